@@ -1,0 +1,57 @@
+"""Computable Information Density of many-body systems.
+
+The names here, and those in `cidflow.models` and `cidflow.plots`, are the public interface. Each
+is loaded on first use, so importing cidflow costs next to nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cidflow._errors import CidflowError, InputError
+from cidflow._version import __version__
+
+if TYPE_CHECKING:
+    from cidflow import models, plots
+    from cidflow._cid import cid
+    from cidflow.engine.running import run
+    from cidflow.measure.lz77 import factorize
+    from cidflow.measure.scans import flatten
+    from cidflow.store.reader import open_results, open_snapshots
+    from cidflow.sweep.sweep import Sweep
+
+__all__ = [
+    "CidflowError",
+    "InputError",
+    "Sweep",
+    "__version__",
+    "cid",
+    "factorize",
+    "flatten",
+    "models",
+    "open_results",
+    "open_snapshots",
+    "plots",
+    "run",
+]
+
+_HOMES = {
+    "Sweep": "sweep.sweep",
+    "cid": "_cid",
+    "factorize": "measure.lz77",
+    "flatten": "measure.scans",
+    "open_results": "store.reader",
+    "open_snapshots": "store.reader",
+    "run": "engine.running",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,77 @@
+"""CID of every lattice in a labelled, possibly lazy, stack."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from cidflow._errors import InputError, unknown
+from cidflow._jit import Array
+from cidflow.measure.estimators import estimate
+from cidflow.measure.symbols import MAX_DIMENSIONS
+
+
+def cid_of_stack(
+    stack: xr.DataArray | xr.Dataset,
+    dims: str | Sequence[str],
+    estimator: str,
+    scan: str,
+    normalize: bool,
+) -> xr.DataArray:
+    """The work of `cidflow.cid` when it is given `dims`."""
+    grid, dims = lattices(stack, dims)
+    measure = partial(_cid, estimator=estimator, scan=scan, normalize=normalize)
+    result = map_lattices(measure, grid, dims).rename("cid" if normalize else "cid_raw")
+    result.attrs = (
+        {"long_name": "CID"} if normalize else {"long_name": "code length", "units": "bits/site"}
+    )
+    return result
+
+
+def lattices(
+    stack: xr.DataArray | xr.Dataset, dims: str | Sequence[str]
+) -> tuple[xr.DataArray, list[str]]:
+    """The stack's grid with each lattice in one chunk, and the checked dimensions of a lattice."""
+    if isinstance(stack, xr.Dataset):
+        if "grid" not in stack:
+            raise InputError('the Dataset has no variable "grid"; pass one of its DataArrays')
+        stack = stack["grid"]
+    dims = [dims] if isinstance(dims, str) else list(dims)
+    for dim in dims:
+        if dim not in stack.dims:
+            raise InputError(unknown("dimension", dim, map(str, stack.dims)))
+    if not 1 <= len(set(dims)) == len(dims) <= MAX_DIMENSIONS:
+        raise InputError(f"dims must name 1 to {MAX_DIMENSIONS} different dimensions, got {dims}")
+    if stack.chunks is not None:
+        stack = stack.chunk(dict.fromkeys(dims, -1))
+    return stack, dims
+
+
+def map_lattices(
+    function: Callable[[Array], float], grid: xr.DataArray, dims: list[str]
+) -> xr.DataArray:
+    """Apply `function` to each lattice, lazily if the grid is. One that is all NaN gives NaN."""
+    return xr.apply_ufunc(
+        _map_block,
+        grid,
+        kwargs={"function": function, "ndim": len(dims)},
+        input_core_dims=[dims],
+        dask="parallelized",
+        output_dtypes=[np.float64],
+        keep_attrs=True,
+    )
+
+
+def _map_block(block: Array, function: Callable[[Array], float], ndim: int) -> Array:
+    results = np.full(block.shape[:-ndim], np.nan)
+    for index in np.ndindex(results.shape):
+        lattice = block[index]
+        if not (lattice.dtype.kind == "f" and np.isnan(lattice).all()):
+            results[index] = function(lattice)
+    return results
+
+
+def _cid(lattice: Array, estimator: str, scan: str, normalize: bool) -> float:
+    result = estimate(lattice, estimator, scan)
+    return result.cid if normalize else result.cid_raw

@@ -1,0 +1,49 @@
+"""The ``cidflow`` command: arguments in, one call, text out.
+
+Commands import what they need when they run, so that ``--help`` is quick.
+"""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from cidflow._errors import CidflowError, InputError
+from cidflow._version import __version__
+from cidflow.cli import results, sweeps
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (sweeps.run, sweeps.presets, results.status, results.plot):
+    _app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cidflow {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Computable Information Density of many-body systems.
+
+    Exit status: 0 done, 1 failed or incomplete, 2 bad usage or input, 130 interrupted.
+    """
+
+
+def main() -> None:
+    try:
+        _app(prog_name="cidflow")
+    except (CidflowError, OSError) as error:
+        print(f"cidflow: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,150 @@
+"""What a model is: frozen parameters that start, advance and show a state."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pydantic
+
+from cidflow._errors import InputError, unknown
+from cidflow._jit import Array
+from cidflow.models.streams import new_stream
+
+MAX_SITES = 2**28
+"""The largest lattice of a model: a snapshot must fit in one compressed chunk."""
+
+LATTICE_DIMS = ("w", "z", "y", "x")
+
+
+@dataclass
+class State:
+    """All that a run needs to go on. It is plain data, so a checkpoint needs no pickle."""
+
+    arrays: dict[str, Array]
+    stream: Array
+    clock: float = 0.0
+    """The time of the last move."""
+    moves: int = 0
+    """Rises with all work done, also work that takes no time, and so orders a run's states."""
+    absorbed: bool = False
+    """Whether the state will never change again."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A state as it is stored: an array for each of the model's fields, and its observables."""
+
+    arrays: dict[str, Array]
+    observables: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Field:
+    """The form of one array of a snapshot."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+class Model(pydantic.BaseModel):
+    """A system and its parameters, apart from the one that a sweep varies."""
+
+    model_config = pydantic.ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True
+    )
+
+    kind: ClassVar[str]
+    """The name in sweep files and stores; ``"module:Class"`` unless the class sets it."""
+    control: ClassVar[str] = "density"
+    """The parameter that a sweep varies: ``"density"`` or ``"temperature"``."""
+    observables: ClassVar[dict[str, str]] = {}
+    """The numbers recorded with each snapshot, and a description of each."""
+
+    _dtype: ClassVar[str] = "int16"
+    _time_unit: ClassVar[str] = "cycles"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "kind" not in cls.__dict__:
+            cls.kind = f"{cls.__module__}:{cls.__qualname__}"
+
+    def __init__(self, /, **parameters: Any) -> None:
+        try:
+            super().__init__(**parameters)
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(error, type(self))) from None
+
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _plain_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[str(info.field_name)].annotation is not bool
+        ):
+            raise ValueError("should not be true or false")
+        return value
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the grid that is compressed."""
+
+    def check(self, value: float) -> None:
+        """Raise a ValueError if the control parameter cannot take this value."""
+        check_range(self.control, value, 0, np.inf)
+
+    def _start(self, value: float, seed: int) -> State:
+        """The state at time 0 of the run with this control value and seed."""
+        return self._initial(
+            value, new_stream(self.kind, self._identity(), float(value), int(seed))
+        )
+
+    def _identity(self) -> dict[str, Any]:
+        """The parameters that shape the dynamics, and so choose the random stream."""
+        return self.model_dump()
+
+    def _miniature(self) -> Self:
+        """A small system that costs about as much per site, for forecasts."""
+        return self
+
+    def _fields(self) -> dict[str, Field]:
+        dims = LATTICE_DIMS[-len(self.shape) :]
+        return {"grid": Field(dims, self.shape, self._dtype, {"long_name": "occupancy"})}
+
+    @abstractmethod
+    def _initial(self, value: float, stream: Array) -> State:
+        """Draw an initial state from `stream`."""
+
+    @abstractmethod
+    def _advance(self, state: State, until: float, budget: int) -> bool:
+        """Make the moves due by time `until`, in place, and say whether all were made.
+
+        Returns early after about `budget` units of work, each worth one lattice move, but always
+        makes some progress. Where it stops must not change what happens afterwards.
+        """
+
+    @abstractmethod
+    def _observe(self, state: State) -> Snapshot:
+        """Show the state, leaving it as it is."""
+
+
+def check_range(name: str, value: float, low: float, high: float, reason: str = "") -> None:
+    if not low <= value <= high:
+        limits = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} {value:g} is impossible: it must be {limits}{reason}")
+
+
+def _explain(error: pydantic.ValidationError, model: type[Model]) -> str:
+    # A misspelt key also leaves a key missing, and the misspelling is the cause.
+    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    key = ".".join(map(str, problem["loc"][:1]))
+    if problem["type"] == "extra_forbidden":
+        return unknown("key", key, [*model.model_fields, "kind", model.control, "time", "seed"])
+    if problem["type"] == "missing":
+        return f'the key "{key}" is missing'
+    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    return f"{key} {message}, got {problem['input']!r}" if key else message

@@ -1,0 +1,1 @@
+"""The only code that knows the layout of a store. ``docs/store.md`` describes it."""

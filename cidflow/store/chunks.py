@@ -1,0 +1,96 @@
+"""The chunks of a Zarr array, read and written whole.
+
+This is the path of every snapshot, so it calls the codecs itself. Zarr's own indexing would add a
+metadata read and about a millisecond to each, cannot reuse encoded bytes or sync them to disk, and
+shows a lost chunk as fill values.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import Blosc, blosc
+
+from cidflow._errors import CidflowError
+from cidflow._jit import Array
+from cidflow.store.files import write_whole
+
+blosc.use_threads = False  # Threads would write blocks in a varying order. Zarr sets this too.
+
+COMPRESSOR = "zstd"
+LEVEL = 1
+_BLOSC = Blosc(COMPRESSOR, LEVEL, Blosc.BITSHUFFLE)
+
+Index = tuple[int, ...]
+
+
+class DamagedChunk(CidflowError):
+    """A chunk that should be in the store is not there, or is not as it was written."""
+
+    def __init__(self, path: Path, problem: str) -> None:
+        super().__init__(path, problem)
+        self.path, self.problem = path, problem
+
+    def __str__(self) -> str:
+        return (
+            f"{self.path} is {self.problem}; run `cidflow status --verify` on the store, "
+            "then run its sweep again to rebuild what is damaged"
+        )
+
+
+def fill_value(dtype: str) -> Any:
+    """What an unwritten element reads as: never a value that a model can produce."""
+    if np.dtype(dtype).kind == "i":
+        return int(np.iinfo(dtype).min)
+    return False if dtype == "bool" else np.nan
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """One array's folder, and the form of each chunk in it."""
+
+    folder: Path
+    shape: tuple[int, ...]
+    dtype: str
+
+    def name(self, index: Index) -> str:
+        """A chunk's file. Indices left out at the end are 0."""
+        padded = index + (0,) * (len(self.shape) - len(index))
+        return ".".join(["c", *map(str, padded)])
+
+    def encode(self, values: Array) -> bytes:
+        data = _BLOSC.encode(np.ascontiguousarray(values, self._stored_type).reshape(self.shape))
+        return data + google_crc32c.value(data).to_bytes(4, "little")
+
+    def decode(self, data: bytes) -> Array:
+        values = np.empty(self.shape, self._stored_type)
+        _BLOSC.decode(data[:-4], values)
+        return values
+
+    def write(self, index: Index, data: bytes, *, durable: bool = False) -> None:
+        write_whole(self.folder / self.name(index), data, durable=durable)
+
+    def read(self, index: Index) -> bytes:
+        """A chunk's encoded bytes, once their checksum has been found right."""
+        path = self.folder / self.name(index)
+        try:
+            data = path.read_bytes()
+        except FileNotFoundError:
+            raise DamagedChunk(path, "missing") from None
+        if not data:
+            raise DamagedChunk(path, "empty")
+        if len(data) < 20 or len(data) - 4 < int.from_bytes(data[12:16], "little") < 2**31:
+            raise DamagedChunk(path, "truncated")  # Blosc's header holds the length.
+        size = int(np.prod(self.shape)) * self._stored_type.itemsize
+        if (
+            google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little")
+            or int.from_bytes(data[4:8], "little") != size
+        ):
+            raise DamagedChunk(path, "corrupt")
+        return data
+
+    @property
+    def _stored_type(self) -> np.dtype[Any]:
+        return np.dtype(self.dtype).newbyteorder("<")

@@ -1,0 +1,56 @@
+"""The labelled coordinates of results and snapshots, in stored order, from the manifest."""
+
+from typing import Any
+
+import numpy as np
+
+from cidflow._jit import Array
+from cidflow.store.manifest import Manifest
+from cidflow.sweep.axes import Axes
+
+Coordinate = tuple[str, Array, dict[str, Any]]
+"""The dimension, the values and the attributes, as xarray takes them."""
+
+_CONTROL_ATTRS = {
+    "density": {"long_name": "density"},
+    "temperature": {"long_name": "temperature", "units": "J/k_B"},
+}
+
+
+def result_coordinates(manifest: Manifest) -> dict[str, Coordinate]:
+    models = manifest.models.values()
+    units = {model.time_unit for model in models}
+    coordinates: dict[str, Coordinate] = {
+        "model": ("model", np.array(list(manifest.models), object), {"long_name": "model"}),
+        **_sweep_axes(manifest.control, manifest.axes, " or ".join(sorted(units))),
+    }
+    tables = [{"kind": model.kind, **model.parameters} for model in models]
+    for name in dict.fromkeys(name for table in tables for name in table):
+        values = _column([table.get(name) for table in tables])
+        coordinates[name] = ("model", values, {"long_name": name})
+    return coordinates
+
+
+def snapshot_coordinates(manifest: Manifest, label: str) -> dict[str, Coordinate]:
+    model = manifest.models[label]
+    return _sweep_axes(manifest.control, model.axes, model.time_unit)
+
+
+def _sweep_axes(control: str, axes: Axes, time_unit: str) -> dict[str, Coordinate]:
+    return {
+        control: (control, np.array(axes.controls, np.float64), _CONTROL_ATTRS[control]),
+        "time": (
+            "time",
+            np.array(axes.times, np.float64),
+            {"long_name": "time", "units": time_unit},
+        ),
+        "seed": ("seed", np.array(axes.seeds, np.int64), {"long_name": "seed"}),
+    }
+
+
+def _column(values: list[Any]) -> Array:
+    """One parameter of every model. A model that lacks it has NaN, or "" among strings."""
+    if any(isinstance(value, str) for value in values):
+        return np.array(["" if value is None else str(value) for value in values], object)
+    column = np.array(values)
+    return column.astype(np.float64) if column.dtype == object else column

@@ -1,0 +1,52 @@
+"""Whole files that appear at once or not at all."""
+
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+PARTIAL = ".partial"
+
+
+def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
+    """Replace `path`. Writers may race. If `durable`, the data also survive a power loss."""
+    partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+
+
+def write_if_changed(path: Path, data: bytes, *, durable: bool = False) -> None:
+    try:
+        if path.read_bytes() == data:
+            return
+    except FileNotFoundError:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write_whole(path, data, durable=durable)
+
+
+def read_note(path: Path) -> Any:
+    """The JSON in a file that may well be absent, or cut short by a crash; None if so."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def write_note(path: Path, note: Any) -> None:
+    write_whole(path, json.dumps(note, indent=1).encode())
+
+
+def names_in(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)  # noqa: PTH208 (a Path for each of 10^5 chunks is slow)
+    except FileNotFoundError:
+        return []

@@ -1,0 +1,120 @@
+"""Where everything lies in a store, and the Zarr metadata that lets other programs read it."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from cidflow._errors import InputError
+from cidflow.models.base import Field
+from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
+from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
+from cidflow.store.files import write_if_changed
+from cidflow.store.manifest import Manifest
+
+StorePath = str | PathLike[str]
+
+RESULT_CHUNK = (1, 32, 64, 8)
+DONE_ATTRS = {"long_name": "computed"}
+
+
+def store_root(path: StorePath) -> Path:
+    """An absolute path, because workers and lazy Datasets do not share our working folder."""
+    if not isinstance(path, str | PathLike) or not str(path) or "://" in str(path):
+        raise InputError(f"a store is a folder on a file system, got {path!r}")
+    return Path(path).expanduser().resolve()
+
+
+def result_chunks(root: Path, variable: str) -> Chunks:
+    dtype = "bool" if variable == "done" else "float64"
+    return Chunks(root / "results" / variable, RESULT_CHUNK, dtype)
+
+
+def snapshot_chunks(root: Path, label: str, name: str, field: Field) -> Chunks:
+    """A chunk is one snapshot, so no two tasks ever write different data to one file."""
+    return Chunks(root / "snapshots" / label / name, (1, 1, 1, *field.shape), field.dtype)
+
+
+def checkpoint_folder(root: Path, label: str, value: float, seed: int) -> Path:
+    return root / "checkpoints" / label / f"{value!r}_{seed}"
+
+
+def driver_folder(root: Path) -> Path:
+    return root / "driver"
+
+
+def write_skeleton(root: Path, manifest: Manifest) -> None:
+    """Bring all metadata and coordinates into line with `manifest`, whatever state they are in."""
+    for key, data in _skeleton(root, manifest).items():
+        write_if_changed(root / key, data)
+
+
+def _skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:
+    """Have Zarr build the hierarchy in memory, and return all its files but the root's."""
+    import zarr
+
+    files: dict[str, Any] = {}
+    top = zarr.create_group(zarr.storage.MemoryStore(files))
+
+    results = top.create_group("results")
+    coordinates = result_coordinates(manifest)
+    _add_coordinates(results, coordinates)
+    parameters = " ".join(name for name in coordinates if name not in manifest.dims)
+    for name, attrs in {**manifest.variables, "done": DONE_ATTRS}.items():
+        attrs = {**attrs, "coordinates": parameters}
+        _add_array(results, result_chunks(root, name), manifest.dims, manifest.shape, attrs)
+
+    snapshots = top.create_group("snapshots")
+    for label, model in manifest.models.items():
+        group = snapshots.create_group(label, attributes={"kind": model.kind, **model.parameters})
+        _add_coordinates(group, snapshot_coordinates(manifest, label))
+        for name, field in model.fields.items():
+            # With a _FillValue, plain xarray shows an unwritten snapshot as NaN.
+            mask = {"_FillValue": fill_value(field.dtype)} if "int" in field.dtype else {}
+            dims, shape = (*manifest.dims[1:], *field.dims), (*model.axes.shape, *field.shape)
+            chunks = snapshot_chunks(root, label, name, field)
+            _add_array(group, chunks, dims, shape, {**field.attrs, **mask})
+
+    # These folders hold plain files. Zarr warns of those in a group, but never looks in an array.
+    for name in ("checkpoints", "driver"):
+        top.create_array(name, shape=(0,), chunks=(1,), dtype="int8", dimension_names=["none"])
+
+    del files["zarr.json"]
+    return {key: files[key].to_bytes() for key in sorted(files)}  # chunks before their metadata
+
+
+def _add_coordinates(group: Any, coordinates: dict[str, Coordinate]) -> None:
+    from zarr.codecs import Crc32cCodec
+
+    for name, (dim, values, attrs) in coordinates.items():
+        array = group.create_array(
+            name,
+            shape=values.shape,
+            chunks=values.shape,
+            dtype=str if values.dtype == object else values.dtype,
+            compressors=Crc32cCodec(),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=[dim],
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+        )
+        array[:] = values
+
+
+def _add_array(
+    group: Any, chunks: Chunks, dims: tuple[str, ...], shape: tuple[int, ...], attrs: dict[str, Any]
+) -> None:
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    settings: dict[str, Any] = {"cname": COMPRESSOR, "clevel": LEVEL, "shuffle": "bitshuffle"}
+    group.create_array(
+        chunks.folder.name,
+        shape=shape,
+        chunks=chunks.shape,
+        dtype=chunks.dtype,
+        fill_value=fill_value(chunks.dtype),
+        compressors=[BloscCodec(**settings), Crc32cCodec()],
+        # A folder an index would triple the inodes, which clusters ration.
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=dims,
+        attributes=attrs,
+    )

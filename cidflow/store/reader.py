@@ -1,0 +1,135 @@
+"""Stores as lazy, sorted Datasets. Nothing that a store names is imported or run."""
+
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from cidflow._errors import InputError, unknown
+from cidflow._jit import Array
+from cidflow.store.chunks import Chunks
+from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
+from cidflow.store.layout import DONE_ATTRS, StorePath, snapshot_chunks, store_root
+from cidflow.store.manifest import Manifest
+from cidflow.store.results import block, having, read_variable
+
+
+def open_results(store: StorePath) -> xr.Dataset:
+    """Open a store's results, lazily, as they stand now. The sweep may still be running.
+
+    Returns
+    -------
+    A Dataset over ``(model, density, time, seed)``, each sorted, with ``cid``, ``cid_raw``,
+    ``factors``, the models' observables and ``done``. Points that a model does not have, or that
+    are not computed yet, are NaN. The models' parameters are coordinates along ``model``.
+    """
+    root = store_root(store)
+    manifest = Manifest.read(root)
+    done = _read_done(root, manifest)
+    coordinates, orders = _sorted(result_coordinates(manifest), manifest.dims)
+    order = np.ix_(*orders)
+    variables = {}
+    for name, attrs in manifest.variables.items():
+        read = dask.delayed(_read_sorted, name=f"read-{name}")  # type: ignore[attr-defined]
+        values = read(root, name, done & having(manifest, name), order)
+        variables[name] = (manifest.dims, da.from_delayed(values, done.shape, np.float64), attrs)
+    variables["done"] = (manifest.dims, da.from_array(done[order], -1, name=False), DONE_ATTRS)
+    return xr.Dataset(variables, coordinates)
+
+
+def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
+    """Open the snapshots of the model with this label, lazily, one Dask chunk a snapshot.
+
+    Returns
+    -------
+    A Dataset over ``(density, time, seed)``, each sorted, with ``grid`` and ``done``. The grid
+    holds integers once every snapshot is done. Until then it holds floats, and a snapshot that is
+    not done is NaN. The model's kind and parameters are attributes.
+    """
+    root = store_root(store)
+    manifest = Manifest.read(root)
+    if not isinstance(model, str) or model not in manifest.models:
+        raise InputError(f"{root}: {unknown('model', model, manifest.models)}")
+    stored, dims = manifest.models[model], manifest.dims[1:]
+    coordinates, orders = _sorted(snapshot_coordinates(manifest, model), dims)
+    done = _read_done(root, manifest)[block(manifest, model, stored.axes)][np.ix_(*orders)]
+    variables = {}
+    for name, field in stored.fields.items():
+        dtype = np.dtype(field.dtype) if done.all() else np.promote_types(field.dtype, np.float32)
+        stack = _Stack(snapshot_chunks(root, model, name, field), orders, done, dtype)
+        variables[name] = ((*dims, *field.dims), stack.to_dask(), field.attrs)
+    variables["done"] = (dims, da.from_array(done, -1, name=False), DONE_ATTRS)
+    attrs = {"model": model, "kind": stored.kind, **stored.parameters}
+    return xr.Dataset(variables, coordinates, attrs)
+
+
+def natural_key(text: str) -> list[Any]:
+    """Sorts "manna-size-64" before "manna-size-128"."""
+    pieces = re.split(r"(\d+(?:\.\d+)?)", text)
+    return [[float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], text]
+
+
+def _read_done(root: Path, manifest: Manifest) -> Array:
+    """Read before any value, so that a Dataset shows one moment of a running sweep."""
+    if not manifest.models:
+        raise InputError(f"{root} holds no sweep yet")
+    done, damaged = read_variable(root, "done", manifest.shape)
+    for error in damaged.values():
+        raise error
+    return done
+
+
+def _read_sorted(root: Path, name: str, done: Array, order: tuple[Array, ...]) -> Array:
+    values, damaged = read_variable(root, name, done.shape, done)
+    for error in damaged.values():
+        raise error
+    return np.where(done, values, np.nan)[order]
+
+
+def _sorted(
+    coordinates: dict[str, Coordinate], dims: tuple[str, ...]
+) -> tuple[dict[str, Coordinate], list[list[int]]]:
+    """The coordinates in sorted order, and for each dimension the stored index of each value."""
+    orders = {}
+    for dim in dims:
+        values = coordinates[dim][1].tolist()
+        keys = list(map(natural_key, values)) if dim == "model" else values
+        orders[dim] = sorted(range(len(keys)), key=keys.__getitem__)
+    result = {
+        name: (dim, values[orders[dim]], dict(attrs))
+        for name, (dim, values, attrs) in coordinates.items()
+    }
+    return result, list(orders.values())
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """One field's snapshots in sorted order. Sorting here spares Dask a shuffle of every chunk."""
+
+    chunks: Chunks
+    orders: list[list[int]]
+    done: Array
+    dtype: np.dtype[Any]
+
+    def to_dask(self) -> da.Array:
+        steps = [(1,) * length for length in self.done.shape]
+        return da.map_blocks(
+            _read_snapshot,
+            dask.delayed(self, traverse=False),  # type: ignore[attr-defined]
+            name=f"read-{self.chunks.folder.name}-{uuid.uuid4().hex}",
+            chunks=(*steps, *((length,) for length in self.chunks.shape[3:])),
+            meta=np.empty((0,) * len(self.chunks.shape), self.dtype),
+        )
+
+
+def _read_snapshot(stack: _Stack, block_id: tuple[int, ...]) -> Array:
+    if not stack.done[block_id[:3]]:
+        return np.full(stack.chunks.shape, np.nan, stack.dtype)
+    index = tuple(order[i] for order, i in zip(stack.orders, block_id, strict=False))
+    return stack.chunks.decode(stack.chunks.read(index)).astype(stack.dtype, copy=False)

@@ -1,0 +1,147 @@
+"""The table of results: held in memory, and written in batches by the one driver."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cidflow._jit import Array
+from cidflow.store.chunks import DamagedChunk, Index, fill_value
+from cidflow.store.files import names_in
+from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
+from cidflow.store.manifest import MEASURED, Manifest
+from cidflow.sweep.axes import Axes
+
+Point = tuple[int, int, int, int]
+"""Indices of a model, a control value, a time and a seed in the results."""
+
+
+def positions(stored: Axes, wanted: Axes) -> tuple[list[int], ...]:
+    """Where each value of `wanted` lies on the `stored` axes."""
+    pairs: Any = zip(vars(stored).values(), vars(wanted).values(), strict=True)
+    return tuple(
+        list(map({value: i for i, value in enumerate(axis)}.__getitem__, values))
+        for axis, values in pairs
+    )
+
+
+def block(manifest: Manifest, label: str, axes: Axes) -> Any:
+    """The index that selects one model's block of points from a table of results."""
+    return (list(manifest.models).index(label), *np.ix_(*positions(manifest.axes, axes)))
+
+
+def requested(manifest: Manifest) -> Array:
+    """The points that any sweep has asked of the store."""
+    wanted = np.zeros(manifest.shape, bool)
+    for label, model in manifest.models.items():
+        for request in model.requests:
+            wanted[block(manifest, label, request)] = True
+    return wanted
+
+
+def regions(shape: tuple[int, ...]) -> Iterator[tuple[Index, tuple[slice, ...]]]:
+    """Each chunk of a table, and the part of the table that it holds."""
+    counts = (range(-(-n // step)) for n, step in zip(shape, RESULT_CHUNK, strict=True))
+    for index in itertools.product(*counts):
+        yield index, _region(index)
+
+
+def _region(index: Index) -> tuple[slice, ...]:
+    return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, RESULT_CHUNK, strict=True))
+
+
+def read_variable(
+    root: Path, name: str, shape: tuple[int, ...], needed: Array | None = None
+) -> tuple[Array, dict[Index, DamagedChunk]]:
+    """A variable in stored order, and those of its chunks that could not be read.
+
+    Only the chunks that hold a `needed` point are read; without it, those that exist.
+    """
+    chunks = result_chunks(root, name)
+    values, damaged = np.full(shape, fill_value(chunks.dtype), chunks.dtype), {}
+    present = set(names_in(chunks.folder))
+    for index, region in regions(shape):
+        if needed[region].any() if needed is not None else chunks.name(index) in present:
+            try:
+                chunk = chunks.decode(chunks.read(index))
+            except DamagedChunk as error:
+                damaged[index] = error
+            else:
+                values[region] = chunk[tuple(map(slice, values[region].shape))]
+    return values, damaged
+
+
+def having(manifest: Manifest, name: str) -> Array:
+    """Which models record the variable `name`, in a shape that broadcasts against a table."""
+    flags = [name in MEASURED or name in model.observables for model in manifest.models.values()]
+    return np.array(flags, bool).reshape(-1, 1, 1, 1)
+
+
+class ResultsTable:
+    """The results of a store. A point whose values cannot all be read counts as not done."""
+
+    def __init__(self, root: Path, manifest: Manifest) -> None:
+        self._root, self._manifest = root, manifest
+        self._dirty: dict[Index, set[str]] = {}
+        self._withdrawn: set[Index] = set()
+        self.done, broken = read_variable(root, "done", manifest.shape)
+        self.damaged = list(broken.values())
+        self.values: dict[str, Array] = {}
+        for index in broken:
+            self._dirty[index] = set()
+        recorded = self.done.copy()
+        for name in manifest.variables:
+            needed = recorded & having(manifest, name)
+            self.values[name], broken = read_variable(root, name, manifest.shape, needed)
+            self.damaged += broken.values()
+            for index in broken:
+                self.done[_region(index)] = False
+                self._dirty.setdefault(index, set()).add(name)
+                self._withdrawn.add(index)
+
+    def record(self, point: Point, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self.values[name][point] = value
+        self.done[point] = True
+        self._touch(point).update(values)
+
+    def forget(self, point: Point) -> None:
+        """Mark a point as not done, so that the next run of its sweep computes it."""
+        self.done[point] = False
+        self._touch(point)
+
+    def forget_missing_snapshots(self) -> None:
+        """Forget the points whose snapshots are gone. This lists folders, and reads no chunk."""
+        for label, model in self._manifest.models.items():
+            row = list(self._manifest.models).index(label)
+            controls, times, seeds = positions(self._manifest.axes, model.axes)
+            done = np.argwhere(self.done[block(self._manifest, label, model.axes)]).tolist()
+            for name, field in model.fields.items():
+                chunks = snapshot_chunks(self._root, label, name, field)
+                present = set(names_in(chunks.folder))
+                for c, t, s in done:
+                    if chunks.name((c, t, s)) not in present:
+                        self.forget((row, controls[c], times[t], seeds[s]))
+
+    def flush(self) -> None:
+        """Write what has changed: a chunk of ``done`` only after the values that it vouches for."""
+        for index in self._withdrawn:  # first, or a kill could leave it vouching for lost values
+            self._write("done", np.zeros_like(self.done), index)
+        self._withdrawn.clear()
+        for index, names in list(self._dirty.items()):
+            for name in sorted(names):
+                self._write(name, self.values[name], index)
+            self._write("done", self.done, index)
+            del self._dirty[index]
+
+    def _touch(self, point: Point) -> set[str]:
+        index = tuple(i // n for i, n in zip(point, RESULT_CHUNK, strict=True))
+        return self._dirty.setdefault(index, set())
+
+    def _write(self, name: str, table: Array, index: Index) -> None:
+        chunks, part = result_chunks(self._root, name), table[_region(index)]
+        chunk = np.full(RESULT_CHUNK, fill_value(chunks.dtype), chunks.dtype)
+        chunk[tuple(map(slice, part.shape))] = part
+        chunks.write(index, chunks.encode(chunk), durable=True)

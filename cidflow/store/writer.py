@@ -1,0 +1,87 @@
+"""A store as its one driver holds it: created or extended for a sweep, and leased."""
+
+from pathlib import Path
+
+from cidflow._errors import CidflowError, InputError
+from cidflow.store import lease
+from cidflow.store.files import PARTIAL, names_in
+from cidflow.store.layout import driver_folder, write_skeleton
+from cidflow.store.manifest import Manifest
+from cidflow.store.results import ResultsTable
+from cidflow.sweep.sweep import Sweep
+
+
+def read_or_blank(root: Path, sweep: Sweep) -> Manifest:
+    """The store's manifest, or a blank one where a store may be created. Nothing is written."""
+    if _is_vacant(root):
+        return Manifest(sweep._control)
+    try:
+        return Manifest.read(root)
+    except InputError as error:
+        if "not a cidflow store" in str(error):
+            raise InputError(f"{error}; give a new path or an empty folder") from None
+        raise
+
+
+def manifest_for(root: Path, sweep: Sweep) -> tuple[Manifest, Manifest]:
+    """The manifest before and after `sweep` is added, if it can be. Nothing is written."""
+    before = read_or_blank(root, sweep)
+    try:
+        return before, before.extended(sweep)
+    except InputError as error:
+        raise InputError(f"{root}: {error}") from None
+
+
+def _is_vacant(root: Path) -> bool:
+    """Absent, empty, or left so by a driver that was killed before it wrote the manifest."""
+    try:
+        names = [name for name in names_in(root) if not name.endswith(PARTIAL)]
+        if names == [driver_folder(root).name]:
+            inside = names_in(driver_folder(root))
+            return all(name.startswith(lease.PREFIX) or name.endswith(PARTIAL) for name in inside)
+    except NotADirectoryError:
+        return False
+    except PermissionError as error:
+        raise InputError(f"{root}: {error.strerror}") from None
+    return not names
+
+
+def take_lease(root: Path) -> lease.Lease:
+    try:
+        return lease.Lease(driver_folder(root), f"{root} is in use: another driver is running")
+    except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+        raise InputError(f"cannot write to {root}: {error.strerror}") from None
+
+
+class StoreWriter:
+    """Holds the lease from construction until `close`."""
+
+    def __init__(self, root: Path, sweep: Sweep) -> None:
+        manifest_for(root, sweep)  # Refuse now, while not a byte has changed.
+        self.root = root
+        self.lease = take_lease(root)
+        try:
+            before, self.manifest = manifest_for(root, sweep)
+            if not before.models:
+                before.write(root)  # From here on, the folder is known as a store.
+            write_skeleton(root, self.manifest)
+            if self.manifest != before:
+                self.manifest.write(root)
+            self.results = ResultsTable(root, self.manifest)
+            self.results.forget_missing_snapshots()
+            self.flush()
+        except BaseException:
+            self.lease.release()
+            raise
+
+    def flush(self) -> None:
+        if not self.lease.held:
+            raise CidflowError(f"{self.root} was deleted, or taken over by another driver")
+        self.results.flush()
+
+    def close(self) -> None:
+        try:
+            if self.lease.held:
+                self.results.flush()
+        finally:
+            self.lease.release()

@@ -1,0 +1,123 @@
+"""The driver and its tasks, one task at a time, so that what is done and redone can be counted."""
+
+import dataclasses
+import shutil
+
+import pytest
+
+import cidflow
+from cidflow import Sweep
+from cidflow.engine import tasks
+from cidflow.engine.driver import Driver
+from cidflow.models import Clg, Manna
+from tests.helpers import assert_same_store, drive
+
+
+@pytest.fixture
+def moves(monkeypatch):
+    """The number of moves of each call of the Manna kernel."""
+    calls, original = [], Manna._advance
+
+    def counted(self, state, until, budget):
+        before = state.moves
+        reached = original(self, state, until, budget)
+        calls.append(state.moves - before)
+        return reached
+
+    monkeypatch.setattr(Manna, "_advance", counted)
+    return calls
+
+
+def manna(**axes):
+    return Sweep(Manna(size=24), **{"density": [0.9], **axes})
+
+
+def checkpoints(store):
+    return {path.relative_to(store) for path in store.glob("checkpoints/*/*/*")}
+
+
+def test_slices_change_no_bit_and_leave_one_checkpoint_a_run(small, reference, tmp_path):
+    assert len(drive(small, tmp_path, slice_seconds=1e-4)) > 100
+    assert_same_store(tmp_path, reference)
+    assert checkpoints(tmp_path) == checkpoints(reference)
+    assert len(checkpoints(tmp_path)) == 10
+
+
+@pytest.mark.parametrize("slice_seconds", [1e-4, 60])
+def test_extending_in_every_direction_equals_running_at_once(
+    small, reference, tmp_path, slice_seconds
+):
+    drive(manna(time=[10], seed=[1]), tmp_path, slice_seconds)
+    drive(Sweep(Clg(size=500), density=[0.6], time=[1, 100]), tmp_path, slice_seconds)
+    drive(small, tmp_path, slice_seconds)
+    assert_same_store(tmp_path, reference)
+    assert checkpoints(tmp_path) == checkpoints(reference)
+
+
+def test_a_label_and_the_rest_of_the_sweep_change_no_bit(reference, tmp_path):
+    drive(Sweep({"other": Manna(size=24)}, density=[0.8], time=[7, 100], seed=[1]), tmp_path)
+    point = {"density": 0.8, "time": 100, "seed": 1}
+    expected = cidflow.open_snapshots(reference, "manna").grid.sel(point)
+    assert cidflow.open_snapshots(tmp_path, "other").grid.sel(point).equals(expected)
+
+
+def test_an_extension_simulates_only_what_it_must(tmp_path, moves):
+    def cost(times, name):
+        moves.clear()
+        drive(manna(time=times), tmp_path / name)
+        return sum(moves)
+
+    to_10, to_100, to_200 = (cost([time], str(time)) for time in (10, 100, 200))
+    assert cost([10, 100, 200], "100") == to_10 + (to_200 - to_100)
+
+
+def test_lost_results_are_recomputed_from_the_snapshots(store, reference, small, moves):
+    shutil.rmtree(store / "results")
+    drive(small, store)
+    assert not moves
+    assert_same_store(store, reference)
+
+
+def test_a_store_without_its_checkpoints_can_still_be_extended(small, reference, tmp_path):
+    drive(manna(time=[10]), tmp_path)
+    shutil.rmtree(tmp_path / "checkpoints")
+    drive(small, tmp_path)
+    assert_same_store(tmp_path, reference)
+
+
+def test_an_absorbed_run_is_neither_simulated_nor_compressed_again(tmp_path, moves, monkeypatch):
+    calls, original = [], tasks.estimate
+    monkeypatch.setattr(tasks, "estimate", lambda *args: calls.append(args) or original(*args))
+    drive(manna(density=[0.3], time=[0, *range(1000, 1050)]), tmp_path)
+    assert len(moves) == len(calls) == 2
+    assert cidflow.open_snapshots(tmp_path, "manna").grid.sel(time=1049).sum() == round(0.3 * 24**2)
+
+
+def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
+    driver, history = Driver(small, tmp_path, 1e-3), []
+    while not driver.finished:
+        history.append(task := driver.next_task())
+        task.function(task.order)  # a twin, whose report is lost
+        driver.on_report(task, task.function(task.order))
+    for task in reversed(history):
+        order = task.order
+        if isinstance(order, tasks.Slice):
+            order = dataclasses.replace(order, rebuild=frozenset(order.times))
+        assert task.function(order).error is None
+    driver.close()
+    assert_same_store(tmp_path, reference)
+    assert checkpoints(tmp_path) >= checkpoints(reference)
+
+
+def test_a_late_task_does_not_write_into_a_new_store_at_the_same_path(small, reference, tmp_path):
+    store = tmp_path / "out.zarr"
+    stale = drive(manna(density=[2], time=[3]), store)[0]
+    shutil.rmtree(store)
+    drive(small, store)
+    assert "lease" in stale.function(stale.order).error
+    assert_same_store(store, reference)
+
+
+def test_costly_runs_go_first(tmp_path):
+    sweep = Sweep({"manna": {"size": [8, 32]}}, density=[0.3, 0.9], time=[50])
+    assert drive(sweep, tmp_path)[0].name == ("simulate-manna-size-32", "density=0.9 seed=0")

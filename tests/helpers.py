@@ -1,0 +1,87 @@
+"""What several test modules need."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import xarray as xr
+
+import cidflow
+from cidflow.engine.driver import Driver
+
+PROJECT = Path(__file__).parents[1]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(PROJECT)}
+
+
+def advance(model, state, until, budget=2**20):
+    while not (state.absorbed or model._advance(state, until, budget)):
+        pass
+    return model._observe(state)
+
+
+def drive(sweep, root, slice_seconds=60.0):
+    """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
+    driver, tasks = Driver(sweep, Path(root), slice_seconds), []
+    try:
+        while not driver.finished:
+            if task := driver.next_task():
+                tasks.append(task)
+                driver.on_report(task, task.function(task.order))
+    finally:
+        driver.close()
+    return tasks
+
+
+def contents(store):
+    results = cidflow.open_results(store).load(scheduler="synchronous")
+    stacks = {
+        label: cidflow.open_snapshots(store, label).load(scheduler="synchronous")
+        for label in results.model.values
+    }
+    return {"results": results, **stacks}
+
+
+def assert_same_store(store, reference):
+    found, expected = contents(store), contents(reference)
+    assert found.keys() == expected.keys()
+    for name in expected:
+        xr.testing.assert_identical(found[name], expected[name])
+
+
+def files_of(folder):
+    """Every file's bytes and time of change, and every folder."""
+    return {
+        path: (path.read_bytes(), path.stat().st_mtime_ns) if path.is_file() else None
+        for path in Path(folder).rglob("*")
+    }
+
+
+def start_cli(*arguments, **options):
+    return subprocess.Popen(
+        [sys.executable, "-m", "cidflow", *map(str, arguments)],
+        **{"env": ENVIRONMENT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
+        text=True,
+    )
+
+
+def cli(*arguments, **options):
+    process = start_cli(*arguments, **options)
+    output, errors = process.communicate(timeout=240)
+    return subprocess.CompletedProcess(arguments, process.returncode, output, errors)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return value
+
+
+def snapshots_done(store):
+    try:
+        return int(cidflow.open_results(store).done.sum().compute(scheduler="synchronous"))
+    except cidflow.InputError:
+        return 0
