@@ -18,6 +18,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 u64: Callable[[Any], Any] = np.uint64
 i64: Callable[[Any], Any] = np.int64
 
+MASK_WIDTH = 8
+
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call, release the GIL, and keep the machine code on disk if possible."""
@@ -29,8 +31,11 @@ def kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Compile into the kernels that call it."""
-    return numba.njit(function, inline="always", error_model="numpy")
+    """Compile into the kernels that call it. It may not allocate.
+
+    Reference counting is off, as it would put atomic instructions into the caller's inner loop.
+    """
+    return numba.njit(function, forceinline=True, _nrt=False, error_model="numpy")
 
 
 def _leading_zeros(_: Any, word: Any) -> Any:
@@ -47,6 +52,17 @@ def _multiply_high(_: Any, left: Any, right: Any) -> Any:
         return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
 
     return types.uint64(types.uint64, types.uint64), generate
+
+
+def _nonzero_mask(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        vector = ir.VectorType(ir.IntType(32), MASK_WIDTH)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+        flags = builder.icmp_unsigned("!=", builder.load(address, align=4), vector(None))
+        return builder.zext(builder.bitcast(flags, ir.IntType(MASK_WIDTH)), ir.IntType(64))
+
+    return types.uint64(array, types.uint64), generate
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -67,6 +83,9 @@ leading_zeros: Callable[[Any], Any] = intrinsic(_leading_zeros)
 
 multiply_high: Callable[[Any, Any], Any] = intrinsic(_multiply_high)
 """The upper 64 bits of the product of two 64-bit words."""
+
+nonzero_mask: Callable[[Array, Any], Any] = intrinsic(_nonzero_mask)
+"""Bit j says whether the 32-bit ``array[index + j]`` is nonzero, for j below `MASK_WIDTH`."""
 
 prefetch: Callable[[Array, Any], None] = intrinsic(_prefetch)
 """Start loading ``array[index]`` into the cache. Any index is safe."""

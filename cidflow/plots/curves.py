@@ -54,7 +54,13 @@ def cid_curves(
     if "model" in values.coords:
         ax.set_title(str(values["model"].item()))
     ax.legend(
-        title=label_of(values["time"]), frameon=False, fontsize="small", title_fontsize="small"
+        title=label_of(values["time"]),
+        frameon=False,
+        ncols=2,
+        columnspacing=1,
+        handlelength=1.5,
+        fontsize="small",
+        title_fontsize="small",
     )
     return ax
 

@@ -76,10 +76,13 @@ def test_each_manna_move_empties_an_active_site_onto_its_neighbours(size):
 
 @pytest.mark.parametrize("density", [0.55, 0.7, 0.9])
 def test_clg_reaches_the_exact_steady_activity(density):
-    model = Clg(size=20_000)
-    state = model._start(density, 0)
-    activity = [advance(model, state, t).observables["activity"] for t in range(1000, 1400, 20)]
-    assert np.mean(activity) == pytest.approx((2 * density - 1) / density, abs=0.002)
+    """On a ring that is small enough to relax, with the exact 1/L correction to (2ρ - 1) / ρ."""
+    model, particles = Clg(size=200), round(200 * density)
+    state, holes = model._start(density, 0), 200 - particles
+    activity = [advance(model, state, t).observables["activity"] for t in range(10**4, 10**5, 30)]
+    exact = (particles - holes * (holes - 1) / (particles - 1)) / 200
+    assert np.mean(activity) == pytest.approx(exact, abs=0.001)
+    assert np.mean(activity) == pytest.approx((2 * density - 1) / density, abs=0.003)
 
 
 # CID and activity at t = 0, 100 and 10^4, each measured once by an independent program.

@@ -3,38 +3,53 @@
 The longest earlier match of a suffix is with one of its two neighbours in sorted order among the
 earlier suffixes. Each neighbour lies in the suffix's own bucket, or else in the nearest occupied
 bucket on that side. So a position costs one insertion, and only a factor's start costs a search,
-of a few comparisons between machine words.
+of three short lists and a comparison of machine words for each entry.
 """
+
+from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, i64, kernel, leading_zeros, prefetch, u64
-from cidflow.measure.lz77 import buckets
+from cidflow._jit import (
+    MASK_WIDTH,
+    Array,
+    i64,
+    inline,
+    kernel,
+    leading_zeros,
+    nonzero_mask,
+    prefetch,
+    u64,
+)
+from cidflow.measure.lz77.buckets import Code
 from cidflow.measure.lz77.packing import pack, word_at
 
-_SITES_PER_BUCKET = 2
 _LOOKAHEAD = 48  # Buckets are fetched from memory this many positions before they are needed.
 
-# Work is counted in empty buckets passed. The budget is about a quarter of what the suffix array
-# would take, so that giving up is never slower than a suffix array with a full match table.
-_CANDIDATE_WORK = 16
-_WORD_WORK = 3
-_WORK_PER_SITE = 64
+# Work is counted in about nanoseconds. A search may spend what the sites and factors before it
+# have earned, so a hopeless input shows early, when giving up has wasted little.
+_CANDIDATE_WORK = 8
+_ADVANCE_PER_SITE = 2
+_EARNED_PER_SITE = 6
+_EARNED_PER_FACTOR = 24 * _CANDIDATE_WORK
 
 
 def parse(labels: Array, alphabet: int, factors: Array, budget: int | None = None) -> int | None:
     """Count the factors, and write (source, length) into as many rows as `factors` has.
 
-    Returns None if the buckets are so crowded that the work exceeds `budget`.
+    Returns None if the buckets are so crowded that the work outgrows its opening `budget`.
     """
     sites = len(labels)
     packed, bits = pack(labels, alphabet)
-    heads = np.zeros(sites // _SITES_PER_BUCKET + 1, np.uint32)
+    code = Code.fit(labels, packed, bits, alphabet)
+    # Fewer buckets make insertions cheaper and searches dearer, and low entropy has few searches.
+    buckets = int(sites * min(max(code.entropy, 1 / 16), 3 / 4)) + 1
     links = np.empty(sites + _LOOKAHEAD, np.uint32)
     links[sites:] = 0
-    buckets.assign(labels, packed, bits, alphabet, len(heads), links)
+    code.assign(labels, buckets, links)
+    heads = np.zeros(buckets + 2 * MASK_WIDTH, np.uint32)
     if budget is None:
-        budget = _WORK_PER_SITE * sites
+        budget = _ADVANCE_PER_SITE * sites + 2**14
     count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, budget)
     return count if count >= 0 else None
 
@@ -43,72 +58,85 @@ def parse(labels: Array, alphabet: int, factors: Array, budget: int | None = Non
 def _parse(
     packed: Array, log_bits: int, sites: int, heads: Array, links: Array, factors: Array, work: int
 ) -> int:
-    # A bucket is a linked list of positions, stored plus one so that 0 ends it. links[i] holds
-    # the bucket of position i until i is inserted, and the next entry of its list afterwards.
+    # A bucket is a linked list. links[i] holds the bucket of position i until i is inserted, and
+    # the next entry of its list afterwards. An entry is 4 * position + 2, plus 1 if the list goes
+    # on: knowing that spares a cache miss at the end of each list.
+    heads[:MASK_WIDTH] = heads[-MASK_WIDTH:] = 2  # Position 0 fences both ends.
+    buckets = heads[MASK_WIDTH:]
+    pending = np.zeros(4, np.uint64)  # a ring of the entries still to be tried
     scale, one = u64(log_bits), u64(1)
-    start, count = u64(0), 0
-    while start < u64(sites):
+    start, end, count = u64(0), one, 1
+    if len(factors):
+        factors[0, 0], factors[0, 1] = -1, 0
+
+    while end < u64(sites):
+        for position in range(start, end):
+            prefetch(buckets, u64(links[position + u64(_LOOKAHEAD)]))
+            bucket = links[position]
+            head = buckets[bucket]
+            links[position] = head
+            buckets[bucket] = (position << u64(2)) | u64(2) | u64(head != 0)
+        start = end
+
+        home = u64(links[start]) + u64(MASK_WIDTH)
+        below, above = _occupied_around(heads, home)
+        work -= i64(above - below) // MASK_WIDTH
+        pending[0], pending[1], pending[2] = heads[below], heads[above], heads[home]
+        tried, queued = u64(0), u64(2) + u64(heads[home] != 0)
+
+        # One loop serves all three lists, so the processor mispredicts one ending, not three.
         here, rest = start << scale, (u64(sites) - start) << scale
-        first_word = word_at(packed, here)
-        source, longest = u64(0), u64(0)  # in bits
-        home = bucket = i64(links[start])
-        missing_below = missing_above = True
+        ours, source, longest = word_at(packed, here), u64(0), u64(0)  # in bits
+        while tried < queued:
+            entry = pending[tried & u64(3)]
+            position, more = entry >> u64(2), entry & one
+            pending[queued & u64(3)] = links[position * more]
+            tried, queued = tried + one, queued + more
+            matched = leading_zeros(ours ^ word_at(packed, position << scale))
+            if matched == u64(64):
+                matched, words = _long_match(packed, here, position << scale, longest, rest)
+                work -= words + _CANDIDATE_WORK
+                if work < 0:
+                    return -1
+                if matched >= rest:
+                    queued = tried
+            source = position if matched > longest else source
+            longest = max(longest, matched)
 
-        while True:
-            entry = u64(heads[u64(bucket)])
-            while entry:
-                there = (entry - one) << scale
-                entry = u64(links[entry - one])
-                work -= _CANDIDATE_WORK
-                ours, theirs, matched = first_word, word_at(packed, there), u64(0)
-                if ours == theirs:
-                    # A rival must agree where the best match ended: try there before reading on.
-                    if longest >= u64(128):
-                        probe = longest - u64(63)
-                        if word_at(packed, here + probe) != word_at(packed, there + probe):
-                            continue
-                    while ours == theirs and matched + u64(64) < rest:
-                        matched += u64(64)
-                        ours = word_at(packed, here + matched)
-                        theirs = word_at(packed, there + matched)
-                        work -= _WORD_WORK
-                    if work < 0:
-                        return -1
-                matched += leading_zeros(ours ^ theirs)
-                missing_below &= theirs > ours
-                missing_above &= theirs < ours
-                source = there if matched > longest else source
-                longest = max(longest, matched)
-                if longest >= rest:
-                    break
-
-            if longest >= rest or not (missing_below or missing_above):
-                break
-            step = -1 if missing_below else 1
-            missing_above &= missing_below
-            missing_below = False
-            bucket = home + step
-            while 0 <= bucket < len(heads) and heads[u64(bucket)] == 0:
-                bucket += step
-            work -= abs(bucket - home)
-            if not 0 <= bucket < len(heads):
-                if not missing_above:
-                    break
-                bucket = home  # Nothing lies below. Reading home again leads on upward.
-
-        if work < 0:
-            return -1
         length = min(longest, rest) >> scale
         if count < len(factors):
-            factors[count, 0] = i64(source >> scale) if length else -1
-            factors[count, 1] = length
+            factors[count, 0], factors[count, 1] = i64(source) if length else -1, length
         count += 1
         end = start + max(length, one)
-        if end < u64(sites):
-            for position in range(start, end):
-                prefetch(heads, u64(links[position + u64(_LOOKAHEAD)]))
-                slot = links[position]
-                links[position] = heads[slot]
-                heads[slot] = position + one
-        start = end
+        work += _EARNED_PER_FACTOR + _EARNED_PER_SITE * i64(length) - _CANDIDATE_WORK * i64(tried)
+        if work < 0 and end < u64(sites):
+            return -1
     return count
+
+
+@inline
+def _occupied_around(heads: Array, home: Any) -> tuple[Any, Any]:
+    """The nearest occupied buckets below and above `home`."""
+    width, one = u64(MASK_WIDTH), u64(1)
+    low, high = home - width, home + one
+    while nonzero_mask(heads, low) == 0:
+        low -= width
+    while nonzero_mask(heads, high) == 0:
+        high += width
+    upward = nonzero_mask(heads, high)
+    below = low + u64(63) - leading_zeros(nonzero_mask(heads, low))
+    return below, high + u64(63) - leading_zeros(upward & ~(upward - one))
+
+
+@inline
+def _long_match(packed: Array, here: Any, there: Any, longest: Any, rest: Any) -> tuple[Any, int]:
+    """The bits that agree, given that 64 do, or 0 if no more than `longest`; and the words read."""
+    if u64(128) <= longest < rest:  # A rival must agree where the best match ended: look there.
+        probe = longest - u64(63)
+        if word_at(packed, here + probe) != word_at(packed, there + probe):
+            return u64(0), 1
+    matched, differ = u64(0), u64(0)
+    while differ == 0 and matched + u64(64) < rest:
+        matched += u64(64)
+        differ = word_at(packed, here + matched) ^ word_at(packed, there + matched)
+    return matched + leading_zeros(differ), i64(matched >> u64(6))

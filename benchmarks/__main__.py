@@ -1,0 +1,16 @@
+"""Print the table, in Markdown."""
+
+import sys
+
+from benchmarks import lz77
+from benchmarks.timing import HEADER
+
+GROUPS = {"lz77": lz77.rows}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(GROUPS):
+        sys.exit(f"unknown group {min(unknown)}; choose from {', '.join(GROUPS)}")
+    print(HEADER)
+    for group in sys.argv[1:] or GROUPS:
+        for row in GROUPS[group]():
+            print(row, flush=True)
