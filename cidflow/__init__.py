@@ -1,7 +1,7 @@
 """Computable Information Density of many-body systems.
 
-The names here, and those in `cidflow.models` and `cidflow.plots`, are the public interface. Each
-is loaded on first use, so importing cidflow costs next to nothing.
+The names in ``__all__``, here and in the modules that it lists, are the public interface. Each is
+loaded on first use, so importing cidflow costs next to nothing.
 """
 
 import importlib
@@ -11,8 +11,9 @@ from cidflow._errors import CidflowError, InputError
 from cidflow._version import __version__
 
 if TYPE_CHECKING:
-    from cidflow import models, plots
+    from cidflow import exact, models, plots, sequences
     from cidflow._cid import cid
+    from cidflow._quantize import quantize
     from cidflow.engine.running import run
     from cidflow.measure.lz77 import factorize
     from cidflow.measure.scans import flatten
@@ -25,13 +26,16 @@ __all__ = [
     "Sweep",
     "__version__",
     "cid",
+    "exact",
     "factorize",
     "flatten",
     "models",
     "open_results",
     "open_snapshots",
     "plots",
+    "quantize",
     "run",
+    "sequences",
 ]
 
 _HOMES = {
@@ -41,6 +45,7 @@ _HOMES = {
     "flatten": "measure.scans",
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
+    "quantize": "_quantize",
     "run": "engine.running",
 }
 

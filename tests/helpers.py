@@ -1,8 +1,10 @@
 """What several test modules need."""
 
 import os
+import re
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -85,3 +87,8 @@ def snapshots_done(store):
         return int(cidflow.open_results(store).done.sum().compute(scheduler="synchronous"))
     except cidflow.InputError:
         return 0
+
+
+def code_blocks(page, language):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL)
+    return [textwrap.dedent(block) for block in blocks]

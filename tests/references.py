@@ -60,3 +60,17 @@ def textbook_manna(heights, z_max, cycles, rng):
                 dy, dx = ((0, 1), (0, -1), (1, 0), (-1, 0))[way]
                 heights[(y + dy) % side][(x + dx) % side] += 1
     return np.array(heights)
+
+
+def separations(positions, side):
+    """Every pair's vector and distance, by the nearest image; infinite for a disk and itself."""
+    vectors = positions[:, None] - positions
+    vectors -= side * np.round(vectors / side)
+    distances = np.linalg.norm(vectors, axis=-1)
+    np.fill_diagonal(distances, np.inf)
+    return vectors, distances
+
+
+def all_pairs_forces(positions, side):
+    vectors, distances = separations(positions, side)
+    return (vectors * (np.maximum(2 - distances, 0) / distances)[..., None]).sum(axis=1)

@@ -5,7 +5,7 @@ import warnings
 import xarray as xr
 
 from cidflow._errors import InputError, unknown
-from cidflow.sweep.axes import CONTROLS
+from cidflow.models.base import CONTROLS
 
 
 def control_of(data: xr.Dataset | xr.DataArray) -> str:

@@ -1,7 +1,8 @@
-"""CID of every lattice in a labelled, possibly lazy, stack."""
+"""Measuring every snapshot of a labelled, possibly lazy, stack."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,9 @@ import xarray as xr
 from cidflow._errors import InputError, unknown
 from cidflow._jit import Array
 from cidflow.measure.estimators import estimate
+from cidflow.measure.quantization import count_in_bins
 from cidflow.measure.symbols import MAX_DIMENSIONS
+from cidflow.models.base import LATTICE_DIMS
 
 
 def cid_of_stack(
@@ -27,6 +30,36 @@ def cid_of_stack(
         {"long_name": "CID"} if normalize else {"long_name": "code length", "units": "bits/site"}
     )
     return result
+
+
+def quantize_stack(positions: xr.DataArray, box: Any, bins: Any, periodic: Any) -> xr.DataArray:
+    """The work of `cidflow.quantize` on a stack. Rows of NaN are padding."""
+    ndim = positions.sizes["axis"]
+    shape = count_in_bins(np.empty((0, ndim)), box, bins, periodic).shape
+    if positions.chunks is not None:
+        positions = positions.chunk(particle=-1, axis=-1)
+    # As in the store, counts are integers unless some snapshot is not done.
+    done = positions.coords.get("done", xr.DataArray(True))
+    grid = xr.apply_ufunc(
+        _quantize_block,
+        positions,
+        kwargs={"shape": shape, "box": box, "bins": bins, "periodic": periodic},
+        input_core_dims=[["particle", "axis"]],
+        output_core_dims=[LATTICE_DIMS[-ndim:]],
+        dask="parallelized",
+        dask_gufunc_kwargs={"output_sizes": dict(zip(LATTICE_DIMS[-ndim:], shape, strict=True))},
+        output_dtypes=[np.int64],
+    )
+    grid = grid if done.all() else grid.where(done)
+    return grid.rename("grid").drop_attrs(deep=False).assign_attrs(long_name="centres in the bin")
+
+
+def _quantize_block(block: Array, shape: tuple[int, ...], **options: Any) -> Array:
+    grids = np.empty(block.shape[:-2] + shape, np.int64)
+    for index in np.ndindex(block.shape[:-2]):
+        points = block[index]
+        grids[index] = count_in_bins(points[~np.isnan(points).all(axis=1)], **options)
+    return grids
 
 
 def lattices(

@@ -14,12 +14,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from cidflow._errors import CidflowError
 from cidflow.engine.progress import Progress
 from cidflow.engine.tasks import Batch, Report, Slice, compress, simulate
+from cidflow.models.registry import pickled
 from cidflow.store import notes
 from cidflow.store.results import block, positions
 from cidflow.store.runs import RunFiles
@@ -40,7 +40,7 @@ class _Series:
     """What the runs of one model share."""
 
     part: Part
-    pickled: bytes
+    model: bytes
     row: int
     sites: int
     snapshot_index: dict[float, int]
@@ -114,10 +114,10 @@ class Driver:
         self._seconds_left: dict[_Run, float] = {}
         self._count: Counter[str] = Counter()
         self._series: list[_Series] = []
-        pickled = [cloudpickle.dumps(part.model) for part in sweep._parts]
+        models = [pickled(part.model, [part.model]) for part in sweep._parts]
         self._store = StoreWriter(root, sweep)
         try:
-            for part, model in zip(sweep._parts, pickled, strict=True):
+            for part, model in zip(sweep._parts, models, strict=True):
                 self._plan(part, model)
             heapq.heapify(self._slices)
             self._other_failures = [f for f in notes.read_failures(root) if not self._includes(f)]
@@ -221,13 +221,13 @@ class Driver:
         finally:
             self._store.close()
 
-    def _plan(self, part: Part, pickled: bytes) -> None:
+    def _plan(self, part: Part, model: bytes) -> None:
         manifest, axes = self._store.manifest, part.axes
         value_indices, time_indices, seed_indices = positions(manifest.axes, axes)
         snapshot_indices = positions(manifest.models[part.label].axes, axes)[1]
         series = _Series(
             part,
-            pickled,
+            model,
             list(manifest.models).index(part.label),
             math.prod(part.model.shape),
             dict(zip(axes.times, snapshot_indices, strict=True)),
@@ -270,7 +270,7 @@ class Driver:
         times = {moment: series.snapshot_index[moment] for moment in run.to_simulate}
         seconds = min(run.slice_seconds, longest)
         return Task(
-            simulate, Slice(files, series.pickled, self.lease, times, run.rebuild, seconds), run
+            simulate, Slice(files, series.model, self.lease, times, run.rebuild, seconds), run
         )
 
     def _returned(self, task: Task) -> _Run:

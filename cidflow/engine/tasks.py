@@ -15,12 +15,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cidflow.measure.estimators import estimate
-from cidflow.models.base import Model, State
+from cidflow.models.base import WORK_PER_SECOND, Model, State
 from cidflow.store.checkpoints import Checkpoint, Written
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.runs import Encoded, RunFiles
 
-_MOVES_PER_SECOND = 2e7
 _MOST_MOVES = 2**22  # A kernel returns, and can be stopped, after this much work.
 _LEASE_CHECK_SECONDS = 2.0
 _DURABLE_SECONDS = 1.0  # A checkpoint that took longer to reach is worth an fsync.
@@ -122,7 +121,7 @@ class _Simulation:
         self._model = _unpickled(order.model)
         self._started = self._lease_seen = time.monotonic()
         self._interruptions = _interruptions
-        self._budget = int(min(max(order.seconds * _MOVES_PER_SECOND, 1), _MOST_MOVES))
+        self._budget = int(min(max(order.seconds * WORK_PER_SECOND, 1), _MOST_MOVES))
         self._checkpoints: list[Checkpoint] = order.files.load_checkpoints()
         self._written: Written = {}
         for checkpoint in self._checkpoints:

@@ -14,7 +14,11 @@ from cidflow.models.streams import new_stream
 MAX_SITES = 2**28
 """The largest lattice of a model: a snapshot must fit in one compressed chunk."""
 
+CONTROLS = ("density", "temperature")
 LATTICE_DIMS = ("w", "z", "y", "x")
+
+WORK_PER_SECOND = 5e7
+"""Roughly, in the unit of a kernel's budget: one lattice move."""
 
 
 @dataclass
@@ -65,6 +69,7 @@ class Model(pydantic.BaseModel):
 
     _dtype: ClassVar[str] = "int16"
     _time_unit: ClassVar[str] = "cycles"
+    _default_axes: ClassVar[dict[str, tuple[float, ...]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -130,6 +135,11 @@ class Model(pydantic.BaseModel):
     @abstractmethod
     def _observe(self, state: State) -> Snapshot:
         """Show the state, leaving it as it is."""
+
+
+def steps_due(time: float, step: float) -> int:
+    """The whole steps that fit in `time`, forgiving the rounding of both."""
+    return int(min(time / step * (1 + 1e-14), 2**62))
 
 
 def check_range(name: str, value: float, low: float, high: float, reason: str = "") -> None:

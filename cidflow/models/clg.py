@@ -26,7 +26,7 @@ class Clg(Model):
     observables: ClassVar[dict[str, str]] = {"activity": "active fraction"}
     _dtype: ClassVar[str] = "int8"
 
-    size: int = pydantic.Field(100_000, ge=3, le=MAX_SITES)
+    size: int = pydantic.Field(default=100_000, ge=3, le=MAX_SITES)
 
     @property
     def shape(self) -> tuple[int, ...]:

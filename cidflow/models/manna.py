@@ -25,8 +25,8 @@ class Manna(Model):
     kind: ClassVar[str] = "manna"
     observables: ClassVar[dict[str, str]] = {"activity": "active fraction"}
 
-    size: int = pydantic.Field(1024, ge=2, le=math.isqrt(MAX_SITES))
-    z_max: int = pydantic.Field(1, ge=1, le=_MAX_DENSITY)
+    size: int = pydantic.Field(default=1024, ge=2, le=math.isqrt(MAX_SITES))
+    z_max: int = pydantic.Field(default=1, ge=1, le=_MAX_DENSITY)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -67,3 +67,34 @@ def choose(sites: int, chosen: int, stream: Array) -> Array:
         chosen -= marks[site]
     save(stream, words)
     return marks
+
+
+@inline
+def keyed(key: Any, index: Any) -> Any:
+    """Draw number `index` of the SplitMix64 stream that starts at `key`.
+
+    It gives each particle its own random bits, in whatever order the particles are visited.
+    """
+    bits = key + u64(index) * u64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
+    return bits ^ (bits >> u64(31))
+
+
+@kernel
+def raw_words(count: int, stream: Array) -> Array:
+    out, words = np.empty(count, np.uint64), load(stream)
+    for i in range(count):
+        out[i], words = draw(words)
+    save(stream, words)
+    return out
+
+
+@kernel
+def uniforms(count: int, stream: Array) -> Array:
+    out, words = np.empty(count), load(stream)
+    for i in range(count):
+        bits, words = draw(words)
+        out[i] = uniform(bits)
+    save(stream, words)
+    return out

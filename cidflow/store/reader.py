@@ -48,9 +48,10 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
 
     Returns
     -------
-    A Dataset over ``(density, time, seed)``, each sorted, with ``grid`` and ``done``. The grid
-    holds integers once every snapshot is done. Until then it holds floats, and a snapshot that is
-    not done is NaN. The model's kind and parameters are attributes.
+    A Dataset over ``(density, time, seed)``, each sorted, with ``grid`` and the coordinate
+    ``done``. The grid holds integers once every snapshot is done. Until then it holds floats, and
+    a snapshot that is not done is NaN. Disks have ``positions`` too, padded with NaN to the largest
+    number. The model's kind and parameters are attributes.
     """
     root = store_root(store)
     manifest = Manifest.read(root)
@@ -62,11 +63,13 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     variables = {}
     for name, field in stored.fields.items():
         dtype = np.dtype(field.dtype) if done.all() else np.promote_types(field.dtype, np.float32)
-        stack = _Stack(snapshot_chunks(root, model, name, field), orders, done, dtype)
+        shape = field.shape
+        if field.dims[0] == "particle":  # Leave out the padding that no density needs.
+            shape = (max(1, round(max(stored.axes.controls) * shape[0])), *shape[1:])
+        stack = _Stack(snapshot_chunks(root, model, name, field), orders, done, dtype, shape)
         variables[name] = ((*dims, *field.dims), stack.to_dask(), field.attrs)
-    variables["done"] = (dims, da.from_array(done, -1, name=False), DONE_ATTRS)
     attrs = {"model": model, "kind": stored.kind, **stored.parameters}
-    return xr.Dataset(variables, coordinates, attrs)
+    return xr.Dataset(variables, {**coordinates, "done": (dims, done, DONE_ATTRS)}, attrs)
 
 
 def natural_key(text: str) -> list[Any]:
@@ -116,6 +119,7 @@ class _Stack:
     orders: list[list[int]]
     done: Array
     dtype: np.dtype[Any]
+    shape: tuple[int, ...]
 
     def to_dask(self) -> da.Array:
         steps = [(1,) * length for length in self.done.shape]
@@ -123,13 +127,14 @@ class _Stack:
             _read_snapshot,
             dask.delayed(self, traverse=False),  # type: ignore[attr-defined]
             name=f"read-{self.chunks.folder.name}-{uuid.uuid4().hex}",
-            chunks=(*steps, *((length,) for length in self.chunks.shape[3:])),
+            chunks=(*steps, *((length,) for length in self.shape)),
             meta=np.empty((0,) * len(self.chunks.shape), self.dtype),
         )
 
 
 def _read_snapshot(stack: _Stack, block_id: tuple[int, ...]) -> Array:
     if not stack.done[block_id[:3]]:
-        return np.full(stack.chunks.shape, np.nan, stack.dtype)
+        return np.full((1, 1, 1, *stack.shape), np.nan, stack.dtype)
     index = tuple(order[i] for order, i in zip(stack.orders, block_id, strict=False))
-    return stack.chunks.decode(stack.chunks.read(index)).astype(stack.dtype, copy=False)
+    values = stack.chunks.decode(stack.chunks.read(index))
+    return values[:, :, :, : stack.shape[0]].astype(stack.dtype, copy=False)

@@ -9,7 +9,6 @@ from typing import Any
 
 from cidflow._errors import InputError, unknown
 
-CONTROLS = ("density", "temperature")
 MAX_AXIS = 100_000
 _MAX_SEED = 2**63 - 1
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from cidflow._errors import InputError, unknown
 from cidflow._text import read_toml
-from cidflow.models.base import Model
+from cidflow.models.base import CONTROLS, Model
 from cidflow.models.registry import model_class
-from cidflow.sweep.axes import CONTROLS, Axes, parse_axis
+from cidflow.sweep.axes import Axes, parse_axis
 from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_MODELS = 1000
@@ -97,7 +97,12 @@ class Sweep:
             for key in table:
                 if key not in (*_AXES, "models"):
                     raise InputError(unknown("key", key, (*_AXES, "models")))
-            return cls(**{"models": {}, **table})
+            models = table.pop("models", {})
+            for label, entry in models.items() if isinstance(models, dict) else ():
+                if isinstance(entry, dict) and "kind" in entry:
+                    with _at(f"models.{label}"):
+                        entry["kind"] = model_class(entry["kind"], path.resolve().parent)
+            return cls(models, **table)
 
     @property
     def models(self) -> dict[str, Model]:
@@ -233,7 +238,7 @@ def _axes_of(
     for other in CONTROLS:
         if other != kind.control and other in own:
             raise InputError(f"{kind.kind} is swept over {kind.control}, not {other}")
-    axes = {"seed": (0,), **shared, **own}
+    axes = {"seed": (0,), **kind._default_axes, **shared, **own}
     for name in (kind.control, "time"):
         if name not in axes:
             raise InputError(f"no {name} is given, for this model or for the whole sweep")

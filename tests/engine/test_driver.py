@@ -37,7 +37,7 @@ def checkpoints(store):
 
 
 def test_slices_change_no_bit_and_leave_one_checkpoint_a_run(small, reference, tmp_path):
-    assert len(drive(small, tmp_path, slice_seconds=1e-4)) > 100
+    assert len(drive(small, tmp_path, slice_seconds=1e-5)) > 100
     assert_same_store(tmp_path, reference)
     assert checkpoints(tmp_path) == checkpoints(reference)
     assert len(checkpoints(tmp_path)) == 10

@@ -60,7 +60,7 @@ def test_plain_xarray_and_zarr_read_the_same(reference):
     xr.testing.assert_equal(plain.sortby("density").load(), ours.load())
     plain = xr.open_zarr(reference, group="snapshots/manna", consolidated=False)
     xr.testing.assert_equal(
-        plain.grid.load(), cidflow.open_snapshots(reference, "manna").grid.load()
+        plain.grid.load(), cidflow.open_snapshots(reference, "manna").grid.drop_vars("done").load()
     )
     with warnings.catch_warnings(action="error"):
         assert "results/cid" in dict(zarr.open_group(reference, mode="r").members(max_depth=None))

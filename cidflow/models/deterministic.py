@@ -1,0 +1,54 @@
+"""The deterministic sequences as a model, so that their CID can be swept over length."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, Self
+
+import pydantic
+
+from cidflow import sequences
+from cidflow._errors import unknown
+from cidflow._jit import Array
+from cidflow.models.base import Field
+from cidflow.models.ensembles import StaticModel
+
+_SEQUENCES: dict[str, Callable[[int], Array]] = {
+    "constant": partial(sequences.periodic, unit="1"),
+    "periodic": sequences.periodic,
+    "fibonacci-word": sequences.fibonacci_word,
+    "thue-morse": sequences.thue_morse,
+    "rudin-shapiro": sequences.rudin_shapiro,
+    "baum-sweet": sequences.baum_sweet,
+    "dragon": sequences.dragon,
+    "ehrenfeucht-mycielski": sequences.ehrenfeucht_mycielski,
+    "pi-digits": sequences.pi_digits,
+}
+
+
+class Deterministic(StaticModel):
+    """The first `size` symbols of a sequence, at whatever density, time and seed."""
+
+    kind: ClassVar[str] = "deterministic"
+    _default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"density": (0.0,), "time": (0.0,)}
+
+    sequence: str = "fibonacci-word"
+    size: int = pydantic.Field(default=65536, ge=2, le=sequences._MAX_LENGTH)
+
+    @pydantic.model_validator(mode="after")
+    def _check_sequence(self) -> Self:
+        if self.sequence not in _SEQUENCES:
+            raise ValueError(unknown("sequence", self.sequence, _SEQUENCES))
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def _miniature(self) -> Self:
+        return self.model_copy(update={"size": min(self.size, 2**16)})
+
+    def _fields(self) -> dict[str, Field]:
+        return {"grid": Field(("x",), self.shape, self._dtype, {"long_name": "symbol"})}
+
+    def _sample(self, value: float, stream: Array) -> Array:
+        return _SEQUENCES[self.sequence](self.size).view(self._dtype)

@@ -1,0 +1,91 @@
+import re
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import cidflow
+from cidflow import InputError, Sweep
+from cidflow.models import CustomModel
+from tests.helpers import advance, assert_same_store, cli, code_blocks, drive
+from tests.user_models import Walkers
+
+
+def test_the_recipe_in_a_notebook_resumes_and_its_store_opens_without_the_class(tmp_path):
+    definition, usage = code_blocks("docs/own-model.md", "python")
+    shorter = usage.replace("[0, 10, 100]", "[10]")
+    elsewhere = usage.replace('"voter.zarr"', '"sliced.zarr", slice_seconds=1e-3')
+    cells = list(map(nbformat.v4.new_code_cell, [definition, shorter, usage, elsewhere]))
+    nbclient.execute(nbformat.v4.new_notebook(cells=cells), cwd=tmp_path, timeout=120)
+    assert_same_store(tmp_path / "voter.zarr", tmp_path / "sliced.zarr")
+    walls = cidflow.open_results(tmp_path / "voter.zarr").walls.sel(density=0.5).mean("seed")
+    assert (np.diff(walls) < 0).all()
+
+
+def test_the_recipes_sweep_file_and_that_reading_imports_nothing(tmp_path, client):
+    (tmp_path / "project").mkdir()
+    module = code_blocks("docs/own-model.md", "python")[0]
+    (tmp_path / "project/my_models.py").write_text(module)
+    (tmp_path / "project/sweep.toml").write_text(code_blocks("docs/own-model.md", "toml")[0])
+    assert cli("run", "project/sweep.toml", "--store", "out.zarr", cwd=tmp_path).returncode == 0
+    # These workers cannot import the module.
+    cidflow.run(tmp_path / "project/sweep.toml", tmp_path / "client.zarr", client)
+    assert_same_store(tmp_path / "out.zarr", tmp_path / "client.zarr")
+
+    (tmp_path / "my_models.py").write_text("open('imported', 'w').close()")
+    script = "import cidflow; cidflow.open_snapshots('out.zarr', 'voter').load()"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    for name in ("status", "plot"):
+        assert cli(name, "out.zarr", cwd=tmp_path).returncode == 0
+    assert not (tmp_path / "imported").exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        ("no_such_module:Model", "No module named 'no_such_module'"),
+        ("tests.user_models:Absent", "no attribute 'Absent'"),
+        ("os:getcwd", "not a subclass"),
+        (CustomModel, "must define cycle, observe, shape, start"),
+    ],
+)
+def test_a_kind_that_cannot_be_used(kind, message):
+    with pytest.raises(InputError, match=message):
+        Sweep({"mine": {"kind": kind}}, density=[0.5], time=[1])
+
+
+def variant(**members):
+    return type(Walkers)("Variant", (Walkers,), {"__module__": __name__, **members})
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"observables": {"cid": "mine"}}, '"cid" cannot name'),
+        ({"observables": ["spread"]}, "must map names"),
+        ({"control": "pressure"}, "control must be"),
+        ({"shape": property(lambda self: 8)}, "shape must be"),
+        ({"observe": lambda self, state: np.eye(8)}, "with the keys ['grid', 'spread']"),
+        ({"observe": lambda self, state: {"grid": np.eye(7), "spread": 0}}, "shape (7, 7)"),
+        ({"observe": lambda self, state: {"grid": np.eye(8) / 2, "spread": 0}}, "quantize"),
+        ({"observe": lambda self, state: {"grid": np.eye(8) * 65536, "spread": 0}}, "±32767"),
+        ({"cycle": lambda self, state, rng: dict(state)}, "in place"),
+        ({"cycle": lambda self, state, rng: state.update(extra={1})}, "state['extra']"),
+    ],
+)
+def test_mistakes_are_named_and_never_stored(members, message):
+    def attempt():
+        model = variant(**members)()
+        advance(model, model._start(0.5, 0), 1)
+
+    with pytest.raises((TypeError, ValueError), match=re.escape(message)):
+        attempt()
+
+
+def test_a_class_that_changed_its_observables_contradicts_its_store(tmp_path):
+    drive(Sweep(variant()(), density=[0.5], time=[1]), tmp_path)
+    with pytest.raises(InputError, match="observables"):
+        drive(Sweep(variant(observables={})(), density=[0.5], time=[1]), tmp_path)
