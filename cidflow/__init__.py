@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from cidflow import exact, models, plots, sequences
     from cidflow._cid import cid
     from cidflow._quantize import quantize
+    from cidflow.engine.job import Job
     from cidflow.engine.running import run
+    from cidflow.engine.submitting import submit
     from cidflow.measure.lz77 import factorize
     from cidflow.measure.scans import flatten
     from cidflow.store.reader import open_results, open_snapshots
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CidflowError",
     "InputError",
+    "Job",
     "Sweep",
     "__version__",
     "cid",
@@ -36,9 +39,12 @@ __all__ = [
     "quantize",
     "run",
     "sequences",
+    "submit",
 ]
 
 _HOMES = {
+    "Job": "engine.job",
+    "submit": "engine.submitting",
     "Sweep": "sweep.sweep",
     "cid": "_cid",
     "factorize": "measure.lz77",

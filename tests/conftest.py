@@ -85,6 +85,14 @@ def command(monkeypatch, capsys):
 
 
 @pytest.fixture(autouse=True)
+def home(tmp_path_factory, monkeypatch):
+    """A private folder for each test, so that none meets the user's service or another test's."""
+    folder = tmp_path_factory.mktemp("home") / "it's $home"
+    monkeypatch.setenv("CIDFLOW_HOME", str(folder))
+    return folder
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):

@@ -1,5 +1,6 @@
 """What several test modules need."""
 
+import contextlib
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import textwrap
 import time
 from pathlib import Path
+from unittest import mock
 
 import xarray as xr
 
@@ -14,7 +16,7 @@ import cidflow
 from cidflow.engine.driver import Driver
 
 PROJECT = Path(__file__).parents[1]
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(PROJECT)}
+os.environ["PYTHONPATH"] = str(PROJECT)  # so that subprocesses can import the tests' models
 
 
 def advance(model, state, until, budget=2**20):
@@ -27,10 +29,10 @@ def drive(sweep, root, slice_seconds=60.0):
     """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
     driver, tasks = Driver(sweep, Path(root), slice_seconds), []
     try:
-        while not driver.finished:
-            if task := driver.next_task():
+        while not driver.schedule.finished:
+            if task := driver.schedule.next_task():
                 tasks.append(task)
-                driver.on_report(task, task.function(task.order))
+                driver.schedule.on_report(task, task.function(task.order))
     finally:
         driver.close()
     return tasks
@@ -63,7 +65,7 @@ def files_of(folder):
 def start_cli(*arguments, **options):
     return subprocess.Popen(
         [sys.executable, "-m", "cidflow", *map(str, arguments)],
-        **{"env": ENVIRONMENT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
+        **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
         text=True,
     )
 
@@ -92,3 +94,33 @@ def snapshots_done(store):
 def code_blocks(page, language):
     blocks = re.findall(rf"```{language}\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL)
     return [textwrap.dedent(block) for block in blocks]
+
+
+def sleepy_file(path, runs=2, stop=1000, nap=0.01):
+    """A sweep file whose runs each take ``stop * nap`` seconds, with a snapshot every 20 cycles."""
+    path.write_text(
+        f"seed = {runs}\ndensity = [0.5]\ntime = {list(range(0, stop + 1, 20))}\n"
+        f'[models.sleeper]\nkind = "tests.user_models:Sleeper"\nnap = {nap}'
+    )
+    return path
+
+
+def assert_undisturbed(store, sweep):
+    """The store must be what one calm process computes; that one need not sleep."""
+    calm = store.with_name("calm.zarr")
+    with mock.patch("time.sleep"):
+        drive(cidflow.Sweep.load(sweep), calm)
+    assert_same_store(store, calm)
+
+
+@contextlib.contextmanager
+def running_cli(*arguments, **options):
+    with start_cli(*arguments, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(30)
+            finally:
+                process.kill()

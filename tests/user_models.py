@@ -1,5 +1,10 @@
 """Models as users write them."""
 
+import os
+import signal
+import time
+from pathlib import Path
+
 import numpy as np
 
 from cidflow.models import CustomModel
@@ -28,3 +33,33 @@ class Walkers(CustomModel):
         np.add.at(grid, tuple(state["sites"].T % self.size), 1)
         state["sites"] -= state["origins"]
         return {"grid": grid, "spread": (state["sites"] ** 2).sum() / max(1, grid.sum())}
+
+
+class Sleeper(Walkers):
+    """Takes its time without using a core."""
+
+    nap: float = 0.01
+
+    def cycle(self, state, rng):
+        time.sleep(self.nap)
+        super().cycle(state, rng)
+
+
+class Fragile(Walkers):
+    """At density 0.5 it fails in its fourth cycle, for as long as the file `trigger` exists."""
+
+    trigger: str = ""
+    fatal: bool = False
+
+    def start(self, density, rng):
+        return {**super().start(density, rng), "fuse": 4 if density == 0.5 else -1}
+
+    def cycle(self, state, rng):
+        state["fuse"] -= 1
+        if state["fuse"] == 0 and Path(self.trigger).exists():
+            with Path(self.trigger).open("a") as attempts:
+                attempts.write("x")
+            if self.fatal:
+                os.kill(os.getpid(), signal.SIGKILL)
+            raise ZeroDivisionError("<b>on purpose</b>")
+        super().cycle(state, rng)

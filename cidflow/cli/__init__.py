@@ -10,7 +10,7 @@ import typer
 
 from cidflow._errors import CidflowError, InputError
 from cidflow._version import __version__
-from cidflow.cli import results, sweeps
+from cidflow.cli import results, service, sweeps
 
 _app = typer.Typer(
     add_completion=False,
@@ -19,7 +19,15 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (sweeps.run, sweeps.presets, results.status, results.plot):
+for _command in (
+    sweeps.run,
+    sweeps.presets,
+    results.status,
+    results.plot,
+    service.serve,
+    service.submit,
+    service.cancel,
+):
     _app.command()(_command)
 
 
@@ -37,7 +45,7 @@ def _options(
 ) -> None:
     """Computable Information Density of many-body systems.
 
-    Exit status: 0 done, 1 failed or incomplete, 2 bad usage or input, 130 interrupted.
+    Exit status: 0 done, 1 failed or incomplete, 2 bad usage or input, 130 or 143 interrupted.
     """
 
 

@@ -30,6 +30,14 @@ def disk_size(size: float) -> str:
     return f"{size:.1f} {unit}" if size < 10 else f"{size:.0f} {unit}"
 
 
+def rough(value: float) -> str:
+    """
+    >>> rough(12345.6), rough(0.01234)
+    ('12,000', '0.012')
+    """
+    return f"{float(f'{value:.2g}'):,.12g}"
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return "-" if value != value else f"{value:.4g}"

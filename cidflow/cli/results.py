@@ -1,32 +1,41 @@
 """The commands that read a store."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
 from cidflow._errors import InputError
-from cidflow.cli.output import print_json, print_table
+from cidflow.cli.options import AsJson, Store
+from cidflow.cli.output import print_json, print_table, rough
 
-if TYPE_CHECKING:
-    from cidflow.engine.status import Status
-
-Store = Annotated[str, typer.Argument(metavar="STORE", help="The store's folder.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
-_FAILURES_SHOWN = 10
+_SHOWN = 10
 
 
-def status(store: Store, as_json: AsJson = False) -> None:
-    """Show what is done and what is left. The exit status is 0 only if all is done."""
+def status(
+    store: Store,
+    as_json: AsJson = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Read every chunk, and mark the damaged to be rebuilt.")
+    ] = False,
+) -> None:
+    """Show what is done and what is left. The exit status is 0 only if all is done and sound."""
     from cidflow.engine.status import read_status
+    from cidflow.store import verification
+    from cidflow.store.layout import store_root
 
-    state = read_status(store)
+    damage, marked = verification.verify(store_root(store)) if verify else ([], True)
+    report = read_status(store).to_dict()
+    if verify:
+        report["damage"] = [{"path": str(item.path), "problem": item.problem} for item in damage]
+        report["damage_marked"] = marked
     if as_json:
-        print_json(state.to_dict())
+        print_json(report)
     else:
-        _print_status(state)
-    raise typer.Exit(0 if state.state == "done" else 1)
+        _print_status(report)
+        if verify:
+            _print_damage(report)
+    raise typer.Exit(0 if report["state"] == "done" and not damage else 1)
 
 
 def plot(
@@ -52,36 +61,36 @@ def plot(
     print(f"Wrote {output}")
 
 
-def _print_status(status: "Status") -> None:
+def _print_status(report: dict[str, Any]) -> None:
     from cidflow.engine.progress import duration
 
-    total = status.total
-    print(f"{status.store}: {status.state}")
+    message = f" ({report['message']})" if report["message"] else ""
+    print(f"{report['store']}: {report['state']}{message}")
     rows = [
-        [
-            label,
-            model.runs,
-            model.runs_done,
-            model.runs_failed,
-            model.snapshots,
-            model.snapshots_done,
-        ]
-        for label, model in status.models.items()
+        [label, *map(model["runs"].get, ("total", "done", "failed")), *model["snapshots"].values()]
+        for label, model in report["models"].items()
     ]
     print_table(["model", "runs", "done", "failed", "snapshots", "done"], rows)
-    print(
-        f"Runs: {total.runs_done:,} done, {total.runs_running:,} running, "
-        f"{total.runs_failed:,} failed, {total.runs_remaining:,} remaining."
-    )
-    if status.state == "running":
-        print(f"Workers: {total.workers:,}. Jobs waiting in the queue: {total.jobs_waiting:,}.")
-        if total.core_seconds_left is not None:
-            pace = "" if total.seconds_left is None else f", or {duration(total.seconds_left)}"
-            print(f"Left: about {total.core_seconds_left / 3600:.2g} core-hours{pace}.")
-    elif status.state != "done":
-        print("No driver is running. Run the sweep again to do what is missing.")
-    for failure in status.failures[:_FAILURES_SHOWN]:
-        run = f"{failure.model}, {status.control} {failure.value:g}, seed {failure.seed}"
-        print(f"Failed: {run}: {failure.traceback.strip().splitlines()[-1]}")
-    if status.failures:
+    line = "Runs: {done:,} done, {running:,} running, {failed:,} failed, {remaining:,} remaining."
+    print(line.format(**report["runs"]))
+    if report["workers"] is not None:
+        print(f"Workers: {report['workers']:,}. Jobs in the queue: {report['jobs_waiting']:,}.")
+    if (hours := report["core_hours_left"]) is not None:
+        pace = "" if report["seconds_left"] is None else f", or {duration(report['seconds_left'])}"
+        print(f"Left: about {rough(hours)} core-hours{pace}.")
+    for failure in report["failures"][:_SHOWN]:
+        run = ", ".join(f"{key} {value}" for key, value in failure.items() if key != "traceback")
+        print(f"Failed: {run}: {failure['traceback'].strip().splitlines()[-1]}")
+    if report["failures"]:
         print("With --json, every failure is listed with its traceback.")
+
+
+def _print_damage(report: dict[str, Any]) -> None:
+    for item in report["damage"][: 5 * _SHOWN]:
+        print(f"Damaged: {item['path']} is {item['problem']}")
+    if not report["damage"]:
+        print("Everything that is done was read, and is sound.")
+    elif report["damage_marked"]:
+        print(f"Damaged files: {len(report['damage']):,}. Run the sweep again to rebuild them.")
+    else:
+        print("The store is in use or read-only. Verify again later, to have the damage rebuilt.")

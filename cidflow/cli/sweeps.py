@@ -1,12 +1,22 @@
 """The commands that start work."""
 
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cidflow._errors import InputError
-from cidflow.cli.output import disk_size, print_table
+from cidflow.cli.options import (
+    STORE_OPTION,
+    Cluster,
+    Scheduler,
+    SliceSeconds,
+    SweepArgument,
+    Workers,
+    check_one_cluster,
+)
+from cidflow.cli.output import disk_size, print_table, rough
 from cidflow.cli.signals import stopping_on_signals
 from cidflow.sweep.presets import preset_names, preset_summary, preset_text
 
@@ -17,33 +27,35 @@ if TYPE_CHECKING:
 
 
 def run(
-    sweep: Annotated[str, typer.Argument(help="A sweep file, or the name of a preset.")],
-    store: Annotated[
-        str | None, typer.Option(metavar="OUT.zarr", help="The store to create, resume or extend.")
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Local workers; by default one a core.")
-    ] = None,
-    slice_seconds: Annotated[
-        float, typer.Option(metavar="S", help="The longest time between a run's checkpoints.")
-    ] = 60.0,
+    sweep: SweepArgument,
+    store: Annotated[str | None, STORE_OPTION] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    slice_seconds: SliceSeconds = 60.0,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the work, disk and time needed, and stop.")
+        bool, typer.Option("--dry-run", help="Print the job script and the cost, and stop.")
     ] = False,
 ) -> None:
     """Compute what a store lacks of a sweep."""
-    with stopping_on_signals():
+    check_one_cluster(workers, scheduler, cluster)
+    with stopping_on_signals(), ExitStack() as stack:
+        from cidflow.engine import running
+        from cidflow.engine.clusters.choice import connect, job_script
         from cidflow.sweep.sweep import Sweep
 
         loaded = Sweep.load(sweep)
         if dry_run:
+            if cluster is not None:
+                print(job_script(cluster))
             _print_forecast(loaded, store)
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
-        from cidflow.engine import running
-
-        results = running.run(loaded, store, workers=workers, slice_seconds=slice_seconds)
+        client = None if scheduler is None else stack.enter_context(closing(connect(scheduler)))
+        results = running.run(
+            loaded, store, client, workers=workers, cluster=cluster, slice_seconds=slice_seconds
+        )
     _print_summary(results.sel(model=list(loaded.models)))
     print(f"The results are in {store}")
 
@@ -71,7 +83,7 @@ def _print_forecast(sweep: "Sweep", store: str | Path | None) -> None:
     rows.append(["total", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
     print_table(
         ["to do", "runs", "snapshots", "disk", "core-hours"],
-        ([*row[:3], disk_size(row[3]), f"{float(f'{row[4]:.2g}'):,g}"] for row in rows),
+        ([*row[:3], disk_size(row[3]), rough(row[4])] for row in rows),
     )
     print("Disk and core-hours are rough: they are scaled up from short trials on this machine.")
 

@@ -1,6 +1,5 @@
 """The loop that keeps a cluster fed with the tasks of one or more drivers."""
 
-import asyncio
 import contextlib
 import dataclasses
 import itertools
@@ -8,7 +7,7 @@ import math
 import queue
 import secrets
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -16,10 +15,12 @@ from dask.task_spec import Task as DaskTask
 from distributed import Future, KilledWorker
 
 from cidflow._errors import CidflowError
-from cidflow.engine.driver import DiskFull, Driver, Task
-from cidflow.engine.pools import Pool
+from cidflow.engine.clusters.pool import Pool, WorkersUnavailable
+from cidflow.engine.driver import Driver
+from cidflow.engine.endings import Cancelled, write_error
 from cidflow.engine.progress import Progress
-from cidflow.engine.tasks import Report, interrupt_slices, is_disk_full
+from cidflow.engine.schedule import Task
+from cidflow.engine.tasks import Report
 
 _TEND_SECONDS = 0.25
 _SAVE_SECONDS = 1.0
@@ -32,104 +33,138 @@ class Dispatcher:
     """Call `turn` until the drivers that were added have come back from it.
 
     Dask is given about as many tasks as it has threads. So the drivers choose what runs next with
-    the latest knowledge, and neither side's memory grows with the size of a sweep.
+    the latest knowledge, and Dask's memory does not grow with the size of a sweep.
     """
 
     def __init__(self, pool: Pool) -> None:
         self.drivers: list[Driver] = []
         self._pool = pool
-        self._ended: list[tuple[Driver, Exception | None]] = []
-        self._outcomes: queue.SimpleQueue[tuple[Driver, Task, Any]] = queue.SimpleQueue()
+        self._ended: list[tuple[Driver, CidflowError | None]] = []
+        self._outcomes: queue.SimpleQueue[tuple[Future[Report], Task, Any]] = queue.SimpleQueue()
+        self._watched: dict[Future[Report], Driver] = {}
+        self._shared: dict[Driver, float] = {}
+        """The seconds of work that each driver has had since the last one came."""
         self._token, self._serial = secrets.token_hex(4), itertools.count()
-        self._in_flight = self._threads = 0
+        self._threads = 0
         self._task_seconds = 1.0
         self._next_tend = self._next_save = 0.0
 
     def add(self, driver: Driver) -> None:
         if self.drivers:  # Long slices would keep the newcomer waiting.
-            self._interrupt()
+            self._pool.interrupt()
         self.drivers.append(driver)
+        self._shared = dict.fromkeys(self.drivers, 0.0)
 
-    def remove(self, driver: Driver, error: Exception | None = None) -> None:
-        """Stop feeding a driver and close it. `turn` will return it."""
-        self.drivers.remove(driver)
-        try:
-            driver.close()
-        except OSError as failure:
-            error = error or _explained(failure, driver)
-        if driver.in_flight:
-            self._interrupt()
-        self._ended.append((driver, error))
-
-    def turn(self) -> list[tuple[Driver, Exception | None]]:
+    def turn(self) -> list[tuple[Driver, CidflowError | None]]:
         """Work for a moment. Returns the drivers that have ended, each with what stopped it."""
         if time.monotonic() >= self._next_tend:
-            self._threads = self._pool.tend(self.drivers)
+            self._tend()
             self._next_tend = time.monotonic() + _TEND_SECONDS
         self._submit()
         self._collect()
         self._save()
-        for driver in [driver for driver in self.drivers if driver.finished]:
-            self.remove(driver)
+        for driver in list(self.drivers):
+            if driver.schedule.finished:
+                self._end(driver)
+            elif driver.cancelled_at is not None and (
+                not driver.schedule.in_flight
+                or time.monotonic() > driver.cancelled_at + _DRAIN_SECONDS
+            ):
+                self._end(driver, Cancelled())
         ended, self._ended = self._ended, []
         return ended
 
     def progress(self, driver: Driver) -> Progress:
-        threads = math.ceil(self._threads / max(1, len(self.drivers)))
         return dataclasses.replace(
-            driver.progress(), workers=threads, jobs_waiting=self._pool.jobs_waiting
+            driver.schedule.progress(),
+            workers=math.ceil(self._threads / max(1, len(self.drivers))),
+            jobs_waiting=self._pool.jobs_waiting,
+            notice=self._pool.notice,
         )
 
     def close(self) -> None:
         """Give running slices a moment to save their state, then close every driver."""
         try:
-            if self._in_flight and self._threads:
-                deadline = time.monotonic() + _DRAIN_SECONDS
-                while self._in_flight and time.monotonic() < deadline:
-                    self._interrupt()  # again and again, for the slices that were only queued
-                    self._collect()
+            deadline = time.monotonic() + _DRAIN_SECONDS
+            while self._threads and time.monotonic() < deadline:
+                if not any(driver.schedule.in_flight for driver in self.drivers):
+                    break
+                self._pool.interrupt()  # again and again, for the slices that were only queued
+                self._collect()
         finally:
+            for driver in self.drivers:
+                with contextlib.suppress(CidflowError):
+                    driver.close()
+                self._withdraw(driver)
+            self.drivers.clear()
+
+    def _tend(self) -> None:
+        if any(driver.cancelled_at is not None for driver in self.drivers):
+            self._pool.interrupt()
+        leases = [driver.lease for driver in self.drivers]
+        try:
+            self._threads = self._pool.tend(
+                leases, sum(d.schedule.unfinished for d in self.drivers)
+            )
+        except WorkersUnavailable as error:
             for driver in list(self.drivers):
-                self.remove(driver)
+                if error.lease in (None, driver.lease):
+                    self._end(driver, error)
+
+    def _end(self, driver: Driver, error: CidflowError | None = None) -> None:
+        self.drivers.remove(driver)
+        try:
+            driver.end(error)
+        except CidflowError as failure:
+            error = error or failure
+        self._withdraw(driver)
+        self._ended.append((driver, error))
+
+    def _withdraw(self, driver: Driver) -> None:
+        """Take a closed driver's tasks back from Dask."""
+        futures = [future for future, owner in self._watched.items() if owner is driver]
+        for future in futures:
+            del self._watched[future]
+        if futures and self._pool.client.status == "running":
+            self._pool.interrupt()
+            with contextlib.suppress(OSError):
+                self._pool.client.cancel(futures)
 
     def _submit(self) -> None:
         window = self._threads + self._pool.spare_tasks
-        if self._task_seconds < _SHORT_TASK_SECONDS:  # Hide the round trip behind a queue.
-            window += 3 * self._threads
         longest = self._pool.longest_slice
         if len(self.drivers) > 1:
             longest = min(longest, _SHARED_SLICE_SECONDS)
+        elif self._task_seconds < _SHORT_TASK_SECONDS:  # Hide the round trip behind a queue.
+            window += 3 * self._threads
         graph: dict[Any, DaskTask] = {}
         tasks: list[tuple[Driver, Task]] = []
-        willing = list(self.drivers)
-        while willing and self._in_flight + len(tasks) < window:
-            driver = min(willing, key=lambda driver: driver.in_flight)
-            self._take_turn(driver)
-            if (task := driver.next_task(longest)) is None:
+        willing = [driver for driver in self.drivers if driver.cancelled_at is None]
+        while willing and len(self._watched) + len(tasks) < window:
+            # Sweeps get equal numbers of threads, and take turns at those that are left over.
+            driver = min(
+                willing, key=lambda driver: (driver.schedule.in_flight, self._shared[driver])
+            )
+            if (task := driver.schedule.next_task(longest)) is None:
                 willing.remove(driver)
                 continue
             key = (*task.name, f"{self._token}-{next(self._serial)}")
             graph[key] = DaskTask(key, task.function, task.order)
             tasks.append((driver, task))
         if tasks:
-            futures = self._pool.client.get(graph, list(graph), sync=False)
-            self._in_flight += len(tasks)
+            futures = self._pool.submit(graph)
             for (driver, task), future in zip(tasks, futures, strict=True):
-                self._in_background(self._watch(driver, task, future))
+                self._watched[future] = driver
+                self._pool.in_background(self._watch(task, future))
 
-    def _take_turn(self, driver: Driver) -> None:
-        """Go to the back, so that ties are broken in rotation."""
-        self.drivers.remove(driver)
-        self.drivers.append(driver)
-
-    async def _watch(self, driver: Driver, task: Task, future: Future[Report]) -> None:
+    async def _watch(self, task: Task, future: Future[Report]) -> None:
         # On the client's own loop, as a result whose worker has just died can be long in coming.
         try:
             outcome: Any = await future
         except (Exception, CancelledError) as error:
             outcome = error
         future.release()
-        self._outcomes.put((driver, task, outcome))
+        self._outcomes.put((future, task, outcome))
 
     def _collect(self) -> None:
         with contextlib.suppress(queue.Empty):
@@ -137,20 +172,22 @@ class Dispatcher:
             while True:
                 self._deliver(*self._outcomes.get_nowait())
 
-    def _deliver(self, driver: Driver, task: Task, outcome: Any) -> None:
-        self._in_flight -= 1
-        if driver not in self.drivers:
+    def _deliver(self, future: Future[Report], task: Task, outcome: Any) -> None:
+        if (driver := self._watched.pop(future, None)) is None:
             return
         with self._guarding(driver):
             if isinstance(outcome, Report):
                 self._task_seconds += 0.1 * (outcome.seconds - self._task_seconds)
-                driver.on_report(task, outcome)
+                self._shared[driver] += outcome.seconds
+                driver.schedule.on_report(task, outcome)
             elif isinstance(outcome, KilledWorker):
-                driver.on_death(task, outcome.allowed_failures + 1)
+                driver.schedule.on_death(task, outcome.allowed_failures + 1)
             elif isinstance(outcome, CancelledError):
-                driver.on_death(task, 0)
+                driver.schedule.on_death(task, 0)
             else:
-                driver.on_report(task, Report(error=f"{type(outcome).__name__}: {outcome}"))
+                driver.schedule.on_report(
+                    task, Report(error=f"{type(outcome).__name__}: {outcome}")
+                )
 
     def _save(self) -> None:
         started = time.monotonic()
@@ -159,8 +196,8 @@ class Dispatcher:
         for driver in list(self.drivers):
             with self._guarding(driver):
                 driver.save(self.progress(driver))
-        # However large the sweep or slow the disk, saving takes a twentieth of our time at most.
-        self._next_save = started + max(_SAVE_SECONDS, 20 * (time.monotonic() - started))
+        # However large the sweep or slow the disk, saving takes a tenth of our time at most.
+        self._next_save = started + max(_SAVE_SECONDS, 10 * (time.monotonic() - started))
 
     @contextlib.contextmanager
     def _guarding(self, driver: Driver) -> Iterator[None]:
@@ -168,24 +205,6 @@ class Dispatcher:
         try:
             yield
         except OSError as error:
-            self.remove(driver, _explained(error, driver))
+            self._end(driver, write_error(driver.root, error))
         except CidflowError as error:
-            self.remove(driver, error)
-
-    def _interrupt(self) -> None:
-        async def interrupt() -> None:
-            with contextlib.suppress(Exception):  # A slice that misses this ends in its own time.
-                await self._pool.client.run(interrupt_slices, on_error="ignore")
-
-        if self._pool.client.status == "running":
-            self._in_background(interrupt())
-
-    def _in_background(self, coroutine: Coroutine[Any, Any, None]) -> None:
-        loop: Any = self._pool.client.loop
-        asyncio.run_coroutine_threadsafe(coroutine, loop.asyncio_loop)
-
-
-def _explained(error: OSError, driver: Driver) -> CidflowError:
-    if is_disk_full(error):
-        return DiskFull(driver.root)
-    return CidflowError(f"cannot write to {driver.root}: {error}")
+            self._end(driver, error)

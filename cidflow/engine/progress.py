@@ -19,10 +19,12 @@ class Progress:
     snapshots_done: int
     core_seconds_left: float | None = None
     """A rough forecast from the pace of each run's latest slice; None before there is one."""
-    workers: int = 0
-    """Worker threads."""
+    workers: int | None = None
+    """Worker threads; None if no driver is running."""
     jobs_waiting: int = 0
     """Batch jobs that are still in the queue."""
+    notice: str = ""
+    """Why they wait, or what else keeps workers away."""
 
     @property
     def runs_remaining(self) -> int:
@@ -30,7 +32,7 @@ class Progress:
 
     @property
     def seconds_left(self) -> float | None:
-        threads = min(self.workers, self.runs_remaining + self.runs_running)
+        threads = min(self.workers or 0, self.runs_remaining + self.runs_running)
         if self.core_seconds_left is None or not threads:
             return None
         return self.core_seconds_left / threads
@@ -42,13 +44,13 @@ class Progress:
         ]
         if self.runs_failed:
             parts.append(f"{self.runs_failed:,} failed")
-        if self.runs_remaining or self.runs_running:
+        if self.workers is not None and (self.runs_remaining or self.runs_running):
             parts.append(count(self.workers, "worker") if self.workers else "no workers yet")
             if self.jobs_waiting:
                 parts.append(f"{count(self.jobs_waiting, 'job')} waiting in the queue")
             if self.seconds_left is not None:
                 parts.append(f"about {duration(self.seconds_left)} left")
-        return ", ".join(parts)
+        return ", ".join(parts) + (f" ({self.notice})" if self.notice else "")
 
     def _repr_html_(self) -> str:
         bar = f'<progress value="{self.snapshots_done}" max="{self.snapshots}"></progress>'
@@ -76,10 +78,10 @@ class Display:
 
     _due = 0.0
 
-    def offer(self, progress: Callable[[], Progress]) -> None:
-        """Call this as often as you like; it asks for the progress a few times a second."""
+    def offer(self, progress: Callable[[], Progress], pause: float = 0.25) -> None:
+        """Call this as often as you like; it asks for the progress once a `pause`."""
         if time.monotonic() >= self._due:
-            self._due = time.monotonic() + 0.25
+            self._due = time.monotonic() + pause
             self.show(progress())
 
     def show(self, progress: Progress) -> None:
@@ -125,10 +127,13 @@ class _Notebook(Display):
 class _Bar(Display):
     def __init__(self) -> None:
         from rich import console, progress
+        from rich.table import Column
 
         self._bar = progress.Progress(
             progress.BarColumn(20),
-            progress.TextColumn("{task.description}"),
+            progress.TextColumn(
+                "{task.description}", markup=False, table_column=Column(overflow="fold")
+            ),
             console=console.Console(stderr=True),
             redirect_stdout=False,
         )
@@ -149,11 +154,12 @@ class _Lines(Display):
 
     def __init__(self) -> None:
         self._started = self._next = time.monotonic()
-        self._last = ""
+        self._last = self._notice = ""
 
     def show(self, progress: Progress) -> None:
         now = time.monotonic()
-        if now >= self._next:
+        if now >= self._next or progress.notice != self._notice:
+            self._notice = progress.notice
             self._next = now + min(max(5, (now - self._started) / 5), 600)
             self.close(progress)
 

@@ -3,7 +3,6 @@
 Arrays travel through the store; a task returns only a small report, even when it fails.
 """
 
-import errno
 import functools
 import math
 import pickle
@@ -14,6 +13,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cidflow._version import __version__
+from cidflow.engine.endings import is_disk_full
 from cidflow.measure.estimators import estimate
 from cidflow.models.base import WORK_PER_SECOND, Model, State
 from cidflow.store.checkpoints import Checkpoint, Written
@@ -28,26 +29,25 @@ _interruptions = 0
 
 
 @dataclass(frozen=True)
-class Slice:
-    """The order for a `simulate` task."""
+class Order:
+    """What every task is told."""
 
     files: RunFiles
-    model: bytes
-    """Pickled, so that the scheduler never has to import a user's class."""
     lease: Path
+    version: str
     times: dict[float, int]
-    """The times still wanted, rising, and the index of each in the store."""
-    rebuild: frozenset[float]
-    """Times whose snapshots must be made again although a checkpoint vouches for them."""
-    seconds: float
+    """The times to work on, rising, and the index of each in the store."""
 
 
 @dataclass(frozen=True)
-class Batch:
-    """The order for a `compress` task."""
+class Slice(Order):
+    """The order for a `simulate` task."""
 
-    files: RunFiles
-    times: dict[float, int]
+    model: bytes
+    """Pickled, so that the scheduler never has to import a user's class."""
+    rebuild: frozenset[float]
+    """Times whose snapshots must be made again although a checkpoint vouches for them."""
+    seconds: float
 
 
 @dataclass
@@ -60,10 +60,8 @@ class Report:
     """How much longer the run would take at the pace of this slice."""
     error: str | None = None
     disk_full: bool = False
-
-
-def is_disk_full(error: BaseException) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+    unfit: bool = False
+    """Whether the worker had no business with the task, which is not the run's fault."""
 
 
 def interrupt_slices() -> None:
@@ -74,15 +72,17 @@ def interrupt_slices() -> None:
 
 def simulate(order: Slice) -> Report:
     """Go on from the run's checkpoint for a while, writing the snapshots that fall due."""
+    if not _is_fit(order):
+        return Report(unfit=True)
     with _reporting() as report:
-        if not order.lease.exists():
-            raise FileNotFoundError(f"this worker cannot see the driver's lease, {order.lease}")
         _Simulation(order, report).run()
     return report
 
 
-def compress(order: Batch) -> Report:
+def compress(order: Order) -> Report:
     """Measure snapshots that are in the store."""
+    if not _is_fit(order):
+        return Report(unfit=True)
     with _reporting() as report:
         previous, values = None, {}
         for moment, index in order.times.items():
@@ -96,6 +96,11 @@ def compress(order: Batch) -> Report:
                 previous, values = snapshot, vars(result)
             report.values[moment] = values
     return report
+
+
+def _is_fit(order: Order) -> bool:
+    """A task can reach a new worker before the pool has vetted it, or outlive its driver."""
+    return order.version == __version__ and order.lease.exists()
 
 
 @contextmanager

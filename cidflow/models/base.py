@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._errors import InputError, unknown
+from cidflow._errors import InputError
 from cidflow._jit import Array
+from cidflow._validation import explain
 from cidflow.models.streams import new_stream
 
 MAX_SITES = 2**28
@@ -80,7 +81,8 @@ class Model(pydantic.BaseModel):
         try:
             super().__init__(**parameters)
         except pydantic.ValidationError as error:
-            raise InputError(_explain(error, type(self))) from None
+            keys = [*type(self).model_fields, "kind", self.control, "time", "seed"]
+            raise explain(error, keys) from None
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
@@ -146,15 +148,3 @@ def check_range(name: str, value: float, low: float, high: float, reason: str = 
     if not low <= value <= high:
         limits = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} {value:g} is impossible: it must be {limits}{reason}")
-
-
-def _explain(error: pydantic.ValidationError, model: type[Model]) -> str:
-    # A misspelt key also leaves a key missing, and the misspelling is the cause.
-    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    key = ".".join(map(str, problem["loc"][:1]))
-    if problem["type"] == "extra_forbidden":
-        return unknown("key", key, [*model.model_fields, "kind", model.control, "time", "seed"])
-    if problem["type"] == "missing":
-        return f'the key "{key}" is missing'
-    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    return f"{key} {message}, got {problem['input']!r}" if key else message

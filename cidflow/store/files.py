@@ -1,12 +1,16 @@
 """Whole files that appear at once or not at all."""
 
+import contextlib
 import json
 import os
 import secrets
+import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 PARTIAL = ".partial"
+_LEFTOVER_SECONDS = 3600
 
 
 def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
@@ -31,6 +35,14 @@ def write_if_changed(path: Path, data: bytes, *, durable: bool = False) -> None:
     except FileNotFoundError:
         path.parent.mkdir(parents=True, exist_ok=True)
     write_whole(path, data, durable=durable)
+
+
+def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
+    """Delete those of `names` that killed writers left unfinished long ago."""
+    for path in (folder / name for name in names if name.endswith(PARTIAL)):
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - path.stat().st_mtime > _LEFTOVER_SECONDS:
+                path.unlink()
 
 
 def read_note(path: Path) -> Any:

@@ -1,5 +1,6 @@
 """Where everything lies in a store, and the Zarr metadata that lets other programs read it."""
 
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from cidflow._errors import InputError
 from cidflow.models.base import Field
 from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
-from cidflow.store.files import write_if_changed
+from cidflow.store.files import read_note, write_if_changed
 from cidflow.store.manifest import Manifest
 
 StorePath = str | PathLike[str]
@@ -46,6 +47,22 @@ def write_skeleton(root: Path, manifest: Manifest) -> None:
     """Bring all metadata and coordinates into line with `manifest`, whatever state they are in."""
     for key, data in _skeleton(root, manifest).items():
         write_if_changed(root / key, data)
+
+
+def damaged_metadata(root: Path, manifest: Manifest) -> Iterator[tuple[Path, str]]:
+    """The files of `write_skeleton` that other programs could not read, and why."""
+    for key, expected in _skeleton(root, manifest).items():
+        if key.startswith("checkpoints/"):
+            continue
+        if not (root / key).exists():
+            yield root / key, "missing"
+        # Versions of Zarr word the same metadata differently.
+        elif not (
+            read_note(root / key)
+            if key.endswith(".json")
+            else (root / key).read_bytes() == expected
+        ):
+            yield root / key, "corrupt"
 
 
 def _skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:

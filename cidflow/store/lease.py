@@ -25,8 +25,12 @@ SILENCE_SECONDS = 20.0
 _CLOCK_SKEW_SECONDS = 120.0  # allowed between this machine and the file server
 
 
+class InUse(InputError):
+    """Somebody else holds the lease."""
+
+
 class Lease:
-    """The right to write in `folder`'s store. It is lost if the file at `path` goes."""
+    """The right to a store, or to whatever `folder` is part of. It is lost if `path` goes."""
 
     def __init__(self, folder: Path, refusal: str) -> None:
         self.path = folder / f"{PREFIX}{secrets.token_hex(8)}"
@@ -40,7 +44,7 @@ class Lease:
             for other in _leases(folder):
                 if _is_alive(other, wait=True):
                     note = read_note(other) or {}
-                    raise InputError(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
+                    raise InUse(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
                 other.unlink(missing_ok=True)
             folder.mkdir(parents=True, exist_ok=True)
             write_note(self.path, holder)

@@ -1,10 +1,10 @@
-"""What a driver leaves for others to read: the runs that failed, and how it is getting on."""
+"""Notes between a driver and those who watch it: failures, progress, and requests to stop."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.store.files import read_note, write_note
+from cidflow.store.files import names_in, read_note, write_note
 from cidflow.store.layout import driver_folder
 from cidflow.store.lease import live_lease
 
@@ -19,16 +19,33 @@ class Failure:
     traceback: str
 
 
+@dataclass(frozen=True)
+class Stop:
+    """Why the last driver did not finish."""
+
+    state: str
+    message: str
+
+
+INTERRUPTED = Stop("incomplete", "its driver stopped early; run the sweep again to resume")
+CANCELLED = Stop("cancelled", "the sweep was cancelled; run it again to resume")
+
+
+def read_stop(root: Path) -> Stop | None:
+    note = read_note(driver_folder(root) / "stop.json")
+    return note and Stop(**note)
+
+
+def write_stop(root: Path, stop: Stop | None) -> None:
+    _set(driver_folder(root) / "stop.json", stop and asdict(stop))
+
+
 def read_failures(root: Path) -> list[Failure]:
     return [Failure(**entry) for entry in read_note(driver_folder(root) / "failures.json") or []]
 
 
 def write_failures(root: Path, failures: list[Failure]) -> None:
-    path = driver_folder(root) / "failures.json"
-    if failures:
-        write_note(path, list(map(asdict, failures)))
-    else:
-        path.unlink(missing_ok=True)
+    _set(driver_folder(root) / "failures.json", list(map(asdict, failures)))
 
 
 def read_live(root: Path) -> dict[str, Any] | None:
@@ -44,5 +61,28 @@ def write_live(root: Path, lease: Path, report: dict[str, Any]) -> None:
     write_note(driver_folder(root) / "live.json", {"lease": lease.name, "report": report})
 
 
-def clear_live(root: Path) -> None:
-    (driver_folder(root) / "live.json").unlink(missing_ok=True)
+def clear_live(lease: Path) -> None:
+    for path in (lease.with_name("live.json"), *lease.parent.glob("cancel-*")):
+        path.unlink(missing_ok=True)
+
+
+def request_cancel(root: Path) -> bool:
+    """Ask the running driver to stop. Returns whether there is one."""
+    if lease := live_lease(driver_folder(root)):
+        _cancel_flag(lease).touch()  # An empty file can be made on a full disk too.
+    return lease is not None
+
+
+def cancel_requested(lease: Path) -> bool:
+    return _cancel_flag(lease).name in names_in(lease.parent)  # NFS would cache a miss.
+
+
+def _cancel_flag(lease: Path) -> Path:
+    return lease.with_name(f"cancel-{lease.name}")
+
+
+def _set(path: Path, note: Any) -> None:
+    if note:
+        write_note(path, note)
+    elif path.exists():
+        path.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cidflow._jit import Array
 from cidflow.store.chunks import DamagedChunk, Index, fill_value
-from cidflow.store.files import names_in
+from cidflow.store.files import names_in, remove_leftovers
 from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
 from cidflow.store.manifest import MEASURED, Manifest
 from cidflow.sweep.axes import Axes
@@ -113,7 +113,10 @@ class ResultsTable:
         self._touch(point)
 
     def forget_missing_snapshots(self) -> None:
-        """Forget the points whose snapshots are gone. This lists folders, and reads no chunk."""
+        """Forget the points whose snapshots are gone. This lists folders, and reads no chunk.
+
+        The half-written files that the listing turns up are cleared away.
+        """
         for label, model in self._manifest.models.items():
             row = list(self._manifest.models).index(label)
             controls, times, seeds = positions(self._manifest.axes, model.axes)
@@ -121,6 +124,7 @@ class ResultsTable:
             for name, field in model.fields.items():
                 chunks = snapshot_chunks(self._root, label, name, field)
                 present = set(names_in(chunks.folder))
+                remove_leftovers(chunks.folder, present)
                 for c, t, s in done:
                     if chunks.name((c, t, s)) not in present:
                         self.forget((row, controls[c], times[t], seeds[s]))

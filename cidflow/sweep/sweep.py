@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 
 from cidflow._errors import InputError, unknown
 from cidflow._text import read_toml
+from cidflow._validation import at
 from cidflow.models.base import CONTROLS, Model
 from cidflow.models.registry import model_class
 from cidflow.sweep.axes import Axes, parse_axis
@@ -77,7 +77,7 @@ class Sweep:
         shared = _parse_axes({name: value for name, value in given.items() if value is not None})
         parts: list[Part] = []
         for label, table in _tables(models):
-            with _at(f"models.{label}"):
+            with at(f"models.{label}"):
                 parts.extend(_expand(label, table, shared))
             _check_size(parts)
         _check_together(parts, shared)
@@ -93,14 +93,14 @@ class Sweep:
         elif not path.exists() and str(source) == path.stem:
             raise InputError(f"no such file, and {unknown('preset', source, preset_names())}")
         table = read_toml(path)
-        with _at(str(source)):
+        with at(str(source)):
             for key in table:
                 if key not in (*_AXES, "models"):
                     raise InputError(unknown("key", key, (*_AXES, "models")))
             models = table.pop("models", {})
             for label, entry in models.items() if isinstance(models, dict) else ():
                 if isinstance(entry, dict) and "kind" in entry:
-                    with _at(f"models.{label}"):
+                    with at(f"models.{label}"):
                         entry["kind"] = model_class(entry["kind"], path.resolve().parent)
             return cls(models, **table)
 
@@ -152,20 +152,11 @@ def check_points(models: int, axes: Axes) -> None:
         )
 
 
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    """Say where a complaint arose."""
-    try:
-        yield
-    except ValueError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
 def _parse_axes(table: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     axes = {}
     for name in _AXES:
         if name in table:
-            with _at(name):
+            with at(name):
                 axes[name] = parse_axis(name, table[name])
     return axes
 

@@ -15,7 +15,6 @@ import cidflow
 from cidflow import InputError, Sweep
 from cidflow.models import Manna
 from tests.helpers import (
-    ENVIRONMENT,
     assert_same_store,
     cli,
     drive,
@@ -72,7 +71,6 @@ def test_a_script_needs_no_main_guard_and_prints_only_progress(small_file, tmp_p
     result = subprocess.run(
         [sys.executable, "-W", "default", script],
         cwd=tmp_path,
-        env=ENVIRONMENT,
         capture_output=True,
         text=True,
     )

@@ -35,3 +35,8 @@ def worker_key_options(folder: Path) -> dict[str, str]:
     """The options that give the keys in `folder` to ``dask worker``."""
     key, certificate = str(folder / _KEY), str(folder / _CERTIFICATE)
     return {"--tls-ca-file": certificate, "--tls-cert": certificate, "--tls-key": key}
+
+
+def remove_keys(folder: Path) -> None:
+    for name in (_KEY, _CERTIFICATE):
+        (folder / name).unlink(missing_ok=True)

@@ -95,15 +95,15 @@ def test_an_absorbed_run_is_neither_simulated_nor_compressed_again(tmp_path, mov
 
 def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
     driver, history = Driver(small, tmp_path, 1e-3), []
-    while not driver.finished:
-        history.append(task := driver.next_task())
+    while not driver.schedule.finished:
+        history.append(task := driver.schedule.next_task())
         task.function(task.order)  # a twin, whose report is lost
-        driver.on_report(task, task.function(task.order))
+        driver.schedule.on_report(task, task.function(task.order))
     for task in reversed(history):
         order = task.order
         if isinstance(order, tasks.Slice):
             order = dataclasses.replace(order, rebuild=frozenset(order.times))
-        assert task.function(order).error is None
+        assert task.function(order).values.keys() <= order.times.keys()
     driver.close()
     assert_same_store(tmp_path, reference)
     assert checkpoints(tmp_path) >= checkpoints(reference)
@@ -114,7 +114,7 @@ def test_a_late_task_does_not_write_into_a_new_store_at_the_same_path(small, ref
     stale = drive(manna(density=[2], time=[3]), store)[0]
     shutil.rmtree(store)
     drive(small, store)
-    assert "lease" in stale.function(stale.order).error
+    assert stale.function(stale.order).unfit
     assert_same_store(store, reference)
 
 

@@ -1,0 +1,32 @@
+"""The arguments that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+from cidflow._errors import InputError
+
+STORE_OPTION = typer.Option(metavar="OUT.zarr", help="The store to create, resume or extend.")
+
+SweepArgument = Annotated[str, typer.Argument(help="A sweep file, or the name of a preset.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="The store's folder.")]
+StoreOption = Annotated[str, STORE_OPTION]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Local workers; by default one a core.")
+]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Get workers from a batch system.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Join a Dask cluster, by address or scheduler file."),
+]
+SliceSeconds = Annotated[
+    float, typer.Option(metavar="S", help="The longest time between a run's checkpoints.")
+]
+
+
+def check_one_cluster(*options: object) -> None:
+    if sum(option is not None for option in options) > 1:
+        raise InputError("give only one of --workers, --scheduler and --cluster")

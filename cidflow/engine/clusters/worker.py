@@ -1,0 +1,54 @@
+"""How a worker that cidflow starts is launched, and what it does before and after its work."""
+
+import os
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from cidflow.engine.clusters.security import worker_key_options
+from cidflow.engine.tasks import interrupt_slices  # the slow imports, before the first task
+
+LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
+MODULE = "distributed.cli.dask_worker"
+CONNECT_SECONDS = 30
+
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "PYTHONSAFEPATH": "1",  # A file in the working folder must not shadow a module.
+}
+
+
+def options(keys: Path) -> list[str]:
+    """The arguments of ``dask worker`` that every kind of cluster gives."""
+    values = {
+        "--nthreads": 1,
+        "--memory-limit": 0,  # Dask would pause a worker for good, having no data to spill.
+        "--death-timeout": CONNECT_SECONDS,
+        "--dashboard-address": "127.0.0.1:0",
+        "--preload": __name__,
+        **worker_key_options(keys),
+    }
+    return ["--no-dashboard", *(f"{option}={value}" for option, value in values.items())]
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each worker that preloads this module."""
+    if LOCAL_FOLDER in os.environ:
+        threading.Thread(target=_die_with_driver, daemon=True).start()
+
+
+def dask_teardown(worker: Any) -> None:
+    """A worker that is being shut down, as at its job's walltime, may have time to save."""
+    interrupt_slices()
+
+
+def _die_with_driver() -> None:
+    """Standard input is a pipe from the driver, which closes however the driver ends."""
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(os.environ[LOCAL_FOLDER], ignore_errors=True)
+    os._exit(0)

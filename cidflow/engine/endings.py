@@ -1,0 +1,30 @@
+"""The ways in which a sweep ends before its runs do."""
+
+import errno
+from pathlib import Path
+
+from cidflow._errors import CidflowError
+from cidflow.store import notes
+
+
+class Cancelled(CidflowError):
+    def __init__(self) -> None:
+        super().__init__(notes.CANCELLED.message)
+
+
+class DiskFull(CidflowError):
+    def __init__(self, root: Path) -> None:
+        super().__init__(
+            f"the disk that holds {root} is full, or its quota is used up. What was finished is "
+            "safe: make room, and run the sweep again to resume"
+        )
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def write_error(root: Path, error: OSError) -> CidflowError:
+    return (
+        DiskFull(root) if is_disk_full(error) else CidflowError(f"cannot write to {root}: {error}")
+    )

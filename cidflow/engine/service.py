@@ -1,0 +1,78 @@
+"""The service: one cluster, and a driver for every sweep that has a ticket.
+
+It is spoken to through files alone, so there is no port to guard: tickets hand it sweeps, and each
+store tells how its sweep stands.
+"""
+
+import contextlib
+import pickle
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from cidflow._errors import InputError
+from cidflow.engine.clusters.pool import Pool
+from cidflow.engine.dispatcher import Dispatcher
+from cidflow.engine.driver import Driver
+from cidflow.engine.home import private_folder
+from cidflow.engine.tickets import read_ticket, ticket_path, ticket_paths
+from cidflow.store import notes
+from cidflow.store.lease import InUse, Lease
+from cidflow.sweep.sweep import Sweep
+
+_SCAN_SECONDS = 0.5
+
+
+def serve(start_pool: Callable[[], Pool], log: Callable[[str], None]) -> None:
+    """Serve until interrupted. Unfinished sweeps keep their tickets, for the next service."""
+    with ExitStack() as stack:
+        folder = private_folder("service")
+        lease = Lease(folder, f"a service is already running for {folder.parent}")
+        stack.callback(lease.release)
+        pool = start_pool()
+        stack.callback(pool.close)
+        dispatcher = Dispatcher(pool)
+        stack.callback(dispatcher.close)
+        log(f"Ready for sweeps. Dashboard: {pool.client.dashboard_link}")
+        next_scan = 0.0
+        while True:
+            if time.monotonic() >= next_scan:
+                if not lease.held:
+                    raise InputError(f"{folder} was deleted, or taken over by another service")
+                _follow_tickets(dispatcher, log)
+                next_scan = time.monotonic() + _SCAN_SECONDS
+            for driver, error in dispatcher.turn():
+                log(f"{driver.root}: {error or driver.schedule.progress()}")
+
+
+def _follow_tickets(dispatcher: Dispatcher, log: Callable[[str], None]) -> None:
+    driven = {ticket_path(driver.root): driver for driver in dispatcher.drivers}
+    waiting = ticket_paths()
+    for path in driven.keys() - waiting:
+        driven[path].cancel()
+    for path in waiting:
+        if path not in driven and (driver := _take_up(path, log)):
+            log(f"{driver.root}: started, at {driver.schedule.progress()}")
+            # Before the lease goes, so that a sweep submitted right afterwards keeps its ticket.
+            driver.on_end = partial(path.unlink, missing_ok=True)
+            dispatcher.add(driver)
+
+
+def _take_up(path: Path, log: Callable[[str], None]) -> Driver | None:
+    ticket = None
+    try:
+        ticket = read_ticket(path)
+        if not ticket.root.exists():
+            raise InputError("the store has been deleted")
+        return Driver(Sweep(pickle.loads(ticket.models)), ticket.root, ticket.slice_seconds)
+    except InUse:  # by its submitter, or by a driver of the user's own: its turn will come
+        return None
+    except Exception as error:  # One bad ticket must not stop the other sweeps.
+        log(f"{ticket.root if ticket else path}: {error}")
+        if ticket:
+            with contextlib.suppress(OSError):
+                notes.write_stop(ticket.root, notes.Stop("failed", f"the service says: {error}"))
+        path.unlink(missing_ok=True)
+        return None

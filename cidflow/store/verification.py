@@ -1,0 +1,96 @@
+"""Reading everything that a store vouches for, to find what is damaged."""
+
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cidflow._errors import InputError
+from cidflow.store.checkpoints import checkpoint_paths, is_intact
+from cidflow.store.chunks import DamagedChunk
+from cidflow.store.layout import checkpoint_folder, damaged_metadata, driver_folder
+from cidflow.store.lease import live_lease
+from cidflow.store.manifest import Manifest
+from cidflow.store.results import Point, ResultsTable, block, positions
+from cidflow.store.runs import RunFiles
+from cidflow.store.writer import take_lease
+
+_THREADS = 8
+
+
+@dataclass(frozen=True)
+class Damage:
+    path: Path
+    problem: str
+    point: Point | None = None
+    """The point to compute again. Without one, any driver notices the damage by itself."""
+
+
+def verify(root: Path) -> tuple[list[Damage], bool]:
+    """Find the damage, and mark its points as not done, so that the next run rebuilds them.
+
+    Also returns whether they could be marked, which a running driver or a read-only store prevents.
+    """
+    manifest = Manifest.read(root)
+    table = ResultsTable(root, manifest)
+    damage = [Damage(*found) for found in damaged_metadata(root, manifest)]
+    damage += [Damage(error.path, error.problem) for error in table.damaged]
+    with ThreadPoolExecutor(_THREADS) as threads:
+        for found in threads.map(_check_run, _runs(root, manifest, table)):
+            damage += found
+    points = [item.point for item in damage if item.point is not None]
+    return damage, not points or _forget(root, points)
+
+
+def _runs(
+    root: Path, manifest: Manifest, table: ResultsTable
+) -> Iterator[tuple[RunFiles, dict[int, Point]]]:
+    """Each run that has results, and its points by the index of their snapshots, latest last."""
+    for row, (label, model) in enumerate(manifest.models.items()):
+        done, axes = table.done[block(manifest, label, model.axes)], model.axes
+        controls, times, seeds = positions(manifest.axes, axes)
+        for c, s in np.argwhere(done.any(axis=1)).tolist():
+            indices = sorted(np.flatnonzero(done[c, :, s]).tolist(), key=axes.times.__getitem__)
+            points = {t: (row, controls[c], times[t], seeds[s]) for t in indices}
+            yield RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s]), points
+
+
+def _check_run(run: tuple[RunFiles, dict[int, Point]]) -> list[Damage]:
+    files, points = run
+    damage = []
+    for index, point in points.items():
+        try:
+            files.read_snapshot(index)
+        except DamagedChunk as error:
+            damage.append(Damage(error.path, error.problem, point))
+    # A checkpoint is rebuilt by running to the last snapshot again.
+    folder, last = checkpoint_folder(files.root, files.label, files.value, files.seed), point
+    paths = checkpoint_paths(folder)
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError):  # A running task has replaced it.
+            data = path.read_bytes()
+            if not is_intact(path, data):
+                damage.append(Damage(path, "truncated or corrupt" if data else "empty", last))
+    if not paths and folder.parent.exists():  # A whole model's are deleted on purpose.
+        damage.append(Damage(folder, "missing", last))
+    return damage
+
+
+def _forget(root: Path, points: list[Point]) -> bool:
+    if live_lease(driver_folder(root)):
+        return False
+    try:
+        lease = take_lease(root)
+    except (InputError, OSError):
+        return False
+    try:
+        table = ResultsTable(root, Manifest.read(root))
+        for point in points:
+            table.forget(point)
+        table.flush()
+    finally:
+        lease.release()
+    return True
