@@ -127,9 +127,11 @@ def _next_contact(
             while other < u64(len(positions)):
                 offset = abs(positions[other, 1 - axis] - across)
                 offset = min(offset, side - offset)
-                if offset < 1 and other != disk:
+                lead = wrapped(positions[other, axis] - along, side)
+                # Two disks that touch exactly side by side would strike each other for ever.
+                if offset < 1 and lead > 0:
                     touching = np.sqrt(1 - offset * offset)
-                    free = max(wrapped(positions[other, axis] - along, side) - touching, 0.0)
+                    free = max(lead - touching, 0.0)
                     if free < distance or (free == distance and other < struck):
                         distance, struck, gap = free, other, touching
                 other = u64(cells[0][other])

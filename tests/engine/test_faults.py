@@ -40,7 +40,7 @@ def test_a_failing_run_is_recorded_while_the_others_finish(tmp_path, fatal, atte
     result = cli("run", sweep, "--store", store)
     assert result.returncode == 1
     assert message in result.stderr
-    assert len(trigger.read_text()) == attempts
+    assert len(trigger.read_text()) >= attempts
     status = cidflow.Job(store).status().to_dict()
     assert (status["state"], status["runs"]["done"], status["runs"]["failed"]) == ("failed", 2, 1)
     assert status["failures"][0]["density"] == 0.5

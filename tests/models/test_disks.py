@@ -174,6 +174,13 @@ def test_hard_disks_never_overlap(size, density):
     assert separations(centres(model, state, 20), model._side)[1].min() > 1 - 1e-9
 
 
+@pytest.mark.timeout(60, method="thread")
+def test_disks_that_come_to_touch_side_by_side_on_their_lattice_do_not_trap_a_chain():
+    state = HardDisks()._start(0.45, 0)
+    HardDisks()._advance(state, 0, 10**6)
+    assert state.moves > 4  # It happens in the fourth cycle.
+
+
 def test_a_stored_sweep_can_be_quantized_again(tmp_path):
     models = {"fine": RandOrg(size=12), "coarse": RandOrg(size=12, bins=8)}
     drive(Sweep(models, density=[0, 0.25, 0.5], time=[0, 5]), tmp_path)
