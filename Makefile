@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test lint format bench reproduce clean
 
 demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
@@ -24,8 +24,18 @@ format: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# Stop it and start it again as you like: the sweeps resume.
+reproduce: .venv/.notebooks
+	for preset in clg manna randorg sequences bernoulli ising abp abp-fast; do \
+		$(BIN)/cidflow run quick-$$preset --store build/reproduce/stores/$${preset%-fast}.zarr || exit; \
+	done
+	cp notebooks/paper-*.ipynb build/reproduce
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace --log-level=ERROR build/reproduce/*.ipynb
+	@echo "The figures and the executed notebooks are in build/reproduce"
+
+# Leaves build/, which holds results.
 clean:
-	rm -rf .venv build dist .*_cache .hypothesis
+	rm -rf .venv dist .*_cache .hypothesis
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cidflow needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
@@ -35,6 +45,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
+.venv/.notebooks: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	@touch $@ .venv/.product
+
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	@touch $@ .venv/.product
+	@touch $@ .venv/.product .venv/.notebooks

@@ -56,7 +56,7 @@ def instant_report(task: Task) -> Report:
 def driver_alone(root: Path, seeds: int) -> tuple[float, float]:
     """The seconds to the first task, and to the last, if tasks took no time."""
     started = time.perf_counter()
-    driver = Driver(paper_shape(0, seeds), root)
+    driver = Driver(paper_shape(0, seeds)._plan, root)
     planned = time.perf_counter()
     while task := driver.schedule.next_task():
         driver.schedule.on_report(task, instant_report(task))
@@ -74,7 +74,7 @@ def growth(folder: Path) -> None:
         tracemalloc.stop()
         runs = DENSITIES * seeds
         print(
-            f"{runs:,} runs: planned in {plan:.2f} s; driven in {total:.2f} s; peak {peak:.0f} MB"
+            f"{runs:,} runs: planned in {plan:.2f} s; driven in {total:.2f} s; peak {peak:.1f} MB"
         )
 
 

@@ -11,10 +11,11 @@ from cidflow._errors import CidflowError, InputError
 from cidflow._version import __version__
 
 if TYPE_CHECKING:
-    from cidflow import exact, models, plots, sequences
+    from cidflow import analysis, exact, models, plots, sequences
     from cidflow._cid import cid
     from cidflow._quantize import quantize
     from cidflow.engine.job import Job
+    from cidflow.engine.remeasuring import remeasure
     from cidflow.engine.running import run
     from cidflow.engine.submitting import submit
     from cidflow.measure.lz77 import factorize
@@ -28,6 +29,7 @@ __all__ = [
     "Job",
     "Sweep",
     "__version__",
+    "analysis",
     "cid",
     "exact",
     "factorize",
@@ -37,6 +39,7 @@ __all__ = [
     "open_snapshots",
     "plots",
     "quantize",
+    "remeasure",
     "run",
     "sequences",
     "submit",
@@ -52,6 +55,7 @@ _HOMES = {
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
     "quantize": "_quantize",
+    "remeasure": "engine.remeasuring",
     "run": "engine.running",
 }
 

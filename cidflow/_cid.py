@@ -10,8 +10,6 @@ from cidflow.measure.estimators import check_method, estimate
 if TYPE_CHECKING:
     import xarray as xr
 
-_STACK_DIMS = ("model", "density", "temperature", "time", "seed", "frame")
-
 
 @overload
 def cid(
@@ -74,11 +72,9 @@ def cid(
         from cidflow.analysis.stacks import cid_of_stack
 
         return cid_of_stack(x, dims, estimator, scan, normalize)
-    if labelled and (not hasattr(x, "shape") or any(dim in _STACK_DIMS for dim in x.dims)):
-        rest = tuple(dim for dim in x.dims if dim not in _STACK_DIMS)
-        raise InputError(
-            f"this is a stack over {tuple(x.dims)}; say which dimensions make one lattice, "
-            f"as in dims={rest or tuple(x.dims)}"
-        )
+    if labelled:
+        from cidflow.analysis.stacks import check_single
+
+        check_single(x)
     result = estimate(x, estimator, scan)
     return result.cid if normalize else result.cid_raw

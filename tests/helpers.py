@@ -27,7 +27,7 @@ def advance(model, state, until, budget=2**20):
 
 def drive(sweep, root, slice_seconds=60.0):
     """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
-    driver, tasks = Driver(sweep, Path(root), slice_seconds), []
+    driver, tasks = Driver(sweep._plan, Path(root), slice_seconds), []
     try:
         while not driver.schedule.finished:
             if task := driver.schedule.next_task():

@@ -1,11 +1,16 @@
 """Picking out of a Dataset of results the part that a question is about."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
 from cidflow._errors import InputError, unknown
 from cidflow.models.base import CONTROLS
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 def control_of(data: xr.Dataset | xr.DataArray) -> str:
@@ -17,35 +22,88 @@ def control_of(data: xr.Dataset | xr.DataArray) -> str:
 
 
 def variable_of(results: xr.Dataset, variable: str) -> xr.DataArray:
+    """A variable over (model, control, time, seed), loaded, whatever has been selected away."""
     if not isinstance(results, xr.Dataset):
         raise InputError(f"expected a Dataset of results, got {type(results).__name__}")
     if variable not in results.data_vars:
         raise InputError(unknown("variable", variable, map(str, results.data_vars)))
-    return results[variable]
+    values = results[variable]
+    if "model" in values.coords and values["model"].dims not in ((), ("model",)):
+        values = values.swap_dims({values["model"].dims[0]: "model"})
+    dims = ("model", control_of(values), "time", "seed")
+    if extra := set(values.dims) - set(dims):
+        raise InputError(
+            f"{variable} has the extra dimension {extra.pop()}; select one value of it"
+        )
+    values = values.expand_dims([dim for dim in dims if dim not in values.dims])
+    if "model" not in values.coords:
+        values = values.assign_coords(model=[""])
+    return values.transpose(*dims).compute().sortby(list(dims[1:3]))
+
+
+def each_model(values: xr.DataArray) -> Iterator[xr.DataArray]:
+    """Each model's values over (control, time, seed), without the slices that are all NaN."""
+    for row in range(values.sizes["model"]):
+        one = values.isel(model=row)
+        for dim in one.dims:
+            one = one.dropna(dim, how="all")
+        yield one
 
 
 def one_model(results: xr.Dataset, model: str | None, variable: str) -> xr.DataArray:
-    """One model's values over (control, time, seed), loaded, without slices that are all NaN."""
-    values = variable_of(results, variable)
-    if "model" in values.coords:
-        if "model" not in values.dims:
-            values = values.expand_dims("model")
-        labels = [str(label) for label in values["model"].values]
-        if model is None and len(labels) > 1:
-            raise InputError(f"say which model: one of {', '.join(labels)}")
-        if model is not None and model not in labels:
-            raise InputError(unknown("model", model, labels))
-        values = values.sel(model=model or labels[0])
-    dims = (control_of(values), "time", "seed")
-    values = values.expand_dims([dim for dim in dims if dim not in values.dims])
-    values = values.transpose(*dims).compute()
-    for dim in dims:
-        values = values.dropna(dim, how="all")
-        values = values.sortby(dim) if dim in values.coords else values
-    return values
+    """What `each_model` gives for the model with this label, or for the only one."""
+    return next(each_model(pick_model(variable_of(results, variable), model)))
+
+
+def pick_model(data: Labelled, model: str | None) -> Labelled:
+    """Select one model, keeping the dimension."""
+    if "model" not in data.dims:
+        data = data.expand_dims("model")
+    labels = [str(label) for label in data["model"].values]
+    if model is None and len(labels) > 1:
+        raise InputError(f"say which model: one of {', '.join(labels)}")
+    if model is not None and model not in labels:
+        raise InputError(unknown("model", model, labels))
+    return data.isel(model=[0 if model is None else labels.index(model)])
+
+
+def by_model(values: xr.DataArray, function: Callable[[xr.DataArray], xr.Dataset]) -> xr.Dataset:
+    """Apply `function` to each model's values, and stack the answers along ``model``."""
+    answers = [function(one) for one in each_model(values)]
+    stacked = xr.concat(
+        answers, "model", data_vars="all", coords="minimal", compat="override", join="outer"
+    )
+    return stacked.assign_coords(values["model"].coords)
+
+
+def late(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
+    """One model's values at its last time, or each run's mean over the times from `since` on.
+
+    A run that has not reached the last time is NaN: its earlier values are of another state.
+    """
+    if not values.sizes["time"]:
+        return values.sum("time")
+    last = values.isel(time=-1, drop=True)
+    if since is None:
+        return last
+    if since > values["time"][-1]:
+        return last * np.nan
+    return values.sel(time=slice(since, None)).mean("time", keep_attrs=True).where(last.notnull())
 
 
 def mean_and_spread(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean and standard deviation over the seeds that are done; the latter NaN for one."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return values.mean("seed", keep_attrs=True), values.std("seed", ddof=1)
+
+
+def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean over the seeds that are done, and its standard error."""
+    mean, spread = mean_and_spread(values)
+    return mean, spread / np.sqrt(values.count("seed").clip(1))
+
+
+def describe(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
+    for name, long_name in long_names.items():
+        dataset[name].attrs["long_name"] = long_name
+    return dataset

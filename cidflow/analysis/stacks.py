@@ -12,7 +12,10 @@ from cidflow._jit import Array
 from cidflow.measure.estimators import estimate
 from cidflow.measure.quantization import count_in_bins
 from cidflow.measure.symbols import MAX_DIMENSIONS
-from cidflow.models.base import LATTICE_DIMS
+from cidflow.models.base import LATTICE_DIMS, STACK_DIMS
+
+Stack = xr.DataArray | xr.Dataset
+Dims = str | Sequence[str] | None
 
 
 def cid_of_stack(
@@ -30,6 +33,16 @@ def cid_of_stack(
         {"long_name": "CID"} if normalize else {"long_name": "code length", "units": "bits/site"}
     )
     return result
+
+
+def check_single(data: Stack) -> None:
+    """Refuse to take a stack of lattices for one lattice of more dimensions."""
+    rest = tuple(dim for dim in data.dims if dim not in STACK_DIMS)
+    if isinstance(data, xr.Dataset) or len(rest) < len(data.dims):
+        raise InputError(
+            f"this is a stack over {tuple(data.dims)}; say which dimensions make one lattice, "
+            f"as in dims={rest or tuple(data.dims)}"
+        )
 
 
 def quantize_stack(positions: xr.DataArray, box: Any, bins: Any, periodic: Any) -> xr.DataArray:
@@ -62,14 +75,16 @@ def _quantize_block(block: Array, shape: tuple[int, ...], **options: Any) -> Arr
     return grids
 
 
-def lattices(
-    stack: xr.DataArray | xr.Dataset, dims: str | Sequence[str]
-) -> tuple[xr.DataArray, list[str]]:
+def lattices(stack: Stack, dims: Dims) -> tuple[xr.DataArray, list[str]]:
     """The stack's grid with each lattice in one chunk, and the checked dimensions of a lattice."""
     if isinstance(stack, xr.Dataset):
         if "grid" not in stack:
             raise InputError('the Dataset has no variable "grid"; pass one of its DataArrays')
         stack = stack["grid"]
+    if not isinstance(stack, xr.DataArray):
+        raise InputError(f"expected snapshots as a DataArray, got {type(stack).__name__}")
+    if dims is None:
+        dims = [str(dim) for dim in stack.dims if dim not in STACK_DIMS]
     dims = [dims] if isinstance(dims, str) else list(dims)
     for dim in dims:
         if dim not in stack.dims:
@@ -82,23 +97,33 @@ def lattices(
 
 
 def map_lattices(
-    function: Callable[[Array], float], grid: xr.DataArray, dims: list[str]
+    function: Callable[[Array], Any], grid: xr.DataArray, dims: list[str], *axes: xr.DataArray
 ) -> xr.DataArray:
-    """Apply `function` to each lattice, lazily if the grid is. One that is all NaN gives NaN."""
-    return xr.apply_ufunc(
+    """Apply `function` to each lattice, lazily if the grid is. One that is all NaN gives NaN.
+
+    The function returns a number, or an array over the new `axes`.
+    """
+    sizes = {axis.dims[0]: axis.size for axis in axes}
+    result = xr.apply_ufunc(
         _map_block,
         grid,
-        kwargs={"function": function, "ndim": len(dims)},
+        kwargs={"function": function, "ndim": len(dims), "shape": tuple(sizes.values())},
         input_core_dims=[dims],
+        output_core_dims=[list(sizes)],
+        exclude_dims=set(dims),
         dask="parallelized",
+        dask_gufunc_kwargs={"output_sizes": sizes},
         output_dtypes=[np.float64],
         keep_attrs=True,
     )
+    return result.assign_coords({axis.dims[0]: axis for axis in axes})
 
 
-def _map_block(block: Array, function: Callable[[Array], float], ndim: int) -> Array:
-    results = np.full(block.shape[:-ndim], np.nan)
-    for index in np.ndindex(results.shape):
+def _map_block(
+    block: Array, function: Callable[[Array], Any], ndim: int, shape: tuple[int, ...]
+) -> Array:
+    results = np.full(block.shape[:-ndim] + shape, np.nan)
+    for index in np.ndindex(block.shape[:-ndim]):
         lattice = block[index]
         if not (lattice.dtype.kind == "f" and np.isnan(lattice).all()):
             results[index] = function(lattice)

@@ -10,7 +10,7 @@ import typer
 
 from cidflow._errors import CidflowError, InputError
 from cidflow._version import __version__
-from cidflow.cli import results, service, sweeps
+from cidflow.cli import conclusions, service, status, sweeps
 
 _app = typer.Typer(
     add_completion=False,
@@ -20,13 +20,9 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    sweeps.run,
-    sweeps.presets,
-    results.status,
-    results.plot,
-    service.serve,
-    service.submit,
-    service.cancel,
+    *(sweeps.run, sweeps.presets, sweeps.remeasure, status.status),
+    *(conclusions.plot, conclusions.analyze, conclusions.export),
+    *(service.serve, service.submit, service.cancel),
 ):
     _app.command()(_command)
 

@@ -1,6 +1,8 @@
 """The arguments that several commands share."""
 
-from typing import Annotated
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Annotated, Any
 
 import typer
 
@@ -12,6 +14,8 @@ SweepArgument = Annotated[str, typer.Argument(help="A sweep file, or the name of
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The store's folder.")]
 StoreOption = Annotated[str, STORE_OPTION]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Estimator = Annotated[str, typer.Option(metavar="NAME", help="The way to compress.")]
+Scan = Annotated[str, typer.Option(metavar="NAME", help="hilbert or raster.")]
 Workers = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Local workers; by default one a core.")
 ]
@@ -25,6 +29,18 @@ Scheduler = Annotated[
 SliceSeconds = Annotated[
     float, typer.Option(metavar="S", help="The longest time between a run's checkpoints.")
 ]
+
+
+@contextmanager
+def joined(scheduler: str | None) -> Iterator[Any]:
+    """A client of the cluster that ``--scheduler`` names, or None."""
+    if scheduler is None:
+        yield None
+        return
+    from cidflow.engine.clusters.choice import connect
+
+    with closing(connect(scheduler)) as client:
+        yield client
 
 
 def check_one_cluster(*options: object) -> None:

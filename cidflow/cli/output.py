@@ -1,8 +1,11 @@
-"""Text for standard output."""
+"""What commands put out: tables, JSON and figures."""
 
 import json
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
+
+from cidflow._errors import InputError
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -16,6 +19,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def prepare_figure(path: Path) -> None:
+    """Check the name before any work is done, and draw without a screen."""
+    import matplotlib
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise InputError(f"{path}: the name must end in one of .{', .'.join(sorted(formats))}")
+    matplotlib.use("agg")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=150)
 
 
 def disk_size(size: float) -> str:

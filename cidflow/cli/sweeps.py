@@ -1,6 +1,6 @@
 """The commands that start work."""
 
-from contextlib import ExitStack, closing
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,11 +10,15 @@ from cidflow._errors import InputError
 from cidflow.cli.options import (
     STORE_OPTION,
     Cluster,
+    Estimator,
+    Scan,
     Scheduler,
     SliceSeconds,
+    Store,
     SweepArgument,
     Workers,
     check_one_cluster,
+    joined,
 )
 from cidflow.cli.output import disk_size, print_table, rough
 from cidflow.cli.signals import stopping_on_signals
@@ -33,15 +37,18 @@ def run(
     scheduler: Scheduler = None,
     cluster: Cluster = None,
     slice_seconds: SliceSeconds = 60.0,
+    refine: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Then add densities near transitions, N times.")
+    ] = 0,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the job script and the cost, and stop.")
     ] = False,
 ) -> None:
     """Compute what a store lacks of a sweep."""
     check_one_cluster(workers, scheduler, cluster)
-    with stopping_on_signals(), ExitStack() as stack:
+    with stopping_on_signals():
         from cidflow.engine import running
-        from cidflow.engine.clusters.choice import connect, job_script
+        from cidflow.engine.clusters.choice import job_script
         from cidflow.sweep.sweep import Sweep
 
         loaded = Sweep.load(sweep)
@@ -52,12 +59,48 @@ def run(
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
-        client = None if scheduler is None else stack.enter_context(closing(connect(scheduler)))
-        results = running.run(
-            loaded, store, client, workers=workers, cluster=cluster, slice_seconds=slice_seconds
-        )
+        with joined(scheduler) as client:
+            options: dict[str, Any] = {"workers": workers, "cluster": cluster}
+            results = running.run(loaded, store, client, slice_seconds=slice_seconds, **options)
+            for step in range(1, refine + 1):
+                from cidflow import analysis
+
+                loaded, before = analysis.refine(loaded, results), loaded
+                if loaded == before:
+                    print("There is no transition to refine.", file=sys.stderr)
+                    break
+                print(f"Refining, round {step} of {refine}: {loaded}", file=sys.stderr)
+                results = running.run(loaded, store, client, slice_seconds=slice_seconds, **options)
     _print_summary(results.sel(model=list(loaded.models)))
     print(f"The results are in {store}")
+
+
+def remeasure(
+    store: Store,
+    estimator: Estimator = "lz77",
+    scan: Scan = "hilbert",
+    bins: Annotated[
+        int | None, typer.Option(metavar="N", help="Quantize stored positions on N bins a side.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+) -> None:
+    """Measure a store's snapshots in another way, as a new variable of its results."""
+    check_one_cluster(workers, scheduler, cluster)
+    with stopping_on_signals(), joined(scheduler) as client:
+        from cidflow.engine import remeasuring
+
+        values = remeasuring.remeasure(
+            store,
+            client,
+            estimator=estimator,
+            scan=scan,
+            bins=bins,
+            workers=workers,
+            cluster=cluster,
+        )
+    print(f"{store} has {int(values.count()):,} values of {values.name}")
 
 
 def presets(

@@ -7,6 +7,7 @@ import math
 import queue
 import secrets
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
@@ -20,11 +21,12 @@ from cidflow.engine.driver import Driver
 from cidflow.engine.endings import Cancelled, write_error
 from cidflow.engine.progress import Progress
 from cidflow.engine.schedule import Task
-from cidflow.engine.tasks import Report
+from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 
 _TEND_SECONDS = 0.25
 _SAVE_SECONDS = 1.0
-_SHORT_TASK_SECONDS = 0.2
+_TASK_OVERHEAD_SECONDS = 0.002
+_FINAL_SLICE_SECONDS = 2.0
 _SHARED_SLICE_SECONDS = 5.0
 _DRAIN_SECONDS = 2.0
 
@@ -40,18 +42,20 @@ class Dispatcher:
         self.drivers: list[Driver] = []
         self._pool = pool
         self._ended: list[tuple[Driver, CidflowError | None]] = []
-        self._outcomes: queue.SimpleQueue[tuple[Future[Report], Task, Any]] = queue.SimpleQueue()
-        self._watched: dict[Future[Report], Driver] = {}
+        self._outcomes: queue.SimpleQueue[tuple[Future[Any], list[Task], Any]] = queue.SimpleQueue()
+        self._watched: dict[Future[Any], Driver] = {}
         self._shared: dict[Driver, float] = {}
         """The seconds of work that each driver has had since the last one came."""
         self._token, self._serial = secrets.token_hex(4), itertools.count()
         self._threads = 0
-        self._task_seconds = 1.0
+        self._task_seconds: dict[str, float] = {}
+        self._bundle_seconds, self._longest_slice = 1.0, math.inf
         self._next_tend = self._next_save = 0.0
 
     def add(self, driver: Driver) -> None:
         if self.drivers:  # Long slices would keep the newcomer waiting.
             self._pool.interrupt()
+            self._longest_slice = _SHARED_SLICE_SECONDS
         self.drivers.append(driver)
         self._shared = dict.fromkeys(self.drivers, 0.0)
 
@@ -132,62 +136,75 @@ class Dispatcher:
 
     def _submit(self) -> None:
         window = self._threads + self._pool.spare_tasks
-        longest = self._pool.longest_slice
-        if len(self.drivers) > 1:
-            longest = min(longest, _SHARED_SLICE_SECONDS)
-        elif self._task_seconds < _SHORT_TASK_SECONDS:  # Hide the round trip behind a queue.
-            window += 3 * self._threads
+        if len(self.drivers) == 1 and self._bundle_seconds < 2 * BUNDLE_SECONDS:
+            window += self._threads  # Hide the round trip behind a queue.
         graph: dict[Any, DaskTask] = {}
-        tasks: list[tuple[Driver, Task]] = []
+        bundles: list[tuple[Driver, list[Task]]] = []
         willing = [driver for driver in self.drivers if driver.cancelled_at is None]
-        while willing and len(self._watched) + len(tasks) < window:
+        threads = Counter(self._watched.values()) if len(willing) > 1 else Counter()
+        while willing and len(self._watched) + len(bundles) < window:
             # Sweeps get equal numbers of threads, and take turns at those that are left over.
-            driver = min(
-                willing, key=lambda driver: (driver.schedule.in_flight, self._shared[driver])
-            )
-            if (task := driver.schedule.next_task(longest)) is None:
+            driver = min(willing, key=lambda driver: (threads[driver], self._shared[driver]))
+            if not (tasks := self._next_bundle(driver)):
                 willing.remove(driver)
                 continue
-            key = (*task.name, f"{self._token}-{next(self._serial)}")
-            graph[key] = DaskTask(key, task.function, task.order)
-            tasks.append((driver, task))
-        if tasks:
-            futures = self._pool.submit(graph)
-            for (driver, task), future in zip(tasks, futures, strict=True):
+            key = (*tasks[0].name, f"{self._token}-{next(self._serial)}")
+            graph[key] = DaskTask(key, run_bundle, tasks[0].function, [t.order for t in tasks])
+            bundles.append((driver, tasks))
+            threads[driver] += 1
+        if bundles:
+            for (driver, tasks), future in zip(bundles, self._pool.submit(graph), strict=True):
                 self._watched[future] = driver
-                self._pool.in_background(self._watch(task, future))
+                self._pool.in_background(self._watch(tasks, future))
 
-    async def _watch(self, task: Task, future: Future[Report]) -> None:
+    def _next_bundle(self, driver: Driver) -> list[Task]:
+        """The driver's next task, and more like it if such tasks have been short."""
+        longest = min(self._pool.longest_slice, self._longest_slice)
+        tasks: list[Task] = []
+        while task := driver.schedule.next_task(longest):
+            if tasks and (task.suspect or task.name[0] != tasks[0].name[0]):
+                driver.schedule.put_back(task)
+                break
+            tasks.append(task)
+            seconds = self._task_seconds.get(task.name[0], math.inf) + _TASK_OVERHEAD_SECONDS
+            if task.suspect or (len(tasks) + 1) * seconds > BUNDLE_SECONDS:
+                break
+        return tasks
+
+    async def _watch(self, tasks: list[Task], future: Future[list[Report]]) -> None:
         # On the client's own loop, as a result whose worker has just died can be long in coming.
         try:
             outcome: Any = await future
         except (Exception, CancelledError) as error:
             outcome = error
         future.release()
-        self._outcomes.put((future, task, outcome))
+        self._outcomes.put((future, tasks, outcome))
 
     def _collect(self) -> None:
         with contextlib.suppress(queue.Empty):
             self._deliver(*self._outcomes.get(timeout=0.05))
-            while True:
+            for _ in range(self._outcomes.qsize()):
                 self._deliver(*self._outcomes.get_nowait())
 
-    def _deliver(self, future: Future[Report], task: Task, outcome: Any) -> None:
+    def _deliver(self, future: Future[list[Report]], tasks: list[Task], outcome: Any) -> None:
         if (driver := self._watched.pop(future, None)) is None:
             return
         with self._guarding(driver):
-            if isinstance(outcome, Report):
-                self._task_seconds += 0.1 * (outcome.seconds - self._task_seconds)
-                self._shared[driver] += outcome.seconds
-                driver.schedule.on_report(task, outcome)
-            elif isinstance(outcome, KilledWorker):
-                driver.schedule.on_death(task, outcome.allowed_failures + 1)
-            elif isinstance(outcome, CancelledError):
-                driver.schedule.on_death(task, 0)
-            else:
-                driver.schedule.on_report(
-                    task, Report(error=f"{type(outcome).__name__}: {outcome}")
-                )
+            if isinstance(outcome, KilledWorker | CancelledError):
+                for task in tasks:
+                    driver.schedule.on_death(task, getattr(outcome, "allowed_failures", -1) + 1)
+                return
+            if isinstance(outcome, BaseException):
+                outcome = [Report(error=f"{type(outcome).__name__}: {outcome}")] * len(tasks)
+            seconds, group = sum(report.seconds for report in outcome), tasks[0].name[0]
+            self._shared[driver] += seconds
+            self._bundle_seconds += 0.1 * (seconds - self._bundle_seconds)
+            each = seconds / len(outcome)
+            self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
+            for task, report in zip(tasks, outcome, strict=False):
+                driver.schedule.on_report(task, report)
+            for task in tasks[len(outcome) :]:
+                driver.schedule.put_back(task)
 
     def _save(self) -> None:
         started = time.monotonic()
@@ -195,7 +212,11 @@ class Dispatcher:
             return
         for driver in list(self.drivers):
             with self._guarding(driver):
-                driver.save(self.progress(driver))
+                driver.save(progress := self.progress(driver))
+                if len(self.drivers) == 1:  # Toward the end, short slices let runs end together.
+                    self._longest_slice = max(
+                        _FINAL_SLICE_SECONDS, (progress.seconds_left or 0) / 4
+                    )
         # However large the sweep or slow the disk, saving takes a tenth of our time at most.
         self._next_save = started + max(_SAVE_SECONDS, 10 * (time.monotonic() - started))
 

@@ -12,7 +12,7 @@ from cidflow.engine.progress import Progress
 from cidflow.engine.schedule import Schedule
 from cidflow.store import notes
 from cidflow.store.writer import StoreWriter
-from cidflow.sweep.sweep import Sweep
+from cidflow.sweep.plan import Plan
 
 SLICE_SECONDS = 60.0
 
@@ -20,7 +20,7 @@ SLICE_SECONDS = 60.0
 class Driver:
     """Holds the store's lease from construction until `close`."""
 
-    def __init__(self, sweep: Sweep, root: Path, slice_seconds: float = SLICE_SECONDS) -> None:
+    def __init__(self, plan: Plan, root: Path, slice_seconds: float = SLICE_SECONDS) -> None:
         if not (isinstance(slice_seconds, numbers.Real) and slice_seconds > 0):
             raise InputError(f"slice_seconds must be above 0, got {slice_seconds!r}")
         self.root: Path = root
@@ -28,9 +28,9 @@ class Driver:
         self.on_end: Callable[[], None] = lambda: None
         try:
             with contextlib.ExitStack() as stack:
-                self._store: StoreWriter = StoreWriter(root, sweep)
+                self._store: StoreWriter = StoreWriter(root, plan)
                 stack.callback(self._store.lease.release)
-                self.schedule: Schedule = Schedule(sweep, self._store, slice_seconds)
+                self.schedule: Schedule = Schedule(plan, self._store, slice_seconds)
                 # It stands until the sweep finishes, so it is there even after a kill.
                 notes.write_stop(root, None if self.schedule.finished else notes.INTERRUPTED)
                 stack.pop_all()

@@ -13,7 +13,8 @@ from cidflow.models.base import Model
 from cidflow.store.layout import snapshot_chunks
 from cidflow.store.results import ResultsTable, block
 from cidflow.store.writer import manifest_for
-from cidflow.sweep.sweep import Part, Sweep
+from cidflow.sweep.plan import Part
+from cidflow.sweep.sweep import Sweep
 
 _SAMPLES = 9
 _TRIAL_SECONDS = 0.25
@@ -34,12 +35,12 @@ class Forecast:
 
 def forecast(sweep: Sweep, root: Path | None) -> list[Forecast]:
     """Nothing is written. A sweep that the store would refuse is refused here too."""
-    missing = {part.label: np.ones(part.axes.shape, bool) for part in sweep._parts}
+    missing = {part.label: np.ones(part.axes.shape, bool) for part in sweep._plan.parts}
     if root is not None:
-        manifest = manifest_for(root, sweep)[1]
+        manifest = manifest_for(root, sweep._plan)[1]
         done = ResultsTable(root, manifest).done
-        missing = {p.label: ~done[block(manifest, p.label, p.axes)] for p in sweep._parts}
-    return [_forecast(part, missing[part.label]) for part in sweep._parts]
+        missing = {p.label: ~done[block(manifest, p.label, p.axes)] for p in sweep._plan.parts}
+    return [_forecast(part, missing[part.label]) for part in sweep._plan.parts]
 
 
 def _forecast(part: Part, missing: Array) -> Forecast:

@@ -66,11 +66,14 @@ def run(
     """
     sweep, root = as_sweep(sweep), store_root(store)
     start_pool = choose_pool(client, workers, cluster)
-    driver = Driver(sweep, root, slice_seconds)
+    return run_to_end(Driver(sweep._plan, root, slice_seconds), start_pool, progress)
+
+
+def run_to_end(driver: Driver, start_pool: Callable[[], Pool], progress: bool) -> "xr.Dataset":
     drive(driver, start_pool, make_display(progress))
     if driver.schedule.failures:
-        raise failure_error(driver.schedule.failures, sweep._control)
-    return open_results(root).load(scheduler="synchronous")
+        raise failure_error(driver.schedule.failures, driver.schedule.plan.control)
+    return open_results(driver.root).load(scheduler="synchronous")
 
 
 def drive(driver: Driver, start_pool: Callable[[], Pool], display: Display) -> None:

@@ -74,7 +74,7 @@ def read_status(store: StorePath) -> Status:
         state = "running"
         running = min(live.get("runs_running", 0), total.runs_remaining)
         total = dataclasses.replace(total, **{**live, **sums, "runs_running": running})
-    elif models and total.runs_done == total.runs:
+    elif models and total.runs_done == total.runs and not stop:
         state = "done"
     elif queued:
         state = "queued"

@@ -59,14 +59,14 @@ def _hand_over(sweep: Sweep, root: Path, slice_seconds: float) -> None:
             tables[label]["kind"] = type(model)
     ticket = Ticket(root, pickled(tables, list(sweep.models.values())), slice_seconds)
     # A driver of our own checks the sweep and lays out the store, which can then be opened.
-    with contextlib.closing(Driver(sweep, root, slice_seconds)) as driver:
+    with contextlib.closing(Driver(sweep._plan, root, slice_seconds)) as driver:
         if not driver.schedule.finished:
             write_ticket(ticket)
 
 
 def _drive_in_background(sweep: Sweep, root: Path, client: Client, slice_seconds: float) -> None:
     start_pool = choose_pool(client)
-    driver = Driver(sweep, root, slice_seconds)
+    driver = Driver(sweep._plan, root, slice_seconds)
 
     def work() -> None:
         with contextlib.suppress(CidflowError):  # The store says what stopped it.

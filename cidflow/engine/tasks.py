@@ -8,18 +8,25 @@ import math
 import pickle
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from cidflow._version import __version__
 from cidflow.engine.endings import is_disk_full
 from cidflow.measure.estimators import estimate
+from cidflow.measure.quantization import count_in_bins
 from cidflow.models.base import WORK_PER_SECOND, Model, State
 from cidflow.store.checkpoints import Checkpoint, Written
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.runs import Encoded, RunFiles
+from cidflow.sweep.plan import Method
+
+BUNDLE_SECONDS = 0.15
 
 _MOST_MOVES = 2**22  # A kernel returns, and can be stopped, after this much work.
 _LEASE_CHECK_SECONDS = 2.0
@@ -50,6 +57,14 @@ class Slice(Order):
     seconds: float
 
 
+@dataclass(frozen=True)
+class Batch(Order):
+    """The order for a `compress` task."""
+
+    methods: dict[str, Method]
+    """The variables to compute. ``cid`` brings ``cid_raw`` and ``factors`` with it."""
+
+
 @dataclass
 class Report:
     values: dict[float, dict[str, float]] = field(default_factory=dict)
@@ -70,6 +85,19 @@ def interrupt_slices() -> None:
     _interruptions += 1
 
 
+def run_bundle(function: Callable[[Any], Report], orders: Sequence[Order]) -> list[Report]:
+    """Short tasks of one kind as one, since each costs Dask some milliseconds.
+
+    If they turn out not to be short, there are fewer reports than orders.
+    """
+    deadline, reports = time.monotonic() + 2 * BUNDLE_SECONDS, []
+    for order in orders:
+        reports.append(function(order))
+        if time.monotonic() > deadline:
+            break
+    return reports
+
+
 def simulate(order: Slice) -> Report:
     """Go on from the run's checkpoint for a while, writing the snapshots that fall due."""
     if not _is_fit(order):
@@ -79,7 +107,7 @@ def simulate(order: Slice) -> Report:
     return report
 
 
-def compress(order: Order) -> Report:
+def compress(order: Batch) -> Report:
     """Measure snapshots that are in the store."""
     if not _is_fit(order):
         return Report(unfit=True)
@@ -92,10 +120,23 @@ def compress(order: Order) -> Report:
                 report.damaged[moment] = f"{error.path} is {error.problem}"
                 continue
             if snapshot != previous:  # An absorbed run repeats itself.
-                result = estimate(order.files.decode(snapshot, "grid"))
-                previous, values = snapshot, vars(result)
+                previous, values = snapshot, _measure(order, snapshot)
             report.values[moment] = values
     return report
+
+
+def _measure(order: Batch, snapshot: Encoded) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for name, method in order.methods.items():
+        if method.bins is None:
+            grid = order.files.decode(snapshot, "grid")
+        else:
+            positions = order.files.decode(snapshot, "positions")
+            box = order.files.fields["positions"].attrs["box"]
+            grid = count_in_bins(positions[~np.isnan(positions[:, 0])], box, method.bins)
+        result = estimate(grid, method.estimator, method.scan)
+        values |= vars(result) if name == "cid" else {name: result.cid}
+    return values
 
 
 def _is_fit(order: Order) -> bool:

@@ -17,6 +17,7 @@ MAX_SITES = 2**28
 
 CONTROLS = ("density", "temperature")
 LATTICE_DIMS = ("w", "z", "y", "x")
+STACK_DIMS = ("model", *CONTROLS, "time", "seed", "frame")
 
 WORK_PER_SECOND = 5e7
 """Roughly, in the unit of a kernel's budget: one lattice move."""
@@ -117,6 +118,10 @@ class Model(pydantic.BaseModel):
     def _miniature(self) -> Self:
         """A small system that costs about as much per site, for forecasts."""
         return self
+
+    def _active(self, shown: Array) -> Array | None:
+        """Which sites of a stored grid, or which of its positions, are active, if any can be."""
+        return None
 
     def _fields(self) -> dict[str, Field]:
         dims = LATTICE_DIMS[-len(self.shape) :]

@@ -38,6 +38,9 @@ class Clg(Model):
     def _miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 16384)})
 
+    def _active(self, shown: Array) -> Array:
+        return crowded(shown)
+
     def _initial(self, value: float, stream: Array) -> State:
         holes = np.flatnonzero(choose(self.size, round(value * self.size), stream) == 0)
         stacks = (np.diff(holes, append=holes[:1] + self.size) - 1).astype(np.int32)
@@ -65,12 +68,13 @@ class Clg(Model):
         widths = state.arrays["stacks"] + 1
         ring = np.ones(self.size, np.int8)
         ring[(state.arrays["first_hole"] + np.cumsum(widths) - widths) % self.size] = 0
-        return Snapshot({"grid": ring}, {"activity": ring_activity(ring)})
+        return Snapshot({"grid": ring}, {"activity": float(crowded(ring).mean())})
 
 
-def ring_activity(ring: Array) -> float:
-    """The fraction of sites that hold a particle with an occupied neighbour."""
-    return np.count_nonzero(ring & (np.roll(ring, 1) | np.roll(ring, -1))) / len(ring)
+def crowded(ring: Array) -> Array:
+    """Which sites hold a particle with an occupied neighbour."""
+    occupied = ring > 0
+    return occupied & (np.roll(occupied, 1) | np.roll(occupied, -1))
 
 
 @kernel

@@ -26,6 +26,7 @@ _RESERVED = {
     "time",
     "seed",
     "kind",
+    "sites",
     "done",
     "grid",
     "cid",

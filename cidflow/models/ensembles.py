@@ -13,7 +13,7 @@ import pydantic
 from cidflow._errors import InputError
 from cidflow._jit import Array, kernel
 from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
-from cidflow.models.clg import ring_activity
+from cidflow.models.clg import crowded
 from cidflow.models.streams import choose, draw, load, save, uniform, uniforms
 
 
@@ -82,6 +82,9 @@ class _Ring(StaticModel):
         if 2 * self._count(value) > self.size:
             raise InputError(f"density {value:g} is impossible at an odd size of {self.size}")
 
+    def _active(self, shown: Array) -> Array:
+        return crowded(shown)
+
     def _count(self, value: float) -> int:
         particles = round(value * self.size)
         return particles if self._lonely else self.size - particles
@@ -100,7 +103,7 @@ class _Ring(StaticModel):
         return ring
 
     def _observe(self, state: State) -> Snapshot:
-        return Snapshot(state.arrays, {"activity": ring_activity(state.arrays["grid"])})
+        return Snapshot(state.arrays, {"activity": float(crowded(state.arrays["grid"]).mean())})
 
 
 class ClgAbsorbing(_Ring):

@@ -38,6 +38,9 @@ class Manna(Model):
     def _miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 128)})
 
+    def _active(self, shown: Array) -> Array:
+        return shown > self.z_max
+
     def _initial(self, value: float, stream: Array) -> State:
         heights = _drop(self.size**2, round(value * self.size**2), stream)
         active = np.flatnonzero(heights > self.z_max).astype(np.uint32)

@@ -41,6 +41,9 @@ class RandOrg(DiskModel):
     step: float = pydantic.Field(default=1 / 3, gt=0, le=3)
     update: Literal["parallel", "sequential"] = "parallel"
 
+    def _active(self, shown: Array) -> Array:
+        return np.isin(np.arange(len(shown)), overlapping(np.array(shown, order="C"), self._side))
+
     def _initial(self, value: float, stream: Array) -> State:
         positions = self._ideal_gas(value, stream)
         active = overlapping(positions, self._side)

@@ -1,6 +1,8 @@
 """Datasets in, figures out."""
 
-from cidflow.plots.curves import cid_curves
+from cidflow.plots.curves import cid_curves, compare
+from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
+from cidflow.plots.snapshots import snapshot
 
-__all__ = ["cid_curves", "overview"]
+__all__ = ["cid_curves", "compare", "overview", "relaxation_curves", "slowing_down", "snapshot"]

@@ -6,9 +6,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cidflow._errors import InputError
-from cidflow.analysis.selection import control_of, mean_and_spread, one_model
-from cidflow.plots.style import axes_or_new, label_of, ordered_colours
+from cidflow.analysis.selection import control_of, late, mean_and_spread, pick_model
+from cidflow.plots.style import (
+    axes_or_new,
+    band,
+    distinct_styles,
+    drawable,
+    finish,
+    ordered_colours,
+)
 
 _MOST_TIMES = 6
 
@@ -19,6 +25,7 @@ def cid_curves(
     *,
     variable: str = "cid",
     times: Sequence[float] | None = None,
+    transition: xr.Dataset | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw CID against density, one curve a time, with a band of ± one standard deviation.
@@ -33,36 +40,46 @@ def cid_curves(
         What to draw, such as ``"activity"``.
     times
         The times to draw, each taken to the nearest stored one. By default up to six.
+    transition
+        From `analysis.transitions`, to mark its place and error.
     ax
-        Where to draw; by default on a new figure.
+        Where to draw; by default on a new figure. Every plot takes this, and returns it.
     """
-    values = one_model(results, model, variable)
-    if not values.size:
-        raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
+    values, ax = drawable(results, model, variable), axes_or_new(ax)
     if times is None:
         chosen = _spread_out(values["time"].values)
     else:
         chosen = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
     mean, spread = mean_and_spread(values.sel(time=chosen))
-    control, ax = values[control_of(values)], axes_or_new(ax)
+    control, label = values[control_of(values)], str(values["model"].item())
     for moment, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
-        y, dy = mean.sel(time=moment).values, spread.sel(time=moment).values
-        x, y, dy = (array[np.isfinite(y)] for array in (control.values, y, dy))
-        ax.fill_between(x, y - dy, y + dy, color=colour, alpha=0.25, linewidth=0)
-        ax.plot(x, y, "o-", color=colour, markersize=2.5, linewidth=1.2, label=f"{moment:g}")
-    ax.set(xlabel=label_of(control), ylabel=label_of(values))
-    if "model" in values.coords:
-        ax.set_title(str(values["model"].item()))
-    ax.legend(
-        title=label_of(values["time"]),
-        frameon=False,
-        ncols=2,
-        columnspacing=1,
-        handlelength=1.5,
-        fontsize="small",
-        title_fontsize="small",
-    )
-    return ax
+        curve = mean.sel(time=moment), spread.sel(time=moment)
+        band(ax, control, *curve, color=colour, marker="o", label=f"{moment:g}")
+    if transition is not None:
+        found = pick_model(transition, label)
+        place, error = found["critical"].item(), found["critical_error"].item()
+        if np.isfinite(place):
+            ax.axvspan(place - error, place + error, color="0.5", alpha=0.3, linewidth=0, zorder=0)
+    return finish(ax, control, values, title=label, legend=values["time"])
+
+
+def compare(
+    results: xr.Dataset,
+    models: Sequence[str] | None = None,
+    *,
+    variable: str = "cid",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw several models at their last times, such as dynamics and their reference ensembles."""
+    ax = axes_or_new(ax)
+    if models is None:
+        models = [str(label) for label in np.atleast_1d(results["model"].values)]
+    for label, style in zip(
+        [models] if isinstance(models, str) else models, distinct_styles(), strict=False
+    ):
+        values = drawable(results, label, variable)
+        band(ax, values[control_of(values)], *mean_and_spread(late(values)), label=label, **style)
+    return finish(ax, results[control_of(results)], results[variable], legend="")
 
 
 def _spread_out(times: np.ndarray) -> np.ndarray:

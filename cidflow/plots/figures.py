@@ -6,23 +6,30 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cidflow._errors import InputError
-from cidflow.analysis.selection import variable_of
+from cidflow.analysis.selection import each_model, variable_of
+from cidflow.analysis.transition import transitions
 from cidflow.plots.curves import cid_curves
+from cidflow.plots.dynamics import relaxation_curves
+from cidflow.plots.style import PANEL
 
 
 def overview(results: xr.Dataset) -> Figure:
-    """A figure with a panel of `cid_curves` for each model that has results."""
+    """A panel for each model that has results: `cid_curves`, with any transition shaded.
+
+    A model that has several times at a single density is drawn against time instead.
+    """
     import matplotlib.pyplot as plt
 
-    cid = variable_of(results, "cid")
-    cid = cid if "model" in cid.dims else cid.expand_dims("model")
-    started = cid.notnull().any([dim for dim in cid.dims if dim != "model"]).values
-    labels = cid["model"].values[started]
-    if not len(labels):
+    started = [values for values in each_model(variable_of(results, "cid")) if values.size]
+    if not started:
         raise InputError("there is nothing to draw: no snapshot has been measured yet")
-    columns = min(len(labels), max(3, math.ceil(math.sqrt(len(labels)))))
-    rows = math.ceil(len(labels) / columns)
-    figure = plt.figure(figsize=(4.8 * columns, 3.6 * rows), layout="constrained")
-    for panel, label in enumerate(labels, 1):
-        cid_curves(results, str(label), ax=figure.add_subplot(rows, columns, panel))
+    columns = min(len(started), max(3, math.ceil(math.sqrt(len(started)))))
+    rows = math.ceil(len(started) / columns)
+    figure = plt.figure(figsize=(PANEL[0] * columns, PANEL[1] * rows), layout="constrained")
+    for panel, values in enumerate(started, 1):
+        own, ax = values.to_dataset(), figure.add_subplot(rows, columns, panel)
+        if values.shape[0] == 1 and values.sizes["time"] > 2:
+            relaxation_curves(own, ax=ax)
+        else:
+            cid_curves(own, transition=transitions(own), ax=ax)
     return figure

@@ -1,5 +1,6 @@
 """The labelled coordinates of results and snapshots, in stored order, from the manifest."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,10 @@ def result_coordinates(manifest: Manifest) -> dict[str, Coordinate]:
         "model": ("model", np.array(list(manifest.models), object), {"long_name": "model"}),
         **_sweep_axes(manifest.control, manifest.axes, " or ".join(sorted(units))),
     }
-    tables = [{"kind": model.kind, **model.parameters} for model in models]
+    tables = [
+        {"kind": model.kind, "sites": math.prod(model.fields["grid"].shape), **model.parameters}
+        for model in models
+    ]
     for name in dict.fromkeys(name for table in tables for name in table):
         values = _column([table.get(name) for table in tables])
         coordinates[name] = ("model", values, {"long_name": name})

@@ -17,7 +17,8 @@ from cidflow._version import __version__
 from cidflow.models.base import Field
 from cidflow.store.files import write_whole
 from cidflow.sweep.axes import Axes
-from cidflow.sweep.sweep import Part, Sweep, check_points
+from cidflow.sweep.plan import Part, Plan
+from cidflow.sweep.sweep import check_points
 
 FORMAT = 1
 
@@ -75,12 +76,16 @@ class Manifest:
     def shape(self) -> tuple[int, ...]:
         return (len(self.models), *self.axes.shape)
 
-    def extended(self, sweep: Sweep) -> "Manifest":
-        """The manifest with room for `sweep`, or an InputError if the two contradict."""
-        if sweep._control != self.control:
-            raise InputError(f"the store is swept over {self.control}, not {sweep._control}")
+    def is_optional(self, variable: str) -> bool:
+        """Whether a point may be done and still lack this variable, as for a further estimator."""
+        return "estimator" in self.variables[variable]
+
+    def extended(self, plan: Plan) -> "Manifest":
+        """The manifest with room for `plan`, or an InputError if the two contradict."""
+        if plan.control != self.control:
+            raise InputError(f"the store is swept over {self.control}, not {plan.control}")
         models, axes, variables = dict(self.models), self.axes, {**MEASURED, **self.variables}
-        for part in sweep._parts:
+        for part in plan.parts:
             new = StoredModel.of(part)
             for label, stored in self.models.items():
                 if label.lower() == part.label.lower():
@@ -89,6 +94,7 @@ class Manifest:
             axes = axes.extended(part.axes)
             for name, description in new.observables.items():
                 variables.setdefault(name, {"long_name": description})
+        variables |= {name: method.attrs for name, method in plan.methods.items()}
         check_points(len(models), axes)
         _check_names(models, variables)
         grown = dataclasses.replace(self, models=models, axes=axes, variables=variables)

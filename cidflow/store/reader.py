@@ -17,7 +17,7 @@ from cidflow.store.chunks import Chunks
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
 from cidflow.store.layout import DONE_ATTRS, StorePath, snapshot_chunks, store_root
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import block, having, read_variable
+from cidflow.store.results import block, read_variable, vouched
 
 
 def open_results(store: StorePath) -> xr.Dataset:
@@ -37,7 +37,7 @@ def open_results(store: StorePath) -> xr.Dataset:
     variables = {}
     for name, attrs in manifest.variables.items():
         read = dask.delayed(_read_sorted, name=f"read-{name}")  # type: ignore[attr-defined]
-        values = read(root, name, done & having(manifest, name), order)
+        values = read(root, name, done, vouched(manifest, name, done), order)
         variables[name] = (manifest.dims, da.from_delayed(values, done.shape, np.float64), attrs)
     variables["done"] = (manifest.dims, da.from_array(done[order], -1, name=False), DONE_ATTRS)
     return xr.Dataset(variables, coordinates)
@@ -88,8 +88,10 @@ def _read_done(root: Path, manifest: Manifest) -> Array:
     return done
 
 
-def _read_sorted(root: Path, name: str, done: Array, order: tuple[Array, ...]) -> Array:
-    values, damaged = read_variable(root, name, done.shape, done)
+def _read_sorted(
+    root: Path, name: str, done: Array, needed: Array | None, order: tuple[Array, ...]
+) -> Array:
+    values, damaged = read_variable(root, name, done.shape, needed)
     for error in damaged.values():
         raise error
     return np.where(done, values, np.nan)[order]

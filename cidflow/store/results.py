@@ -1,7 +1,7 @@
 """The table of results: held in memory, and written in batches by the one driver."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -73,10 +73,12 @@ def read_variable(
     return values, damaged
 
 
-def having(manifest: Manifest, name: str) -> Array:
-    """Which models record the variable `name`, in a shape that broadcasts against a table."""
+def vouched(manifest: Manifest, name: str, done: Array) -> Array | None:
+    """The points at which `done` promises a value of this variable; None if it promises none."""
+    if manifest.is_optional(name):
+        return None
     flags = [name in MEASURED or name in model.observables for model in manifest.models.values()]
-    return np.array(flags, bool).reshape(-1, 1, 1, 1)
+    return done & np.array(flags, bool).reshape(-1, 1, 1, 1)
 
 
 class ResultsTable:
@@ -93,13 +95,21 @@ class ResultsTable:
             self._dirty[index] = set()
         recorded = self.done.copy()
         for name in manifest.variables:
-            needed = recorded & having(manifest, name)
+            needed = vouched(manifest, name, recorded)
             self.values[name], broken = read_variable(root, name, manifest.shape, needed)
             self.damaged += broken.values()
             for index in broken:
-                self.done[_region(index)] = False
                 self._dirty.setdefault(index, set()).add(name)
-                self._withdrawn.add(index)
+                if needed is not None:
+                    self.done[_region(index)] = False
+                    self._withdrawn.add(index)
+
+    def lacking(self, index: Any, optional: Iterable[str]) -> Array:
+        """Which of the points at `index` are not done, or lack one of the `optional` variables."""
+        lacking = ~self.done[index]
+        for name in optional:
+            lacking |= np.isnan(self.values[name][index])
+        return lacking
 
     def record(self, point: Point, values: Mapping[str, float]) -> None:
         for name, value in values.items():

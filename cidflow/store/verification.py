@@ -74,7 +74,7 @@ def _check_run(run: tuple[RunFiles, dict[int, Point]]) -> list[Damage]:
             data = path.read_bytes()
             if not is_intact(path, data):
                 damage.append(Damage(path, "truncated or corrupt" if data else "empty", last))
-    if not paths and folder.parent.exists():  # A whole model's are deleted on purpose.
+    if not paths and folder.exists():  # A whole folder is deleted on purpose, to save room.
         damage.append(Damage(folder, "missing", last))
     return damage
 

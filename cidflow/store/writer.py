@@ -8,13 +8,13 @@ from cidflow.store.files import PARTIAL, names_in
 from cidflow.store.layout import driver_folder, write_skeleton
 from cidflow.store.manifest import Manifest
 from cidflow.store.results import ResultsTable
-from cidflow.sweep.sweep import Sweep
+from cidflow.sweep.plan import Plan
 
 
-def read_or_blank(root: Path, sweep: Sweep) -> Manifest:
+def read_or_blank(root: Path, plan: Plan) -> Manifest:
     """The store's manifest, or a blank one where a store may be created. Nothing is written."""
     if _is_vacant(root):
-        return Manifest(sweep._control)
+        return Manifest(plan.control)
     try:
         return Manifest.read(root)
     except InputError as error:
@@ -23,11 +23,11 @@ def read_or_blank(root: Path, sweep: Sweep) -> Manifest:
         raise
 
 
-def manifest_for(root: Path, sweep: Sweep) -> tuple[Manifest, Manifest]:
-    """The manifest before and after `sweep` is added, if it can be. Nothing is written."""
-    before = read_or_blank(root, sweep)
+def manifest_for(root: Path, plan: Plan) -> tuple[Manifest, Manifest]:
+    """The manifest before and after `plan` is added, if it can be. Nothing is written."""
+    before = read_or_blank(root, plan)
     try:
-        return before, before.extended(sweep)
+        return before, before.extended(plan)
     except InputError as error:
         raise InputError(f"{root}: {error}") from None
 
@@ -56,12 +56,12 @@ def take_lease(root: Path) -> lease.Lease:
 class StoreWriter:
     """Holds the lease from construction until `close`."""
 
-    def __init__(self, root: Path, sweep: Sweep) -> None:
-        manifest_for(root, sweep)  # Refuse now, while not a byte has changed.
+    def __init__(self, root: Path, plan: Plan) -> None:
+        manifest_for(root, plan)  # Refuse now, while not a byte has changed.
         self.root = root
         self.lease = take_lease(root)
         try:
-            before, self.manifest = manifest_for(root, sweep)
+            before, self.manifest = manifest_for(root, plan)
             if not before.models:
                 before.write(root)  # From here on, the folder is known as a store.
             write_skeleton(root, self.manifest)

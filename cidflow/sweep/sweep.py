@@ -1,10 +1,11 @@
 """`Sweep`: what to run, checked whole before anything runs."""
 
+import copy
+import dataclasses
 import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from cidflow._validation import at
 from cidflow.models.base import CONTROLS, Model
 from cidflow.models.registry import model_class
 from cidflow.sweep.axes import Axes, parse_axis
+from cidflow.sweep.plan import Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_MODELS = 1000
@@ -25,15 +27,6 @@ MAX_POINTS = 50_000_000
 
 _AXES = (*CONTROLS, "time", "seed")
 _LABEL = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.+-]{0,98}[A-Za-z0-9_])?")
-
-
-@dataclass(frozen=True)
-class Part:
-    """One labelled model of a sweep, and the points at which it is run."""
-
-    label: str
-    model: Model
-    axes: Axes
 
 
 class Sweep:
@@ -81,8 +74,7 @@ class Sweep:
                 parts.extend(_expand(label, table, shared))
             _check_size(parts)
         _check_together(parts, shared)
-        self._parts = tuple(parts)
-        self._control = parts[0].model.control
+        self._plan = Plan(parts[0].model.control, tuple(parts))
 
     @classmethod
     def load(cls, source: str | PathLike[str]) -> "Sweep":
@@ -107,7 +99,7 @@ class Sweep:
     @property
     def models(self) -> dict[str, Model]:
         """The models by label, with lists of parameters expanded."""
-        return {part.label: part.model for part in self._parts}
+        return {part.label: part.model for part in self._plan.parts}
 
     def to_dict(self) -> dict[str, Any]:
         """The sweep with every default and axis written out, as arguments for `Sweep`."""
@@ -116,18 +108,23 @@ class Sweep:
                 part.label: {
                     "kind": part.model.kind,
                     **part.model.model_dump(),
-                    **part.axes.named(self._control),
+                    **part.axes.named(self._plan.control),
                 }
-                for part in self._parts
+                for part in self._plan.parts
             }
         }
+
+    def _with(self, parts: list[Part]) -> "Sweep":
+        other = copy.copy(self)
+        other._plan = dataclasses.replace(self._plan, parts=tuple(parts))
+        return other
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sweep) and self.to_dict() == other.to_dict()
 
     def __repr__(self) -> str:
-        runs = sum(part.axes.runs for part in self._parts)
-        snapshots = sum(part.axes.snapshots for part in self._parts)
+        runs = sum(part.axes.runs for part in self._plan.parts)
+        snapshots = sum(part.axes.snapshots for part in self._plan.parts)
         return f"<Sweep of {', '.join(self.models)}: {runs:,} runs, {snapshots:,} snapshots>"
 
 

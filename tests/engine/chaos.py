@@ -90,7 +90,7 @@ def run_chaos(folder, least_kills, seed):
             driver.kill()
             driver.wait()
             kills["driver, extending"] += 1
-        with contextlib.closing(Driver(cidflow.Sweep.load(sweep), store)) as planner:
+        with contextlib.closing(Driver(cidflow.Sweep.load(sweep)._plan, store)) as planner:
             stale += [planner.schedule.next_task().order for _ in range(3)]
         driver = start()
         while driver.poll() != 0:

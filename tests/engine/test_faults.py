@@ -55,7 +55,7 @@ def test_a_failing_run_is_recorded_while_the_others_finish(tmp_path, fatal, atte
 
 
 def test_deaths_shorten_slices_and_never_fail_a_run_that_gets_on(tmp_path):
-    driver = Driver(Sweep(Sleeper(nap=0.05), density=[0.5], time=[12]), tmp_path)
+    driver = Driver(Sweep(Sleeper(nap=0.05), density=[0.5], time=[12])._plan, tmp_path)
     schedule, deaths = driver.schedule, 0
     while not schedule.finished:
         task = wait_for(schedule.next_task)

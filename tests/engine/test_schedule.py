@@ -94,7 +94,7 @@ def test_an_absorbed_run_is_neither_simulated_nor_compressed_again(tmp_path, mov
 
 
 def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
-    driver, history = Driver(small, tmp_path, 1e-3), []
+    driver, history = Driver(small._plan, tmp_path, 1e-3), []
     while not driver.schedule.finished:
         history.append(task := driver.schedule.next_task())
         task.function(task.order)  # a twin, whose report is lost
@@ -120,4 +120,4 @@ def test_a_late_task_does_not_write_into_a_new_store_at_the_same_path(small, ref
 
 def test_costly_runs_go_first(tmp_path):
     sweep = Sweep({"manna": {"size": [8, 32]}}, density=[0.3, 0.9], time=[50])
-    assert drive(sweep, tmp_path)[0].name == ("simulate-manna-size-32", "density=0.9 seed=0")
+    assert drive(sweep, tmp_path)[0].name == ("simulate-manna-size-32", "0.9 seed=0")

@@ -76,7 +76,7 @@ def test_the_root_holds_the_sweep_with_its_defaults(reference, small):
 
 def test_an_unwritten_snapshot_is_nan_and_an_empty_lattice_is_not(tmp_path):
     drive(Sweep(Clg(size=10), density=[0], time=[0]), tmp_path)
-    StoreWriter(tmp_path, Sweep(Clg(size=10), density=[0], time=[0, 1])).close()
+    StoreWriter(tmp_path, Sweep(Clg(size=10), density=[0], time=[0, 1])._plan).close()
     ours = cidflow.open_snapshots(tmp_path, "clg")
     assert ours.done.values.ravel().tolist() == [True, False]
     for stack in ours, xr.open_zarr(tmp_path, group="snapshots/clg", consolidated=False):

@@ -40,7 +40,7 @@ def test_a_contradiction_changes_no_byte(store, models, message):
 
 
 def test_a_second_driver_changes_no_byte(store, small):
-    with contextlib.closing(StoreWriter(store, small)) as first:
+    with contextlib.closing(StoreWriter(store, small._plan)) as first:
         first.lease._released.set()  # Stop the heartbeat, which would count as a change.
         assert_refused(small, store, f"another driver is running .process {os.getpid()}")
 
@@ -131,7 +131,7 @@ def test_a_lease_from_another_machine_lasts_as_long_as_its_heartbeat(tmp_path, m
 
 
 def test_a_driver_that_lost_its_lease_writes_no_more(store, small):
-    with contextlib.closing(StoreWriter(store, small)) as writer:
+    with contextlib.closing(StoreWriter(store, small._plan)) as writer:
         writer.results.forget((0, 0, 0, 0))
         writer.lease.path.unlink()
         with pytest.raises(cidflow.CidflowError, match="taken over"):

@@ -1,11 +1,9 @@
-"""The commands that read a store."""
+"""The ``status`` command."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from cidflow._errors import InputError
 from cidflow.cli.options import AsJson, Store
 from cidflow.cli.output import print_json, print_table, rough
 
@@ -36,29 +34,6 @@ def status(
         if verify:
             _print_damage(report)
     raise typer.Exit(0 if report["state"] == "done" and not damage else 1)
-
-
-def plot(
-    store: Store,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="The figure's file: .png, .pdf, .svg, ...")
-    ] = Path("cid.png"),
-) -> None:
-    """Draw CID against density at several times, one panel a model."""
-    import matplotlib
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    formats = FigureCanvasBase.get_supported_filetypes()
-    if output.suffix[1:].lower() not in formats:
-        raise InputError(f"{output}: the name must end in one of .{', .'.join(sorted(formats))}")
-    matplotlib.use("agg")
-    from cidflow.plots import overview
-    from cidflow.store.reader import open_results
-
-    figure = overview(open_results(store).load())
-    output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output, dpi=150)
-    print(f"Wrote {output}")
 
 
 def _print_status(report: dict[str, Any]) -> None:

@@ -1,0 +1,107 @@
+"""The infinite-size limit, by the two routes of the paper's supplement."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from cidflow._errors import InputError
+from cidflow._jit import Array
+from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
+
+_SIZED = ("model", "size", "sites", "bins")
+
+
+def convergence_scale(sites: xr.DataArray) -> xr.DataArray:
+    """log2 log2 L / log2 L, with which the excess of the code length vanishes."""
+    bits: xr.DataArray = xr.apply_ufunc(np.log2, sites)
+    return xr.apply_ufunc(np.log2, bits) / bits
+
+
+def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = None) -> xr.Dataset:
+    """Estimate the entropy at infinite size, from models that differ only in `size`.
+
+    Parameters
+    ----------
+    results
+        As `cidflow.open_results` gives them.
+    sizes
+        How many of the largest sizes to fit.
+    since
+        Average over the times from this one on; by default the last time is used.
+
+    Returns
+    -------
+    A Dataset over ``(model, density)``, with one model for each family of sizes.
+
+    ``normalized``
+        The paper's choice: ``cid`` at the largest size, an upper estimate.
+    ``fitted``, ``fitted_error``, ``rate``
+        H and A* of the line ``cid_raw = H (1 + A* log log L / log L)``. They need three sizes, and
+        the error is that of the line alone.
+    """
+    if sizes < 3:
+        raise InputError(f"a fit needs at least 3 sizes, got sizes={sizes}")
+    raw, cid = (_late_means(results, name, since) for name in ("cid_raw", "cid"))
+    control, rows = control_of(raw), {}
+    for label, members in _families(raw).items():
+        family = raw.isel(model=members).sortby("sites")
+        scale = convergence_scale(family["sites"]).values
+        lines = np.array([_line(scale, column, sizes) for column in family.values.T])
+        largest = cid.isel(model=members).sortby("sites").dropna("model", how="all")
+        columns = dict(zip(("fitted", "fitted_error", "rate"), lines.T, strict=True))
+        columns["normalized"] = largest.values[-1] if len(largest) else np.nan * lines[:, 0]
+        rows[label] = xr.Dataset({name: (control, column) for name, column in columns.items()})
+    limits = xr.concat(list(rows.values()), "model", data_vars="all")
+    limits = limits.assign_coords({"model": list(rows), control: raw[control].variable})
+    limits["fitted"].attrs["units"] = limits["normalized"].attrs["units"] = "bits/site"
+    return describe(limits, fitted="entropy", normalized="entropy", rate="effective rate A*")
+
+
+def effective_rate(
+    results: xr.Dataset, entropy: xr.DataArray | float, *, since: float | None = None
+) -> xr.DataArray:
+    """A* = (cid_raw / H − 1) log L / log log L at each size, where the entropy H is known.
+
+    `entropy` may come from `cidflow.exact`, as in ``exact.bernoulli_entropy(results.density)``.
+    The result is over ``(model, density)``, and NaN where H is 0.
+    """
+    raw = _late_means(results, "cid_raw", since)
+    excess = raw / xr.where(entropy > 0, entropy, np.nan) - 1
+    rate = excess / convergence_scale(raw["sites"]).where(raw["sites"] > 2)
+    return rate.rename("rate").drop_attrs(deep=False).assign_attrs(long_name="effective rate A*")
+
+
+def _late_means(results: xr.Dataset, variable: str, since: float | None) -> xr.DataArray:
+    values = variable_of(results, variable)
+    if "sites" not in values.coords:
+        raise InputError('the results need the coordinate "sites", which open_results gives')
+    means = by_model(
+        values, lambda one: late(one, since).mean("seed").reset_coords(drop=True).to_dataset()
+    )
+    return means[variable].assign_coords(sites=("model", np.atleast_1d(values["sites"].values)))
+
+
+def _families(values: xr.DataArray) -> dict[str, list[int]]:
+    """The rows of each set of models whose other parameters agree, under its common label."""
+    others = [
+        c.values for name, c in values["model"].coords.items() if name not in _SIZED and c.ndim
+    ]
+    groups: dict[str, list[int]] = {}
+    for row in range(values.sizes["model"]):
+        groups.setdefault(str([column[row] for column in others]), []).append(row)
+    families: dict[str, list[int]] = {}
+    for rows in groups.values():
+        first = str(values["model"].values[rows[0]])
+        label = re.sub(r"-size-\d+", "", first)
+        families[first if label in families else label] = rows
+    return families
+
+
+def _line(scale: Array, raw: Array, sizes: int) -> tuple[float, float, float]:
+    scale, raw = scale[np.isfinite(raw)], raw[np.isfinite(raw)]
+    kept = np.isin(scale, list(dict.fromkeys(scale))[-sizes:])
+    if len(set(scale[kept])) < 3:
+        return np.nan, np.nan, np.nan
+    (slope, entropy), covariance = np.polyfit(scale[kept], raw[kept], 1, cov=True)
+    return entropy, np.sqrt(covariance[1, 1]), slope / entropy if entropy > 0 else np.nan

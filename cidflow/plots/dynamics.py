@@ -1,0 +1,92 @@
+"""Relaxation in time, and its slowing down near a transition."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cidflow.analysis.decay import decay_curve
+from cidflow.analysis.selection import control_of, mean_and_spread, pick_model
+from cidflow.analysis.slowing import SIDES
+from cidflow.plots.style import (
+    axes_or_new,
+    band,
+    distinct_styles,
+    drawable,
+    finish,
+    ordered_colours,
+)
+
+_MOST_CURVES = 6
+
+
+def relaxation_curves(
+    results: xr.Dataset,
+    model: str | None = None,
+    *,
+    variable: str = "cid",
+    at: Sequence[float] | None = None,
+    fits: xr.Dataset | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw CID against log time, at up to six densities or at those nearest to `at`.
+
+    `fits`, from `analysis.relaxation_times`, are drawn as dashed lines where they succeeded.
+    """
+    values, ax = drawable(results, model, variable), axes_or_new(ax)
+    control, label = values[control_of(values)], str(values["model"].item())
+    if at is None:
+        at = control.values[
+            np.linspace(0, control.size - 1, _MOST_CURVES).round().astype(int)
+        ].tolist()
+    chosen = np.unique(control.sel({control.name: np.atleast_1d(at)}, method="nearest"))
+    values = values.isel(time=values["time"].values > 0)
+    for value, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
+        mean, spread = mean_and_spread(values.sel({control.name: value}))
+        band(ax, mean["time"], mean, spread, color=colour, marker="o", label=f"{value:g}")
+        if fits is None:
+            continue
+        fit = pick_model(fits, label).squeeze("model").sel({control.name: value})
+        if fit["status"] == "ok":
+            t = np.geomspace(fits.attrs["since"], float(mean["time"][-1]), 200)
+            parameters = (fit[name].item() for name in ("tau", "delta", "amplitude", "plateau"))
+            ax.plot(t, decay_curve(t, *parameters), "k--", linewidth=0.8)
+    ax.set_xscale("log")
+    return finish(ax, values["time"], values, title=label, legend=control)
+
+
+def slowing_down(
+    relaxation: xr.Dataset,
+    exponents: xr.Dataset,
+    model: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw τ against the distance from the transition, with the fitted power laws.
+
+    The arguments are from `analysis.relaxation_times` and `analysis.critical_exponents`. Draw a
+    second variable on the same axes to compare the two. Open markers are above the transition.
+    """
+    times, ax = pick_model(relaxation, model).squeeze("model"), axes_or_new(ax)
+    label, control = str(times["model"].item()), times[control_of(times)]
+    fits = pick_model(exponents, label).squeeze("model")
+    drawn = {bars.get_label().partition(",")[0] for bars in ax.containers}  # type: ignore[union-attr]
+    style = next(style for n, style in enumerate(distinct_styles()) if n == len(drawn))
+    for side, sign in SIDES.items():
+        fit, distance = fits.sel(side=side), sign * (control.values - fits["critical"].item())
+        shown = (distance > 0) & np.isfinite(times["tau"].values)
+        if not shown.any():
+            continue
+        text = f"{relaxation.attrs.get('variable', 'cid')}, {side}"
+        if fit["status"] == "ok":
+            ends = np.array([fit["nearest"], fit["farthest"]])
+            line = fit["prefactor"].item() * ends ** -fit["nu"].item()
+            ax.plot(ends, line, "-" if sign < 0 else "--", color=style["color"], linewidth=1)
+            text += rf": $\nu_\parallel$ = {fit['nu'].item():.2f}"
+        points = distance[shown], times["tau"].values[shown], times["tau_error"].values[shown]
+        face = style["color"] if sign < 0 else "white"
+        ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)
+    ax.set(xscale="log", yscale="log")
+    x_label = f"distance from the critical {control.name}"
+    return finish(ax, x_label, times["tau"], title=label, legend="")

@@ -1,0 +1,51 @@
+"""Every notebook runs, at a small size, and is committed with its figures."""
+
+import json
+
+import nbclient
+import nbformat
+import pytest
+
+from cidflow import Sweep
+from cidflow.sweep.presets import preset_names
+from tests.helpers import PROJECT, drive
+
+NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
+SMALL = {"manna": 24, "randorg": 10, "hard-disks": 10, "abp": 6}
+
+
+def shrunk(preset):
+    """The preset's models and axes, in tiny systems with two seeds."""
+    lines, tables = [], Sweep.load(preset).to_dict()["models"]
+    for label, table in tables.items():
+        table.pop("bins", None)
+        table["seed"] = table["seed"][:2]
+        if "-size-" not in label:
+            table["size"] = SMALL.get("manna" if "manna" in preset else table["kind"], 400)
+        elif table["size"] > (
+            64 if table["kind"] == "ising" else 2**16 if "bern" in preset else 1024
+        ):
+            continue
+        lines += [f'[models."{label}"]', *(f"{k} = {json.dumps(v)}" for k, v in table.items())]
+    return "\n".join(lines)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A file that has a preset's name is read in its place. The sweeps are run here, to save time."""
+    folder = tmp_path_factory.mktemp("notebooks")
+    for preset in (name for name in preset_names() if name.startswith("quick-")):
+        (folder / preset).write_text(shrunk(preset))
+        drive(Sweep.load(folder / preset), folder / "stores" / f"{preset.split('-')[1]}.zarr")
+    return folder
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_without_a_warning(path, folder):
+    notebook = nbformat.read(path, as_version=4)
+    committed = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert path.stat().st_size < 10**6
+    assert any({"image/png", "text/html"} & set(output.get("data", ())) for output in committed)
+    nbclient.execute(notebook, cwd=folder, timeout=200)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not [output.text for output in outputs if output.get("name") == "stderr"]
