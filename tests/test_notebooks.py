@@ -32,7 +32,7 @@ def shrunk(preset):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """A file that has a preset's name is read in its place. The sweeps are run here, to save time."""
+    """A file with a preset's name is read in its place. Running the sweeps here saves time."""
     folder = tmp_path_factory.mktemp("notebooks")
     for preset in (name for name in preset_names() if name.startswith("quick-")):
         (folder / preset).write_text(shrunk(preset))

@@ -34,8 +34,7 @@ def snapshot(frame: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     kind, active = MODELS.get(frame.attrs.get("kind", "")), None
     if kind is not None:
         model = kind(**{name: frame.attrs[name] for name in kind.model_fields})
-        # A cropped view has lost the neighbours across its edges.
-        active = model._active(shown.values) if frame["grid"].shape == model.shape else None
+        active = model._active(shown.values)
     ax = axes_or_new(ax)
     (_draw_disks if "positions" in frame else _draw_lattice)(ax, shown, active)
     if active is not None and active.any():
