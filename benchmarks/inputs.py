@@ -13,8 +13,8 @@ from cidflow.models.base import Model
 Maker = Callable[[int], Array]
 
 
-def snapshot(model: Model, value: float, time: float) -> Array:
-    state = model._start(value, 0)
+def snapshot(model: Model, value: float, time: float, seed: int = 0) -> Array:
+    state = model._start(value, seed)
     while not (state.absorbed or model._advance(state, time, 2**24)):
         pass
     return model._observe(state).arrays["grid"]

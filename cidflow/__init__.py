@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
     from cidflow._cid import cid
     from cidflow._quantize import quantize
+    from cidflow.engine.files import import_files, measure_files
     from cidflow.engine.job import Job
     from cidflow.engine.remeasuring import remeasure
     from cidflow.engine.running import run
@@ -34,6 +35,8 @@ __all__ = [
     "exact",
     "factorize",
     "flatten",
+    "import_files",
+    "measure_files",
     "models",
     "open_results",
     "open_snapshots",
@@ -52,6 +55,8 @@ _HOMES = {
     "cid": "_cid",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",
+    "import_files": "engine.files",
+    "measure_files": "engine.files",
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
     "quantize": "_quantize",

@@ -41,7 +41,8 @@ def cid(
         symbols: booleans, integers, text, or floats that are all whole numbers. Only which of
         them are equal matters.
     estimator
-        The way to compress; ``"lz77"`` is the paper's.
+        The way to compress; ``"lz77"`` is the paper's, and ``"context"`` comes much closer to
+        the entropy. The others are lz76, lz78, block, deflate, bzip2, lzma and zstd.
     scan
         The order in which a lattice of several dimensions is read; see `flatten`.
     normalize

@@ -1,6 +1,7 @@
-"""Text files as people save them: with a byte-order mark, in UTF-16, with any line ending."""
+"""Text as people write it: files in any encoding and line ending, and names with numbers."""
 
 import codecs
+import re
 import tomllib
 from os import PathLike
 from pathlib import Path
@@ -25,6 +26,12 @@ def detect_encoding(head: bytes) -> str:
     if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):  # ASCII as UTF-16, with no mark
         return "utf-16-be" if head[0] == 0 else "utf-16-le"
     return "utf-8-sig"
+
+
+def natural_key(text: str) -> list[Any]:
+    """Sorts "manna-size-64" before "manna-size-128"."""
+    pieces = re.split(r"(\d+(?:\.\d+)?)", text)
+    return [[float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], text]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

@@ -4,18 +4,22 @@ from cidflow.analysis.comparison import ordering_gap
 from cidflow.analysis.exporting import export
 from cidflow.analysis.limits import effective_rate, extrapolate
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
+from cidflow.analysis.spatial import correlation_length, local_cid, relative_cid
 from cidflow.analysis.structure import number_variance, pair_correlation, structure_factor
 from cidflow.analysis.transition import refine, transitions
 
 __all__ = [
+    "correlation_length",
     "critical_exponents",
     "effective_rate",
     "export",
     "extrapolate",
+    "local_cid",
     "number_variance",
     "ordering_gap",
     "pair_correlation",
     "refine",
+    "relative_cid",
     "relaxation_times",
     "structure_factor",
     "transitions",

@@ -1,5 +1,7 @@
 """Results as files for other programs."""
 
+import tempfile
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,25 +14,32 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def export(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Write results, or any answer of the analysis, to a ``.csv`` or a netCDF (``.nc``) file.
+    """Write results, or any answer of the analysis, as ``.csv``, netCDF (``.nc``) or ``.zarr``.
 
     A CSV file has a row for each point that is done. Text that a spreadsheet would take for a
-    formula is written after an apostrophe.
+    formula is written after an apostrophe. A file is replaced, but a Zarr folder never is.
     """
     path = Path(path).expanduser()
-    if path.suffix.lower() not in (".csv", ".nc"):
-        raise InputError(f"{path}: the name must end in .csv or .nc")
+    check_target(path)
     dataset = (data if isinstance(data, xr.Dataset) else data.to_dataset()).compute()
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")  # A failure must not cost an older file.
-    try:
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # A failure costs no older file.
+        partial = Path(folder, path.name)
         if path.suffix.lower() == ".csv":
             _table(dataset).to_csv(partial, index=False)
-        else:
+        elif path.suffix.lower() == ".nc":
             dataset.to_netcdf(partial)
+        else:
+            dataset.to_zarr(partial, consolidated=False)
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def check_target(path: Path, more: tuple[str, ...] = (), inputs: Iterable[str] = ()) -> None:
+    suffixes = (".csv", ".nc", ".zarr", *more)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
+    if path.is_dir() or path.resolve() in {Path(name).resolve() for name in inputs}:
+        raise InputError(f"{path} would be overwritten; give another name")
 
 
 def _table(dataset: xr.Dataset) -> Any:

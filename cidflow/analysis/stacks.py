@@ -11,10 +11,10 @@ from cidflow._errors import InputError, unknown
 from cidflow._jit import Array
 from cidflow.measure.estimators import estimate
 from cidflow.measure.quantization import count_in_bins
-from cidflow.measure.symbols import MAX_DIMENSIONS
+from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
 from cidflow.models.base import LATTICE_DIMS, STACK_DIMS
 
-Stack = xr.DataArray | xr.Dataset
+Stack = xr.DataArray | xr.Dataset | Array
 Dims = str | Sequence[str] | None
 
 
@@ -35,7 +35,7 @@ def cid_of_stack(
     return result
 
 
-def check_single(data: Stack) -> None:
+def check_single(data: xr.DataArray | xr.Dataset) -> None:
     """Refuse to take a stack of lattices for one lattice of more dimensions."""
     rest = tuple(dim for dim in data.dims if dim not in STACK_DIMS)
     if isinstance(data, xr.Dataset) or len(rest) < len(data.dims):
@@ -64,7 +64,7 @@ def quantize_stack(positions: xr.DataArray, box: Any, bins: Any, periodic: Any) 
         output_dtypes=[np.int64],
     )
     grid = grid if done.all() else grid.where(done)
-    return grid.rename("grid").drop_attrs(deep=False).assign_attrs(long_name="centres in the bin")
+    return named(grid, "grid", "centres in the bin")
 
 
 def _quantize_block(block: Array, shape: tuple[int, ...], **options: Any) -> Array:
@@ -82,7 +82,8 @@ def lattices(stack: Stack, dims: Dims) -> tuple[xr.DataArray, list[str]]:
             raise InputError('the Dataset has no variable "grid"; pass one of its DataArrays')
         stack = stack["grid"]
     if not isinstance(stack, xr.DataArray):
-        raise InputError(f"expected snapshots as a DataArray, got {type(stack).__name__}")
+        lattice = as_lattice(stack)
+        stack = xr.DataArray(lattice, dims=LATTICE_DIMS[-lattice.ndim :])
     if dims is None:
         dims = [str(dim) for dim in stack.dims if dim not in STACK_DIMS]
     dims = [dims] if isinstance(dims, str) else list(dims)
@@ -117,6 +118,10 @@ def map_lattices(
         keep_attrs=True,
     )
     return result.assign_coords({axis.dims[0]: axis for axis in axes})
+
+
+def named(result: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+    return result.rename(name).drop_attrs(deep=False).assign_attrs(long_name=long_name)
 
 
 def _map_block(

@@ -9,7 +9,7 @@ from scipy import fft
 
 from cidflow._errors import InputError
 from cidflow._jit import Array
-from cidflow.analysis.stacks import Dims, Stack, lattices, map_lattices
+from cidflow.analysis.stacks import Dims, Stack, lattices, map_lattices, named
 
 
 def pair_correlation(stack: Stack, dims: Dims = None) -> xr.DataArray:
@@ -21,7 +21,7 @@ def pair_correlation(stack: Stack, dims: Dims = None) -> xr.DataArray:
     grid, dims = lattices(stack, dims)
     shape = tuple(grid.sizes[dim] for dim in dims)
     r = xr.DataArray(np.arange(min(shape) // 2 + 1), dims="r", attrs=_DISTANCE)
-    return _labelled(map_lattices(_correlation, grid, dims, r), "pair_correlation", "g(r)")
+    return named(map_lattices(_correlation, grid, dims, r), "pair_correlation", "g(r)")
 
 
 def structure_factor(stack: Stack, dims: Dims = None) -> xr.DataArray:
@@ -35,7 +35,7 @@ def structure_factor(stack: Stack, dims: Dims = None) -> xr.DataArray:
     shells, radii, counts = _shells(shape, True)
     k = 2 * np.pi / min(shape) * _shell_means(radii, shells, counts)[1:]
     axis = xr.DataArray(k, dims="k", attrs={"long_name": "wavenumber", "units": "rad/site"})
-    return _labelled(map_lattices(_spectrum, grid, dims, axis), "structure_factor", "S(k)")
+    return named(map_lattices(_spectrum, grid, dims, axis), "structure_factor", "S(k)")
 
 
 def number_variance(
@@ -59,14 +59,10 @@ def number_variance(
             raise InputError(f"windows must be whole numbers from 1 to {side}, got {windows}")
     axis = xr.DataArray(sides, dims="window", attrs={**_DISTANCE, "long_name": "window side"})
     variances = map_lattices(functools.partial(_variances, sides=sides), grid, dims, axis)
-    return _labelled(variances, "number_variance", "number variance")
+    return named(variances, "number_variance", "number variance")
 
 
 _DISTANCE = {"long_name": "distance", "units": "sites"}
-
-
-def _labelled(result: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
-    return result.rename(name).drop_attrs(deep=False).assign_attrs(long_name=long_name)
 
 
 @functools.lru_cache(maxsize=2)

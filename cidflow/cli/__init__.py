@@ -10,7 +10,7 @@ import typer
 
 from cidflow._errors import CidflowError, InputError
 from cidflow._version import __version__
-from cidflow.cli import conclusions, service, status, sweeps
+from cidflow.cli import conclusions, files, service, status, sweeps
 
 _app = typer.Typer(
     add_completion=False,
@@ -21,7 +21,7 @@ _app = typer.Typer(
 )
 for _command in (
     *(sweeps.run, sweeps.presets, sweeps.remeasure, status.status),
-    *(conclusions.plot, conclusions.analyze, conclusions.export),
+    *(files.measure, conclusions.plot, conclusions.analyze, conclusions.export),
     *(service.serve, service.submit, service.cancel),
 ):
     _app.command()(_command)

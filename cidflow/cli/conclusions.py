@@ -52,7 +52,7 @@ def analyze(store: Store, as_json: AsJson = False) -> None:
 
 def export(
     store: Store,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv or netCDF (.nc) file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv, .nc or .zarr.")],
 ) -> None:
     """Write the results to a file for other programs."""
     from cidflow import analysis

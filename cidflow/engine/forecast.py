@@ -40,18 +40,21 @@ def forecast(sweep: Sweep, root: Path | None) -> list[Forecast]:
         manifest = manifest_for(root, sweep._plan)[1]
         done = ResultsTable(root, manifest).done
         missing = {p.label: ~done[block(manifest, p.label, p.axes)] for p in sweep._plan.parts}
-    return [_forecast(part, missing[part.label]) for part in sweep._plan.parts]
+    estimators = ["lz77", *(method.estimator for method in sweep._plan.methods.values())]
+    return [_forecast(part, missing[part.label], estimators) for part in sweep._plan.parts]
 
 
-def _forecast(part: Part, missing: Array) -> Forecast:
+def _forecast(part: Part, missing: Array, estimators: list[str]) -> Forecast:
     if not missing.any():
         return Forecast(part.label, 0, 0, 0.0, 0.0)
     controls, times = np.array(part.axes.controls), np.array(part.axes.times)
     small = part.model._miniature()
     scale = math.prod(part.model.shape) / math.prod(small.shape)
     picks = np.unique(np.linspace(0, len(controls) - 1, _SAMPLES).round().astype(int))
-    _trial(small, controls[picks[-1]], min(times[-1], 1.0))  # Compilation is not to be timed.
-    trials = scale * np.array([_trial(small, controls[i], times[-1]) for i in picks])
+    _trial(
+        small, controls[picks[-1]], min(times[-1], 1.0), estimators
+    )  # Compilation is not to be timed.
+    trials = scale * np.array([_trial(small, controls[i], times[-1], estimators) for i in picks])
     run_seconds, snapshot_seconds, snapshot_bytes = (
         np.interp(controls, controls[picks], column) for column in trials.T
     )
@@ -69,7 +72,9 @@ def _forecast(part: Part, missing: Array) -> Forecast:
     )
 
 
-def _trial(model: Model, value: float, until: float) -> tuple[float, float, float]:
+def _trial(
+    model: Model, value: float, until: float, estimators: list[str]
+) -> tuple[float, float, float]:
     """The seconds of a whole run, and the seconds and bytes of one snapshot."""
     started = time.perf_counter()
     state = model._start(float(value), 0)
@@ -86,5 +91,6 @@ def _trial(model: Model, value: float, until: float) -> tuple[float, float, floa
         len(snapshot_chunks(Path(), "", name, field).encode(arrays[name]))
         for name, field in model._fields().items()
     )
-    estimate(arrays["grid"])
+    for estimator in estimators:
+        estimate(arrays["grid"], estimator)
     return finished - started + seconds, time.perf_counter() - finished, size

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cidflow._errors import CidflowError
-from cidflow.engine.progress import make_display
+from cidflow.engine.displays import make_display
 from cidflow.engine.status import Status, failure_error, is_active, read_status
 from cidflow.engine.tickets import ticket_path
 from cidflow.store import notes
@@ -56,11 +56,11 @@ class Job:
             while is_active(self._root):
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"after {timeout} s, {self.status()}")
-                display.offer(lambda: self.status()._total, _SHOW_SECONDS)
+                display.offer(lambda: self.status()._total.tally(), _SHOW_SECONDS)
                 time.sleep(_POLL_SECONDS)
         finally:
             status = self.status()
-            display.close(status._total)
+            display.close(status._total.tally())
         if stop := notes.read_stop(self._root):
             raise CidflowError(f"{self._root}: {stop.message}")
         if status._failures:

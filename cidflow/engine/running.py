@@ -9,8 +9,8 @@ from cidflow.engine.clusters.choice import choose_pool
 from cidflow.engine.clusters.config import ClusterLike
 from cidflow.engine.clusters.pool import Pool
 from cidflow.engine.dispatcher import Dispatcher
+from cidflow.engine.displays import Display, make_display
 from cidflow.engine.driver import SLICE_SECONDS, Driver
-from cidflow.engine.progress import Display, make_display
 from cidflow.engine.status import failure_error
 from cidflow.store.layout import StorePath, store_root
 from cidflow.store.reader import open_results
@@ -85,12 +85,12 @@ def drive(driver: Driver, start_pool: Callable[[], Pool], display: Display) -> N
         pool = start_pool()
         stack.callback(pool.close)
         dispatcher = Dispatcher(pool)
-        stack.callback(lambda: display.close(driver.schedule.progress()))
+        stack.callback(lambda: display.close(driver.schedule.progress().tally()))
         stack.callback(dispatcher.close)
         dispatcher.add(driver)
         try:
             while not (ended := dispatcher.turn()):
-                display.offer(lambda: dispatcher.progress(driver))
+                display.offer(lambda: dispatcher.progress(driver).tally())
         except CidflowError as lost:
             driver.end(lost)
             raise

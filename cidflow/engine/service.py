@@ -66,7 +66,7 @@ def _take_up(path: Path, log: Callable[[str], None]) -> Driver | None:
         ticket = read_ticket(path)
         if not ticket.root.exists():
             raise InputError("the store has been deleted")
-        return Driver(Sweep(pickle.loads(ticket.models))._plan, ticket.root, ticket.slice_seconds)
+        return Driver(Sweep(**pickle.loads(ticket.sweep))._plan, ticket.root, ticket.slice_seconds)
     except InUse:  # by its submitter, or by a driver of the user's own: its turn will come
         return None
     except Exception as error:  # One bad ticket must not stop the other sweeps.

@@ -53,7 +53,7 @@ class Status:
     def _repr_html_(self) -> str:
         heading = html.escape(f"{self._root.name}: {self.state}")
         message = f"<pre>{html.escape(self._message)}</pre>" if self._message else ""
-        return f"<b>{heading}</b>{self._total._repr_html_()}{message}"
+        return f"<b>{heading}</b>{self._total.tally().html()}{message}"
 
 
 def is_active(root: Path) -> bool:

@@ -9,9 +9,9 @@ from distributed import Client, default_client
 
 from cidflow._errors import CidflowError, InputError
 from cidflow.engine.clusters.choice import choose_pool
+from cidflow.engine.displays import Display
 from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.engine.job import Job
-from cidflow.engine.progress import Display
 from cidflow.engine.running import drive
 from cidflow.engine.tickets import Ticket, service_is_running, ticket_path, write_ticket
 from cidflow.models.registry import pickled
@@ -53,11 +53,11 @@ def submit(
 
 
 def _hand_over(sweep: Sweep, root: Path, slice_seconds: float) -> None:
-    tables = sweep.to_dict()["models"]
+    table = sweep.to_dict()
     for label, model in sweep.models.items():
         if ":" in model.kind:
-            tables[label]["kind"] = type(model)
-    ticket = Ticket(root, pickled(tables, list(sweep.models.values())), slice_seconds)
+            table["models"][label]["kind"] = type(model)
+    ticket = Ticket(root, pickled(table, list(sweep.models.values())), slice_seconds)
     # A driver of our own checks the sweep and lays out the store, which can then be opened.
     with contextlib.closing(Driver(sweep._plan, root, slice_seconds)) as driver:
         if not driver.schedule.finished:

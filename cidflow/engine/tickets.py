@@ -19,8 +19,8 @@ _SUFFIX = ".ticket"
 @dataclass(frozen=True)
 class Ticket:
     root: Path
-    models: bytes
-    """The pickled argument of `Sweep`: plain tables, so that it outlasts an upgrade."""
+    sweep: bytes
+    """The pickled arguments of `Sweep`: plain tables, so that it outlasts an upgrade."""
     slice_seconds: float
 
 

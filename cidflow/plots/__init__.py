@@ -3,6 +3,15 @@
 from cidflow.plots.curves import cid_curves, compare
 from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
+from cidflow.plots.previews import preview
 from cidflow.plots.snapshots import snapshot
 
-__all__ = ["cid_curves", "compare", "overview", "relaxation_curves", "slowing_down", "snapshot"]
+__all__ = [
+    "cid_curves",
+    "compare",
+    "overview",
+    "preview",
+    "relaxation_curves",
+    "slowing_down",
+    "snapshot",
+]

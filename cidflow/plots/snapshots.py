@@ -63,16 +63,17 @@ def _draw_disks(ax: Axes, positions: xr.DataArray, active: Array | None) -> None
     finish(ax, "x", "y")
 
 
+def as_plane(values: Array, padding: float) -> Array:
+    """A lattice's first plane, or a long sequence folded into rows."""
+    if values.ndim > 1:
+        return values[(0,) * (values.ndim - 2)]
+    width = len(values) if len(values) <= 64 else 2 * math.ceil(math.sqrt(len(values)) / 2)
+    return np.pad(values, (0, -len(values) % width), constant_values=padding).reshape(-1, width)
+
+
 def _draw_lattice(ax: Axes, grid: xr.DataArray, active: Array | None) -> None:
-    values = grid.values.astype(np.float64)
-    marks = np.zeros(values.shape, bool) if active is None else active
-    if values.ndim == 1:
-        width = len(values) if len(values) <= 64 else 2 * math.ceil(math.sqrt(len(values)) / 2)
-        padding = (0, -len(values) % width)
-        values = np.pad(values, padding, constant_values=np.nan).reshape(-1, width)
-        marks = np.pad(marks, padding).reshape(-1, width)
-    plane = (0,) * (values.ndim - 2)
-    values, marks = values[plane], marks[plane]
+    values = as_plane(grid.values.astype(np.float64), np.nan)
+    marks = np.zeros(values.shape, bool) if active is None else as_plane(active, False)
     quiet = values[~marks & np.isfinite(values)]
     low, high = (min(quiet.min(), 0), quiet.max()) if quiet.size else (0, 1)
     shades = mpl.colors.LinearSegmentedColormap.from_list("occupancy", ["white", BLUE])

@@ -7,6 +7,7 @@ never moves: tasks and lazy Datasets that began before an extension stay right a
 import dataclasses
 import json
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -48,7 +49,7 @@ class StoredModel:
         model = part.model
         return cls(
             model.kind, model.model_dump(), model._fields(), model.observables, model._time_unit
-        )
+        ).with_request(part.axes)
 
     def with_request(self, axes: Axes) -> "StoredModel":
         if any(request.covers(axes) for request in self.requests):
@@ -80,18 +81,18 @@ class Manifest:
         """Whether a point may be done and still lack this variable, as for a further estimator."""
         return "estimator" in self.variables[variable]
 
-    def extended(self, plan: Plan) -> "Manifest":
-        """The manifest with room for `plan`, or an InputError if the two contradict."""
+    def extended(self, plan: Plan, imported: Mapping[str, StoredModel]) -> "Manifest":
+        """The manifest with room for `plan` and the `imported`; an InputError if they clash."""
         if plan.control != self.control:
             raise InputError(f"the store is swept over {self.control}, not {plan.control}")
         models, axes, variables = dict(self.models), self.axes, {**MEASURED, **self.variables}
-        for part in plan.parts:
-            new = StoredModel.of(part)
-            for label, stored in self.models.items():
-                if label.lower() == part.label.lower():
-                    _check_same(label, stored, part.label, new)
-            models[part.label] = models.get(part.label, new).with_request(part.axes)
-            axes = axes.extended(part.axes)
+        simulated = {part.label: StoredModel.of(part) for part in plan.parts}
+        for label, new in {**simulated, **imported}.items():
+            for old_label, old in self.models.items():
+                if old_label.lower() == label.lower():
+                    _check_same(old_label, old, label, new)
+            models[label] = models.get(label, new).with_request(new.axes)
+            axes = axes.extended(new.axes)
             for name, description in new.observables.items():
                 variables.setdefault(name, {"long_name": description})
         variables |= {name: method.attrs for name, method in plan.methods.items()}
@@ -220,7 +221,7 @@ def _check_same(label: str, stored: StoredModel, new_label: str, new: StoredMode
     for key in {**old_facts, **new_facts}:
         if old_facts.get(key) != new_facts.get(key):
             raise InputError(
-                f'the sweep contradicts the store: "{label}" has {key} = {old_facts.get(key)!r} '
+                f'this contradicts the store: "{label}" has {key} = {old_facts.get(key)!r} '
                 f"there and {new_facts.get(key)!r} here; use another label or another store"
             )
 

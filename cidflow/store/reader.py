@@ -1,6 +1,5 @@
 """Stores as lazy, sorted Datasets. Nothing that a store names is imported or run."""
 
-import re
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ import xarray as xr
 
 from cidflow._errors import InputError, unknown
 from cidflow._jit import Array
+from cidflow._text import natural_key
 from cidflow.store.chunks import Chunks
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
 from cidflow.store.layout import DONE_ATTRS, StorePath, snapshot_chunks, store_root
@@ -70,12 +70,6 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
         variables[name] = ((*dims, *field.dims), stack.to_dask(), field.attrs)
     attrs = {"model": model, "kind": stored.kind, **stored.parameters}
     return xr.Dataset(variables, {**coordinates, "done": (dims, done, DONE_ATTRS)}, attrs)
-
-
-def natural_key(text: str) -> list[Any]:
-    """Sorts "manna-size-64" before "manna-size-128"."""
-    pieces = re.split(r"(\d+(?:\.\d+)?)", text)
-    return [[float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], text]
 
 
 def _read_done(root: Path, manifest: Manifest) -> Array:

@@ -1,12 +1,13 @@
 """A store as its one driver holds it: created or extended for a sweep, and leased."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from cidflow._errors import CidflowError, InputError
 from cidflow.store import lease
 from cidflow.store.files import PARTIAL, names_in
 from cidflow.store.layout import driver_folder, write_skeleton
-from cidflow.store.manifest import Manifest
+from cidflow.store.manifest import Manifest, StoredModel
 from cidflow.store.results import ResultsTable
 from cidflow.sweep.plan import Plan
 
@@ -23,11 +24,13 @@ def read_or_blank(root: Path, plan: Plan) -> Manifest:
         raise
 
 
-def manifest_for(root: Path, plan: Plan) -> tuple[Manifest, Manifest]:
+def manifest_for(
+    root: Path, plan: Plan, imported: Mapping[str, StoredModel] | None = None
+) -> tuple[Manifest, Manifest]:
     """The manifest before and after `plan` is added, if it can be. Nothing is written."""
     before = read_or_blank(root, plan)
     try:
-        return before, before.extended(plan)
+        return before, before.extended(plan, imported or {})
     except InputError as error:
         raise InputError(f"{root}: {error}") from None
 
@@ -56,12 +59,14 @@ def take_lease(root: Path) -> lease.Lease:
 class StoreWriter:
     """Holds the lease from construction until `close`."""
 
-    def __init__(self, root: Path, plan: Plan) -> None:
-        manifest_for(root, plan)  # Refuse now, while not a byte has changed.
+    def __init__(
+        self, root: Path, plan: Plan, imported: Mapping[str, StoredModel] | None = None
+    ) -> None:
+        manifest_for(root, plan, imported)  # Refuse now, while not a byte has changed.
         self.root = root
         self.lease = take_lease(root)
         try:
-            before, self.manifest = manifest_for(root, plan)
+            before, self.manifest = manifest_for(root, plan, imported)
             if not before.models:
                 before.write(root)  # From here on, the folder is known as a store.
             write_skeleton(root, self.manifest)

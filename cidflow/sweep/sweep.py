@@ -15,10 +15,11 @@ import numpy as np
 from cidflow._errors import InputError, unknown
 from cidflow._text import read_toml
 from cidflow._validation import at
+from cidflow.measure.estimators import check_method
 from cidflow.models.base import CONTROLS, Model
 from cidflow.models.registry import model_class
 from cidflow.sweep.axes import Axes, parse_axis
-from cidflow.sweep.plan import Part, Plan
+from cidflow.sweep.plan import Method, Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_MODELS = 1000
@@ -26,6 +27,7 @@ MAX_RUNS = 1_000_000
 MAX_POINTS = 50_000_000
 
 _AXES = (*CONTROLS, "time", "seed")
+_KEYS = (*_AXES, "estimators", "models")
 _LABEL = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.+-]{0,98}[A-Za-z0-9_])?")
 
 
@@ -47,6 +49,8 @@ class Sweep:
         log-spaced times from 1.
     seed
         A list of seeds, or a number n for 0 to n - 1.
+    estimators
+        Further estimators beside LZ77. Each is a variable of the results, such as ``cid_context``.
 
     Examples
     --------
@@ -65,6 +69,7 @@ class Sweep:
         temperature: Any = None,
         time: Any = None,
         seed: Any = 1,
+        estimators: str | Iterable[str] = (),
     ) -> None:
         given = {"density": density, "temperature": temperature, "time": time, "seed": seed}
         shared = _parse_axes({name: value for name, value in given.items() if value is not None})
@@ -74,7 +79,7 @@ class Sweep:
                 parts.extend(_expand(label, table, shared))
             _check_size(parts)
         _check_together(parts, shared)
-        self._plan = Plan(parts[0].model.control, tuple(parts))
+        self._plan = Plan(parts[0].model.control, tuple(parts), _methods(estimators))
 
     @classmethod
     def load(cls, source: str | PathLike[str]) -> "Sweep":
@@ -87,8 +92,8 @@ class Sweep:
         table = read_toml(path)
         with at(str(source)):
             for key in table:
-                if key not in (*_AXES, "models"):
-                    raise InputError(unknown("key", key, (*_AXES, "models")))
+                if key not in _KEYS:
+                    raise InputError(unknown("key", key, _KEYS))
             models = table.pop("models", {})
             for label, entry in models.items() if isinstance(models, dict) else ():
                 if isinstance(entry, dict) and "kind" in entry:
@@ -104,6 +109,7 @@ class Sweep:
     def to_dict(self) -> dict[str, Any]:
         """The sweep with every default and axis written out, as arguments for `Sweep`."""
         return {
+            "estimators": [method.estimator for method in self._plan.methods.values()],
             "models": {
                 part.label: {
                     "kind": part.model.kind,
@@ -111,7 +117,7 @@ class Sweep:
                     **part.axes.named(self._plan.control),
                 }
                 for part in self._plan.parts
-            }
+            },
         }
 
     def _with(self, parts: list[Part]) -> "Sweep":
@@ -158,6 +164,15 @@ def _parse_axes(table: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     return axes
 
 
+def _methods(estimators: Any) -> dict[str, Method]:
+    several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
+    methods = [Method(name) for name in (estimators if several else [estimators])]
+    with at("estimators"):
+        for method in methods:
+            check_method(method.estimator, method.scan)
+    return {method.name: method for method in methods if method != Method()}
+
+
 def _tables(models: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
     """Every form of `models`, as the labelled tables of a sweep file."""
     if isinstance(models, Mapping):
@@ -168,7 +183,7 @@ def _tables(models: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
     if not entries:
         raise InputError("there are no models; add a table such as [models.manna]")
     for label, entry in entries:
-        _check_label(label)
+        check_label(label)
         if isinstance(entry, Model):
             yield label, {"kind": type(entry), **entry.model_dump()}
         elif isinstance(entry, Mapping):
@@ -186,7 +201,7 @@ def _default_label(model: Any) -> str:
     return type(model).__name__.lower() if ":" in model.kind else model.kind
 
 
-def _check_label(label: Any) -> None:
+def check_label(label: Any) -> None:
     if not isinstance(label, str) or not _LABEL.fullmatch(label) or label.lower() == "zarr.json":
         raise InputError(
             f"the label {label!r} cannot name a folder in the store; use up to 100 letters, "
@@ -214,7 +229,7 @@ def _expand(
     axes = _axes_of(kind, _parse_axes(table), shared)
     for model in models:
         name = label + "".join(f"-{key}-{getattr(model, key)}" for key in sorted(lists))
-        _check_label(name)
+        check_label(name)
         for value in axes.controls:
             model.check(value)
         yield Part(name, model, axes)

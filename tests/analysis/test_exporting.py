@@ -27,5 +27,5 @@ def test_text_stays_text(tmp_path):
     labels = ["=1+1", 'a,"b"\nc']
     analysis.export(xr.DataArray([-1.0, 2.0], {"model": labels}, name="x"), tmp_path / "x.csv")
     assert pd.read_csv(tmp_path / "x.csv").values.tolist() == [["'=1+1", -1], [labels[1], 2]]
-    with pytest.raises(cidflow.InputError, match=r"\.csv or \.nc"):
+    with pytest.raises(cidflow.InputError, match=r"\.csv, \.nc"):
         analysis.export(xr.Dataset(), tmp_path / "x.xlsx")

@@ -3,12 +3,23 @@
 from typing import Any
 
 from cidflow._errors import InputError, unknown
-from cidflow.measure.estimators import lz77
-from cidflow.measure.estimators.base import Estimate, Estimator
+from cidflow.measure.estimators import block, compressors, context, lz76, lz77, lz78
+from cidflow.measure.estimators.base import Estimate as Estimate
+from cidflow.measure.estimators.base import Estimator
 from cidflow.measure.scans import check_scan
 from cidflow.measure.symbols import as_lattice, encode
 
-ESTIMATORS: dict[str, Estimator] = {"lz77": lz77.estimate}
+ESTIMATORS: dict[str, Estimator] = {
+    "lz77": lz77.estimate,
+    "context": context.estimate,
+    "lz76": lz76.estimate,
+    "lz78": lz78.estimate,
+    "block": block.estimate,
+    "deflate": compressors.deflate,
+    "bzip2": compressors.bzip2,
+    "lzma": compressors.xz,
+    "zstd": compressors.zstd,
+}
 
 
 def check_method(estimator: str, scan: str) -> None:

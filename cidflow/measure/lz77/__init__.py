@@ -58,12 +58,12 @@ def factorize(sequence: Any) -> Factorization:
     return Factorization(factors[:count, 0].astype(np.int64), factors[:count, 1].astype(np.int64))
 
 
-def count_factors(labels: Array, alphabet: int) -> int:
-    """The number of factors of an encoded sequence."""
-    return _parse(labels, alphabet, np.empty((0, 2), np.int32))
+def count_factors(labels: Array, alphabet: int, extra: int = 0) -> int:
+    """The number of factors of an encoded sequence, if each match takes `extra` symbols more."""
+    return _parse(labels, alphabet, np.empty((0, 2), np.int32), extra)
 
 
-def _parse(labels: Array, alphabet: int, factors: Array) -> int:
+def _parse(labels: Array, alphabet: int, factors: Array, extra: int = 0) -> int:
     """Count the factors, and write (source, length) into as many rows as `factors` has."""
-    count = indexed.parse(labels, alphabet, factors)
-    return suffix_array.parse(labels, factors) if count is None else count
+    count = indexed.parse(labels, alphabet, factors, extra)
+    return suffix_array.parse(labels, factors, extra) if count is None else count

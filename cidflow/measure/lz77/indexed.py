@@ -34,7 +34,9 @@ _EARNED_PER_SITE = 6
 _EARNED_PER_FACTOR = 24 * _CANDIDATE_WORK
 
 
-def parse(labels: Array, alphabet: int, factors: Array, budget: int | None = None) -> int | None:
+def parse(
+    labels: Array, alphabet: int, factors: Array, extra: int = 0, budget: int | None = None
+) -> int | None:
     """Count the factors, and write (source, length) into as many rows as `factors` has.
 
     Returns None if the buckets are so crowded that the work outgrows its opening `budget`.
@@ -50,13 +52,20 @@ def parse(labels: Array, alphabet: int, factors: Array, budget: int | None = Non
     heads = np.zeros(buckets + 2 * MASK_WIDTH, np.uint32)
     if budget is None:
         budget = _ADVANCE_PER_SITE * sites + 2**14
-    count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, budget)
+    count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget)
     return count if count >= 0 else None
 
 
 @kernel
 def _parse(
-    packed: Array, log_bits: int, sites: int, heads: Array, links: Array, factors: Array, work: int
+    packed: Array,
+    log_bits: int,
+    sites: int,
+    heads: Array,
+    links: Array,
+    factors: Array,
+    extra: int,
+    work: int,
 ) -> int:
     # A bucket is a linked list. links[i] holds the bucket of position i until i is inserted, and
     # the next entry of its list afterwards. An entry is 4 * position + 2, plus 1 if the list goes
@@ -107,7 +116,7 @@ def _parse(
         if count < len(factors):
             factors[count, 0], factors[count, 1] = i64(source) if length else -1, length
         count += 1
-        end = start + max(length, one)
+        end = start + max(length + u64(extra), one)
         work += _EARNED_PER_FACTOR + _EARNED_PER_SITE * i64(length) - _CANDIDATE_WORK * i64(tried)
         if work < 0 and end < u64(sites):
             return -1

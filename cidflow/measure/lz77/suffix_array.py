@@ -12,13 +12,13 @@ import numpy as np
 from cidflow._jit import Array, kernel
 
 
-def parse(labels: Array, factors: Array) -> int:
+def parse(labels: Array, factors: Array, extra: int = 0) -> int:
     """Count the factors, and write (source, length) into as many rows as `factors` has."""
     from pydivsufsort import divsufsort
 
     with _thread_pools().limit(limits=1, user_api="openmp"):
         suffixes = divsufsort(labels).astype(np.int32, copy=False)
-    return _parse(labels, _earlier_neighbours(suffixes), factors)
+    return _parse(labels, _earlier_neighbours(suffixes), factors, extra)
 
 
 @functools.cache
@@ -46,7 +46,7 @@ def _earlier_neighbours(suffixes: Array) -> Array:
 
 
 @kernel
-def _parse(labels: Array, neighbours: Array, factors: Array) -> int:
+def _parse(labels: Array, neighbours: Array, factors: Array, extra: int) -> int:
     start = count = 0
     while start < len(labels):
         source, longest = -1, 0
@@ -63,5 +63,5 @@ def _parse(labels: Array, neighbours: Array, factors: Array) -> int:
         if count < len(factors):
             factors[count, 0], factors[count, 1] = source, longest
         count += 1
-        start += max(longest, 1)
+        start += max(longest + extra, 1)
     return count

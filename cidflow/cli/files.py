@@ -1,0 +1,159 @@
+"""The ``measure`` command."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cidflow._errors import InputError
+from cidflow.cli.options import AsJson, Estimator, Scan, Scheduler, check_one_cluster, joined
+from cidflow.cli.output import prepare_figure, print_json, print_table, save_figure
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+def measure(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="One series of frames.")],
+    estimator: Estimator = "lz77",
+    scan: Scan = "hilbert",
+    as_json: AsJson = False,
+    output: Annotated[
+        Path | None, _option("OUT", "A .csv, .json, .nc or .zarr.", "--output", "-o")
+    ] = None,
+    preview: Annotated[Path | None, _option("PNG", "Draw the first frame beside its grid.")] = None,
+    threshold: Annotated[
+        float | None, _option("V", "Grey above V is 1; by default Otsu's.")
+    ] = None,
+    levels: Annotated[int | None, _option("N", "Equal grey levels instead.")] = None,
+    as_is: Annotated[bool, typer.Option("--as-is", help="Every grey value is a symbol.")] = False,
+    bins: Annotated[str | None, _option("N[,N[,N]]", "Bins a side, for particles.")] = None,
+    bin_size: Annotated[float | None, _option("SIZE", "Their size instead.")] = None,
+    species: Annotated[bool, typer.Option("--species", help="A symbol for each species.")] = False,
+    box: Annotated[str | None, _option("LX,LY", "The box's sides; or XLO,XHI,YLO,YHI.")] = None,
+    periodic: Annotated[bool | None, typer.Option(help="Wrap particles into the box.")] = None,
+    format: Annotated[str | None, _option("NAME", "Where the content does not tell.")] = None,
+    dimensions: Annotated[int | None, _option("N", "Of one frame.")] = None,
+    key: Annotated[str | None, _option("NAME", "The array in an npz or Zarr file.")] = None,
+    channel: Annotated[int | None, _option("N", "The channel of a picture, from 0.")] = None,
+    workers: Annotated[int | None, _option("N", "Spread frames over local workers.")] = None,
+    scheduler: Scheduler = None,
+    store: Annotated[str | None, _option("OUT.zarr", "Import the frames, as one run.")] = None,
+    model: Annotated[str | None, _option("LABEL", "That run's label.")] = None,
+    density: Annotated[float | None, _option("X", "Its density.")] = None,
+    temperature: Annotated[float | None, _option("T", "Or its temperature.")] = None,
+    seed: Annotated[int | None, _option("N", "Its number; by default 0.")] = None,
+    time: Annotated[
+        str | None, _option("DT|T,T,...", "The interval, or each frame's time.")
+    ] = None,
+) -> None:
+    """Measure images, arrays, text, particle tables and trajectories."""
+    check_one_cluster(workers, scheduler)
+    reading = {
+        "format": format,
+        "dimensions": dimensions,
+        "key": key,
+        "channel": channel,
+        "threshold": threshold,
+        "levels": levels,
+        "as_is": as_is,
+        "bins": _numbers("--bins", bins),
+        "bin_size": bin_size,
+        "species": species,
+        "box": _numbers("--box", box),
+        "periodic": periodic,
+    }
+    labels = {"model": model, "density": density, "temperature": temperature, "seed": seed}
+    run: dict[str, Any] = {**labels, "time": _numbers("--time", time)}
+    run = {name: value for name, value in run.items() if value is not None}
+    if (store is None and run) or (store is not None and (model is None or output or as_json)):
+        raise InputError("to import, give --store, --model and --density, and no --json or -o")
+    if output is not None:
+        from cidflow.analysis.exporting import check_target
+
+        check_target(output, (".json",), files)
+
+    with warnings.catch_warnings(action="once"), joined(scheduler) as client:
+        warnings.showwarning = _show_warning
+        if preview is not None:
+            _draw_preview(files, reading, preview)
+        from cidflow.engine.files import import_files, measure_files
+
+        options: dict[str, Any] = {"estimator": estimator, "scan": scan, **reading}
+        if store is not None:
+            results = import_files(files, store, client=client, workers=workers, **run, **options)
+            chosen = results["quantization"].sel(model=model).item()
+            print(f"Imported into {store} as {model}. Quantization: {chosen}")
+            return
+        frames = measure_files(files, client=client, workers=workers, **options)
+    _report(frames, as_json, output)
+
+
+def _draw_preview(files: list[str], reading: dict[str, Any], path: Path) -> None:
+    if path.resolve() in {Path(file).resolve() for file in files} or _is_foreign(path):
+        raise InputError(f"--preview names the picture to write, and {path} would be overwritten")
+    prepare_figure(path)
+    from cidflow.plots import preview
+
+    save_figure(preview(files, **reading), path)
+
+
+def _is_foreign(path: Path) -> bool:
+    """Whether a file is there that Matplotlib did not write, as in ``--preview *.png``."""
+    return path.is_file() and b"matplotlib" not in path.read_bytes().lower()
+
+
+def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
+    records = []
+    for row in frames.to_dataframe().itertuples():
+        record = {"file": row.file, "frame": row.frame_in_file}
+        record |= {
+            "shape": list(map(int, row.shape.split("x"))),
+            "cid": row.cid,
+            "cid_raw": row.cid_raw,
+        }
+        record |= {"factors": int(row.factors)} if row.factors == row.factors else {}
+        record |= {"time": row.time} if row.time == row.time else {}
+        records.append({**record, **frames.attrs, "quantization": row.quantization})
+    if output is not None and output.suffix.lower() == ".json":
+        output.parent.mkdir(parents=True, exist_ok=True)
+        output.write_text(json.dumps(records, indent=2) + "\n")
+    elif output is not None:
+        from cidflow.analysis import export
+
+        export(frames, output)
+    if as_json:
+        print_json(records)
+    elif output is not None:
+        print(f"Wrote {output}")
+    else:
+        names = [
+            name
+            for name in ("file", "frame", "shape", "cid", "cid_raw", "factors")
+            if name in records[0]
+        ]
+        rows = ({**record, "shape": "x".join(map(str, record["shape"]))} for record in records)
+        print_table(names, ([row[name] for name in names] for row in rows))
+    for text in dict.fromkeys(record["quantization"] for record in records if not as_json):
+        print(f"Quantization: {text}")
+
+
+def _numbers(option: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        values = [float(word) for word in text.replace("x", ",").split(",")]
+    except ValueError:
+        raise InputError(f'{option} takes numbers separated by commas, got "{text}"') from None
+    return values[0] if len(values) == 1 else values
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"cidflow: warning: {message}", file=sys.stderr)

@@ -1,0 +1,52 @@
+"""What quantization does to the user's own data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cidflow._jit import Array
+from cidflow.plots.snapshots import as_plane
+from cidflow.plots.style import BLUE, finish
+from cidflow.readers.formats import Files
+from cidflow.readers.frames import Particles
+from cidflow.readers.series import Series
+
+
+def preview(files: Files, **options: Any) -> Figure:
+    """The first frame of `files` beside the grid that `cidflow.measure_files` would compress.
+
+    It takes the same options. Of a volume it shows the first plane, or the particles in it.
+    """
+    import matplotlib.pyplot as plt
+
+    series = Series(files, options)
+    item = next(iter(series))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
+    origin: Any = "upper"
+    if isinstance(item.frame, Particles):
+        binning, origin = series.binning, "lower"
+        fractions, periodic = binning.fractions(item.frame, lambda message: None)
+        points = np.where(periodic, fractions % 1, fractions) * binning.bins - 0.5
+        points = points[points[:, 2] < 0.5] if binning.ndim == 3 else points
+        left.scatter(
+            *points[:, :2].T, s=min(12, 12_000 / max(len(points), 1)), c=BLUE, linewidths=0
+        )
+        left.set(xlim=(-0.5, binning.bins[0] - 0.5), ylim=(-0.5, binning.bins[1] - 0.5), aspect=1)
+    else:
+        left.imshow(_plane(item.frame.values), cmap="gray")
+    image = right.imshow(
+        _plane(item.grid), cmap="gray" if origin == "upper" else "Blues", origin=origin
+    )
+    figure.colorbar(image, ax=right, label="symbol", shrink=0.8, ticks=MaxNLocator(integer=True))
+    how = f"\n({item.how})" if item.how else ""
+    finish(left, "x (sites)", "y (sites)", title=f"{item.path.name}, frame 0")
+    finish(right, "x (sites)", "y (sites)", title=item.quantization + how)
+    return figure
+
+
+def _plane(values: Array) -> Array:
+    if values.dtype.kind not in "biuf":
+        values = np.unique(values.astype(str), return_inverse=True)[1]
+    return as_plane(values.astype(np.float64), np.nan)

@@ -1,0 +1,125 @@
+"""NumPy and Zarr arrays. Nothing is ever unpickled."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from cidflow._errors import InputError, unknown
+from cidflow.measure.symbols import MAX_DIMENSIONS
+from cidflow.models.base import STACK_DIMS
+from cidflow.readers.frames import Frame, Lattice, Particles, Source, check_claim
+from cidflow.readers.lines import open_binary
+
+_MOST_FRAMES = 10**8
+
+
+def read_npy(source: Source) -> Iterator[Frame]:
+    with open_binary(source.path) as file:
+        yield from _read_stream(source, file, source.path.stat().st_size * 1032)
+
+
+def read_npz(source: Source) -> Iterator[Frame]:
+    try:
+        with zipfile.ZipFile(source.path) as archive:
+            members = {
+                m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")
+            }
+            member = members[_choose(list(members), source.options.key)]
+            with archive.open(member) as file:
+                yield from _read_stream(source, file, source.path.stat().st_size * 1032)
+    except zipfile.BadZipFile as error:
+        raise InputError(f"this is no whole .npz file: {error}") from None
+
+
+def read_zarr(source: Source) -> Iterator[Frame]:
+    import zarr
+
+    node: Any = zarr.open(source.path, mode="r")
+    if isinstance(node, zarr.Group):
+        arrays = {name: a for name, a in node.members(max_depth=None) if isinstance(a, zarr.Array)}
+        if source.options.key is None:  # Coordinates are no candidates.
+            arrays = {
+                name: a for name, a in arrays.items() if _dims(a) != [name.rpartition("/")[2]]
+            }
+        node = arrays[_choose(list(arrays), source.options.key)]
+    if node.dtype.hasobject and node.dtype.kind != "T":
+        raise InputError("the array holds Python objects, which are never loaded")
+    named = sum(dim in (*STACK_DIMS, "t") for dim in _dims(node))
+    lead, particles = _leading(source, node.shape, node.dtype, node.ndim - named if named else None)
+    for index in np.ndindex(node.shape[:lead]):
+        try:
+            values = np.asarray(node[index])
+        except RuntimeError as error:
+            raise InputError(f"a chunk cannot be decoded: {error}") from None
+        if "_FillValue" in node.attrs and (values == node.attrs["_FillValue"]).any():
+            raise InputError(f"the frame at {index} has values that were never written")
+        yield Particles(values.astype(np.float64)) if particles else Lattice(values)
+
+
+def _dims(array: Any) -> list[str]:
+    names = getattr(array.metadata, "dimension_names", None)
+    return list(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+
+
+def _choose(names: list[str], key: str | None) -> str:
+    if key is None and len(names) != 1:
+        listed = ", ".join(names[:12])
+        raise InputError(f"it holds {len(names)} arrays ({listed}); name one with --key")
+    if key is not None and key not in names:
+        raise InputError(unknown("array", key, names))
+    return key or names[0]
+
+
+def _read_stream(source: Source, file: IO[bytes], most_bytes: int) -> Iterator[Frame]:
+    npy = np.lib.format
+    read_header = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, fortran, dtype = read_header(file)
+    if dtype.hasobject:
+        raise InputError("the array holds Python objects, which are never unpickled")
+    lead, particles = _leading(source, shape, dtype, None)
+    # In Fortran order the frames are interleaved, so the array is read whole.
+    piece = shape if fortran else shape[lead:]
+    check_claim(math.prod(piece), "values", most_bytes / max(dtype.itemsize, 1))
+    for count in range(1 if fortran else math.prod(shape[:lead])):
+        data = file.read(size := math.prod(piece) * dtype.itemsize)
+        if len(data) < size:
+            source.cut_short(count)
+            return
+        block = np.frombuffer(data, dtype).reshape(piece, order="F" if fortran else "C")
+        for index in np.ndindex(block.shape[: lead if fortran else 0]):
+            yield Particles(block[index].astype(np.float64)) if particles else Lattice(block[index])
+
+
+def _leading(
+    source: Source, shape: tuple[int, ...], dtype: Any, named: int | None
+) -> tuple[int, bool]:
+    """How many leading axes count frames, and whether a frame is a list of positions."""
+    options = source.options
+    narrow = len(shape) >= 2 and shape[-1] in (2, 3) and dtype.kind in "iuf"
+    particles = narrow and options.for_particles
+    ndim = 2 if particles else options.dimensions or named or len(shape)
+    if not (particles or options.dimensions or named):
+        if narrow and dtype.kind == "f" and shape[-2] > 3:
+            raise InputError(
+                f"an array of shape {shape} may be positions or a narrow lattice; "
+                f"give --bins for positions, or --dimensions {len(shape)} for a lattice"
+            )
+        if len(shape) == 3 and shape[-1] in (3, 4) and min(shape[:2]) > 4:
+            raise InputError(
+                f"the last axis of shape {shape} may be colour or a third dimension; "
+                "give --dimensions 3, or save it as an image"
+            )
+        if 2 < ndim <= MAX_DIMENSIONS:
+            source.warn(f"shape {shape} is taken as one lattice; for a stack, give --dimensions 2")
+    if not 1 <= ndim <= min(len(shape), MAX_DIMENSIONS):
+        raise InputError(
+            f"cannot make frames of {ndim} dimensions from shape {shape}; see --dimensions"
+        )
+    check_claim(math.prod(shape[-ndim:]), "sites a frame")
+    check_claim(math.prod(shape[:-ndim]), "frames", _MOST_FRAMES)
+    return len(shape) - ndim, particles

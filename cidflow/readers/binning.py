@@ -1,0 +1,154 @@
+"""One grid of bins for a whole series of particle frames."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cidflow._errors import InputError
+from cidflow._jit import Array
+from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
+from cidflow.readers.frames import Box, Particles
+from cidflow.readers.options import Options
+
+_BINS_PER_PARTICLE = 4
+_ROUNDING = 1e-5  # of the box: printed coordinates may overstep a wall by this much
+
+
+def dimensions_of(frame: Particles, options: Options) -> int:
+    """Two if there is no z, or if it is the same for all."""
+    positions = frame.positions
+    if options.dimensions is not None:
+        if not 2 <= options.dimensions <= positions.shape[1]:
+            raise InputError(
+                f"these particles have {positions.shape[1]} coordinates; see --dimensions"
+            )
+        return options.dimensions
+    flat = positions.shape[1] == 2 or (len(positions) > 1 and np.ptp(positions[:, 2]) == 0)
+    return 2 if flat else 3
+
+
+class Binning:
+    """The numbers of bins are fixed by the first frame. They stretch with a box that changes."""
+
+    def __init__(self, frames: Callable[[], Iterator[Particles]], options: Options) -> None:
+        first = next((frame for frame in frames() if len(frame.positions)), None)
+        if first is None:
+            raise InputError("no frame has any particles")
+        self._options, self.ndim = options, dimensions_of(first, options)
+        self._given = self._common = None
+        if options.box is not None:
+            box = (
+                np.reshape(options.box, (-1, 2))
+                if len(options.box) > 3
+                else np.squeeze(options.box)
+            )
+            self._given = self._upright(box_bounds(box.tolist(), self.ndim))
+        elif first.box is None:
+            self._common = self._upright(self._bounds(frames()))
+        sides = np.linalg.norm(self._box(first).edges, axis=1)
+        self.bins = bin_counts(self._choose_bins(sides, len(first.positions)), self.ndim)
+        self._mixtures: dict[tuple[str, ...], int] = {}
+        self.text = f"{' × '.join(map(str, self.bins))} bins" + (
+            ", by species" if options.species else ""
+        )
+        whose = (
+            "the given"
+            if self._given
+            else "the particles' bounding"
+            if self._common
+            else "the file's"
+        )
+        self.how = f"each {' × '.join(f'{s:.4g}' for s in sides / self.bins)}, in {whose} box"
+
+    def fractions(self, frame: Particles, warn: Callable[[str], None]) -> tuple[Array, Any]:
+        """The positions in fractions of the box, and which of its directions are periodic."""
+        if len(frame.positions) > 1 and dimensions_of(frame, self._options) > self.ndim:
+            raise InputError("the first frame is flat and this one is not; give --dimensions")
+        if frame.positions.shape[1] < self.ndim:
+            raise InputError("2D and 3D frames cannot share a series; measure them apart")
+        points, box = frame.positions[:, : self.ndim], self._box(frame)
+        if not np.isfinite(points).all():
+            raise InputError("some positions are NaN or infinite")
+        if frame.scaled and self._given and frame.box:
+            points = (
+                points @ frame.box.edges[: self.ndim, : self.ndim] + frame.box.origin[: self.ndim]
+            )
+        if frame.scaled and not self._given:
+            fractions = points.copy()
+        elif np.count_nonzero(box.edges) == np.count_nonzero(np.diag(box.edges)):
+            fractions = (points - box.origin) / np.diag(box.edges)
+        else:
+            fractions = np.linalg.solve(box.edges.T, (points - box.origin).T).T
+        periodic = (
+            np.array(box.periodic)
+            if self._options.periodic is None
+            else np.full(self.ndim, self._options.periodic)
+        )
+        stray = (abs(fractions[:, ~periodic] - 0.5) > 0.5 + _ROUNDING).any(axis=1).sum()
+        if stray and (self._given or (abs(fractions[:, ~periodic] - 0.5) > 0.55).any()):
+            raise InputError(
+                f"{stray} particles lie outside the box; give a larger --box, or --periodic"
+            )
+        if stray:  # Simulations let particles overstep a wall a little.
+            warn("some particles lie just outside a wall, and are counted in the outermost bins")
+        fractions[:, ~periodic] = fractions[:, ~periodic].clip(0, 1)
+        return fractions, periodic
+
+    def apply(self, frame: Particles, warn: Callable[[str], None]) -> Array:
+        fractions, periodic = self.fractions(frame, warn)
+        sites = bin_indices(fractions, self.bins, periodic)
+        grid = np.bincount(sites, minlength=math.prod(self.bins))
+        if self._options.species:
+            if frame.species is None:
+                raise InputError("--species needs a column of types, and there is none")
+            self._label_mixtures(grid, sites, frame.species.astype(str))
+        return grid.astype(np.min_scalar_type(grid.max())).reshape(self.bins[::-1])
+
+    def _label_mixtures(self, grid: Array, sites: Array, species: Array) -> None:
+        """Replace each count by a symbol for what the bin holds, the same in every frame."""
+        alone = grid[sites] == 1
+        names, codes = np.unique(species[alone], return_inverse=True)
+        grid[sites[alone]] = np.array([self._symbol((name,)) for name in names], int)[codes]
+        shared: dict[int, list[str]] = {}
+        for site, name in zip(sites[~alone].tolist(), species[~alone].tolist(), strict=True):
+            shared.setdefault(site, []).append(name)
+        for site, held in shared.items():
+            grid[site] = self._symbol(tuple(sorted(held)))
+
+    def _symbol(self, mixture: tuple[str, ...]) -> int:
+        return self._mixtures.setdefault(mixture, len(self._mixtures) + 1)
+
+    def _box(self, frame: Particles) -> Box:
+        box, n = self._given or self._common or frame.box, self.ndim
+        if box is None:
+            raise InputError("this frame has no box, and the first had one; give --box")
+        if not abs(np.linalg.det(box.edges[:n, :n])) > 0:
+            raise InputError("the box has no extent along some axis; give --box, or --dimensions 2")
+        periodic = frame.box.periodic if self._given and frame.box else box.periodic
+        return Box(box.origin[:n], box.edges[:n, :n], periodic[:n])
+
+    def _upright(self, bounds: Array) -> Box:
+        return Box(bounds[:, 0], np.diag(bounds[:, 1] - bounds[:, 0]), (False,) * self.ndim)
+
+    def _bounds(self, frames: Iterator[Particles]) -> Array:
+        low, high = np.full(self.ndim, np.inf), np.full(self.ndim, -np.inf)
+        for frame in frames:
+            points = frame.positions[:, : self.ndim]
+            if len(points) and points.shape[1] == self.ndim and not frame.scaled:
+                low, high = (
+                    np.fmin(low, np.fmin.reduce(points)),
+                    np.fmax(high, np.fmax.reduce(points)),
+                )
+        return np.column_stack([low, high])
+
+    def _choose_bins(self, sides: Array, particles: int) -> Any:
+        options = self._options
+        if options.bins:
+            return options.bins[0] if len(options.bins) == 1 else options.bins
+        size = options.bin_size
+        if size is None:  # a power of two along the longest side
+            size = (sides.prod() / (_BINS_PER_PARTICLE * particles)) ** (1 / self.ndim)
+            size = sides.max() / 2 ** math.ceil(math.log2(sides.max() / size))
+        return np.rint(sides / size).clip(1, 2**31).astype(np.int64).tolist()

@@ -1,0 +1,77 @@
+"""What every reader is given, and what it yields."""
+
+import importlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cidflow._errors import InputError
+from cidflow._jit import Array
+from cidflow.measure.symbols import MAX_SITES
+from cidflow.readers.options import Options
+
+
+@dataclass(frozen=True)
+class Lattice:
+    values: Array
+    grey: bool = False
+    """Whether the values are brightnesses even if they are whole numbers."""
+    time: float = math.nan
+
+
+@dataclass(frozen=True)
+class Box:
+    origin: Array
+    edges: Array
+    """A row for each edge vector."""
+    periodic: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Particles:
+    positions: Array
+    box: Box | None = None
+    species: Array | None = None
+    time: float = math.nan
+    scaled: bool = False
+    """Whether the positions are fractions of the box's edges."""
+
+
+Frame = Lattice | Particles
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    options: Options
+    warn: Callable[[str], None]
+    """For what the user should know about this file, but need not be stopped for."""
+
+    def cut_short(self, frames: int) -> None:
+        """Report that the file ends in the middle of a frame, after this many whole ones."""
+        if not frames:
+            raise InputError("the file ends before its first frame is complete")
+        self.warn(f"frame {frames} is truncated, and is left out; the {frames} before it are whole")
+
+
+Reader = Callable[[Source], Iterator[Frame]]
+
+
+def check_claim(count: int, what: str, most: float = MAX_SITES) -> None:
+    """Refuse what a header claims, before any memory is set aside for it."""
+    if not 0 <= count <= min(most, MAX_SITES):
+        why = (
+            "more than the file can hold" if 0 < count <= MAX_SITES else "outside the limit of 2^30"
+        )
+        raise InputError(f"the header claims {count:,} {what}, which is {why}")
+
+
+def library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(
+            f"this format needs {name.partition('.')[0]}; install cidflow with its extra `files`"
+        ) from None

@@ -1,0 +1,49 @@
+"""HOOMD's GSD trajectories."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cidflow._errors import InputError
+from cidflow.readers.frames import Box, Particles, Source, check_claim, library
+
+
+def read_gsd(source: Source) -> Iterator[Particles]:
+    try:
+        trajectory = library("gsd.hoomd").open(source.path)
+    except (RuntimeError, MemoryError):
+        yield from _salvage(source)
+        return
+    with trajectory:
+        yield from _frames(source, trajectory, len(trajectory))
+
+
+def _salvage(source: Source) -> Iterator[Particles]:
+    """GSD's C reader refuses a file that is cut short. Its Python reader gets to the cut."""
+    with source.path.open("rb") as file:
+        try:
+            trajectory = library("gsd.hoomd").HOOMDTrajectory(library("gsd.pygsd").GSDFile(file))
+        except Exception as error:
+            raise InputError(
+                f"this GSD file is truncated or damaged beyond reading: {error}"
+            ) from None
+        yield from _frames(source, trajectory, len(trajectory))
+
+
+def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
+    for index in range(count):
+        try:
+            if trajectory.file.chunk_exists(index, "particles/N"):
+                claimed = int(trajectory.file.read_chunk(index, "particles/N")[0])
+                check_claim(claimed, "particles", source.path.stat().st_size)
+            frame = trajectory[index]
+        except (RuntimeError, OSError):
+            source.cut_short(index)
+            return
+        lx, ly, lz, xy, xz, yz = frame.configuration.box.astype(np.float64)
+        edges = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz]])
+        ndim = 2 if frame.configuration.dimensions == 2 or lz == 0 else 3
+        box = Box(-edges[:ndim].sum(axis=0) / 2, edges, (True,) * 3)
+        positions = frame.particles.position[:, :ndim].astype(np.float64)
+        yield Particles(positions, box, frame.particles.typeid, float(frame.configuration.step))

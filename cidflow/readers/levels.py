@@ -1,0 +1,96 @@
+"""One way for a whole series of lattices to become symbols."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cidflow._errors import InputError
+from cidflow._jit import Array
+from cidflow.readers.frames import Lattice
+from cidflow.readers.options import Options
+
+_HISTOGRAM_BINS = 2**16
+
+
+@dataclass(frozen=True)
+class Levels:
+    edges: tuple[float, ...] | None
+    """A value's symbol is the number of these that it exceeds; None keeps the values."""
+    text: str
+    how: str = ""
+
+    def apply(self, frame: Lattice) -> Array:
+        if self.edges is None:
+            return frame.values
+        _check_numbers(frame.values)
+        if len(self.edges) == 1:
+            return (frame.values > np.float64(self.edges[0])).view(np.uint8)
+        return np.searchsorted(self.edges, frame.values).astype(np.uint16)
+
+
+AS_IS = Levels(None, "values as they are")
+
+
+def needs_levels(frame: Lattice, options: Options) -> bool:
+    """Whether the frame's values may be anything but symbols."""
+    return not options.as_is and (
+        frame.grey or frame.values.dtype.kind == "f" or options.for_lattices
+    )
+
+
+def choose_levels(frames: Callable[[], Iterator[Lattice]], options: Options) -> Levels:
+    """`frames` reads the whole series, which this does up to twice."""
+    if options.threshold is not None:
+        return _threshold(options.threshold)
+    low, high, whole, grey = np.inf, -np.inf, True, False
+    small, depths = np.zeros(_HISTOGRAM_BINS, np.int64), set()
+    for frame in frames():
+        values = _check_numbers(frame.values)
+        low, high = min(low, float(values.min())), max(high, float(values.max()))
+        whole &= values.dtype.kind != "f" or bool((values == np.rint(values)).all())
+        grey |= frame.grey
+        depths |= {values.dtype.name} if frame.grey else set()
+        if whole and low >= 0 and high < _HISTOGRAM_BINS:
+            small += np.bincount(values.astype(np.uint16).ravel(), minlength=_HISTOGRAM_BINS)
+    if len(depths) > 1:
+        raise InputError(
+            f"the pictures have different depths ({', '.join(sorted(depths))}), so one threshold "
+            "cannot suit them all; measure them apart"
+        )
+    if options.levels:
+        edges = np.linspace(low, high, options.levels + 1)[1:-1]
+        return Levels(
+            tuple(edges.tolist()), f"{options.levels} equal levels from {low:g} to {high:g}"
+        )
+    if whole and not grey:
+        return AS_IS
+    if whole and low >= 0 and high < _HISTOGRAM_BINS:
+        return _threshold(otsu(np.arange(_HISTOGRAM_BINS), small), "Otsu")
+    edges = np.linspace(low, high, _HISTOGRAM_BINS + 1)
+    counts = sum(np.histogram(frame.values, edges)[0] for frame in frames())
+    # Rounded, so that the threshold as printed gives the same grid.
+    digits = 5 - int(np.floor(np.log10(high - low or 1)))
+    return _threshold(round(otsu(edges[1:], np.asarray(counts)), digits), "Otsu")
+
+
+def otsu(values: Array, counts: Array) -> float:
+    """The greatest value of the lower class, in the split with most variance between classes."""
+    values, counts = values[counts > 0], counts[counts > 0].astype(np.float64)
+    if len(values) < 2:
+        return float(values[0])
+    share = np.cumsum(counts)[:-1] / counts.sum()
+    moment = np.cumsum(counts * (values - np.average(values, weights=counts)))[:-1]
+    return float(values[np.argmax(moment**2 / (share * (1 - share)))])
+
+
+def _threshold(value: float, how: str = "") -> Levels:
+    return Levels((value,), f"threshold {value:.12g}", how)
+
+
+def _check_numbers(values: Array) -> Array:
+    if values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(f"cannot set levels for {values.size} values of type {values.dtype}")
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise InputError("some values are NaN or infinite; replace them, or crop them away")
+    return values

@@ -1,0 +1,190 @@
+"""Lattices in text: matrices of numbers or characters, and sequences of symbols."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cidflow._errors import InputError
+from cidflow._jit import Array
+from cidflow.readers.frames import Lattice, Source
+from cidflow.readers.lines import DELIMITERS, Numbers, is_number, read_lines, split
+from cidflow.readers.options import Options
+
+_LONGEST_NUMBER = 18  # A longer line of digits is a sequence of them.
+
+
+def detect(lines: list[str], options: Options) -> str:
+    """The format of text that is no table with a header and no trajectory."""
+    body = [line.strip() for line in lines if line.strip() and not _is_comment(line)]
+    if not body:
+        raise InputError("the file holds no data")
+    if any(line.startswith(">") for line in body[:1]):
+        return "sequence"
+    if delimiter := _delimiter(body):
+        rows = [_trimmed(split(line, delimiter)) for line in body]
+        rows = [row for row in rows if row and all(map(is_number, row))]
+        if len(rows) > 3 and len(rows[-1]) in (2, 3):
+            if options.for_particles:
+                return "table"
+            if len({cell for row in rows for cell in row}) > 8:
+                raise InputError(
+                    f"these {len(rows[-1])} columns may be coordinates or a narrow matrix; "
+                    "name them x and y in a header, or give --format table or --format matrix"
+                )
+        return "matrix"
+    widths = [len(line) for line in body]
+    if len(body) == 1 or max(widths) == 1:
+        return "matrix" if len(body) > 1 and all(map(is_number, body)) else "sequence"
+    if len(set(widths)) == 1:
+        raise InputError(
+            f"these lines of {widths[0]} characters may be the rows of a lattice or one wrapped "
+            "sequence; give --format matrix or --format sequence"
+        )
+    if all(map(is_number, body[1:])) and max(map(len, body[1:])) <= _LONGEST_NUMBER:
+        return "matrix"
+    if len(set(widths[:-1])) == 1 and widths[-1] < widths[0]:
+        return "sequence"
+    raise InputError(
+        "this is no table with x and y in its header, and no matrix; "
+        "to read every character as a symbol, give --format sequence"
+    )
+
+
+def read_sequence(source: Source) -> Iterator[Lattice]:
+    """Each character is a symbol, but for line ends and padding. A FASTA record is a frame."""
+    pieces: list[str] = []
+    fasta = None
+    for number, line in read_lines(source.path):
+        if not line.strip() or (line.startswith("# ") and not pieces):
+            continue
+        _check_decoded(number, line)
+        fasta = line.startswith(">") if fasta is None else fasta
+        if not (fasta and line.startswith(">")):
+            pieces.append(line.strip())
+        elif pieces:
+            yield Lattice(_characters("".join(pieces)))
+            pieces = []
+    if pieces:
+        yield Lattice(_characters("".join(pieces)))
+
+
+def read_matrix(source: Source) -> Iterator[Lattice]:
+    """A row a line. One row, or one column, is a sequence."""
+    lines = [
+        line for line in read_lines(source.path) if line[1].strip() and not _is_comment(line[1])
+    ]
+    texts = [text.strip() for _, text in lines]
+    delimiter = _delimiter(texts)
+    # A column of numbers has no delimiter either, but signs, points or differing widths.
+    if not delimiter and len(set(map(len, texts))) == 1 and not _are_decimals(texts):
+        rows = [(number, list(text.strip())) for number, text in lines]
+    else:
+        rows = [(number, _trimmed(split(text, delimiter or ";"))) for number, text in lines]
+    rows = _without_labels([row for row in rows if row[1]], source)
+    if not rows:
+        raise InputError("the file holds no data")
+    for number, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise InputError(
+                f"line {number} has {len(cells)} values, and the first row has {len(rows[0][1])}"
+            )
+    yield Lattice(_values(rows, delimiter).squeeze())
+
+
+def _values(rows: list[tuple[int, list[str]]], delimiter: str) -> Array:
+    symbols = {cell for _, cells in rows for cell in cells}
+    if all(len(cell) == 1 for cell in symbols) and not all(map(is_number, symbols)):
+        for number, cells in rows:
+            _check_decoded(number, "".join(cells))
+        return np.array([cells for _, cells in rows])
+    if {cell.lower() for cell in symbols} <= {"true", "false"}:
+        return np.array([[cell.lower() == "true" for cell in cells] for _, cells in rows])
+    if all(cell.lstrip("+-").isdecimal() for cell in symbols):  # Floats would merge large ones.
+        return np.array(
+            [list(map(int, cells)) for _, cells in rows],
+            object if max(map(len, symbols)) > 18 else np.int64,
+        )
+    numbers = Numbers()
+    values = numbers.parse([cells for _, cells in rows], (number for number, _ in rows))
+    numbers.check_commas(delimiter)
+    return values
+
+
+def _without_labels(
+    rows: list[tuple[int, list[str]]], source: Source
+) -> list[tuple[int, list[str]]]:
+    """Drop titles and headers above the numbers, and the index that pandas writes beside them."""
+    numeric = [i for i, (_, cells) in enumerate(rows) if all(map(is_number, cells))]
+    if not numeric or (
+        all(
+            len(cell) == 1
+            for _, cells in rows[: numeric[0] or 1]
+            for cell in cells
+            if not is_number(cell)
+        )
+        and not _is_header(rows)
+    ):
+        return rows
+    first = max(numeric[0], 1)
+    if rows[first - 1][1][0] == "" and all(
+        cells[0] == str(i) for i, (_, cells) in enumerate(rows[first:])
+    ):
+        rows = [(number, cells[1:]) for number, cells in rows]
+    source.warn(f"the data are taken to start on line {rows[first][0]}, below a title or header")
+    return rows[first:]
+
+
+def _is_header(rows: list[tuple[int, list[str]]]) -> bool:
+    """Whether a first row of short cells names the columns: by letters, or by counting them."""
+    first, rest = rows[0][1], {cell for _, cells in rows[1:] for cell in cells[1:]}
+    if len(rows) < 3 or not all(map(is_number, rest)):
+        return False
+    counted = [cell for cell in first if cell] == [
+        str(i) for i in range(len(first) - (not first[0]))
+    ]
+    return not any(map(is_number, first)) or (
+        counted and (not first[0] or (len(first) > 3 and first[-1] not in rest))
+    )
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Judged by the last lines, as the first may be a title; "" if there is none."""
+    for delimiter in DELIMITERS:
+        rows = [split(line, delimiter) for line in lines[-3:]]
+        cells = [cell for cell in rows[-1] if cell] or [
+            cell for row in rows for cell in row if cell
+        ]
+        if len(rows[-1]) > 1 and all(
+            len(c) == 1 or is_number(c) or c.lower() in ("true", "false") for c in cells
+        ):
+            return delimiter
+    if len(lines) == 1 and any(delimiter in lines[0] for delimiter in DELIMITERS):
+        raise InputError(
+            "this line has separators but is no list of numbers or single characters; "
+            "to read every character as a symbol, give --format sequence"
+        )
+    return ""
+
+
+def _are_decimals(texts: list[str]) -> bool:
+    return all(is_number(text) and not text.isdecimal() for text in texts)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_comment(line: str) -> bool:
+    """But not a row of a picture that is drawn with # and dots or spaces."""
+    return line.lstrip().startswith("#") and any(character.isalnum() for character in line)
+
+
+def _characters(text: str) -> Array:
+    return np.frombuffer(text.encode("utf-32-le"), "<U1")
+
+
+def _check_decoded(number: int, text: str) -> None:
+    if "\ufffd" in text:
+        raise InputError(f"line {number} is not valid UTF-8; save the file as UTF-8")

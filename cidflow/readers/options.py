@@ -1,0 +1,66 @@
+"""How to read and quantize a series of files."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pydantic
+
+from cidflow._errors import InputError
+from cidflow._validation import explain
+
+_Format = Literal[
+    "image", "tiff", "npy", "npz", "zarr", "matrix", "sequence", "table", "lammps", "gsd", "xyz"
+]
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(np.ravel(value).tolist()) if value is not None else None
+
+
+class Options(pydantic.BaseModel):
+    """The options of `cidflow.measure_files`, which describes them."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    format: _Format | None = None
+    dimensions: int | None = pydantic.Field(default=None, ge=1, le=4)
+    key: str | None = None
+    channel: int | None = pydantic.Field(default=None, ge=0)
+    threshold: float | None = None
+    levels: int | None = pydantic.Field(default=None, ge=2, le=32767)
+    as_is: bool = False
+    bins: Annotated[
+        tuple[pydantic.PositiveInt, ...] | None, pydantic.BeforeValidator(_as_tuple)
+    ] = None
+    bin_size: pydantic.PositiveFloat | None = None
+    species: bool = False
+    box: Annotated[tuple[float, ...] | None, pydantic.BeforeValidator(_as_tuple)] = None
+    periodic: bool | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _check_rivals(self) -> Self:
+        if (self.threshold is not None) + (self.levels is not None) + self.as_is > 1:
+            raise ValueError("give only one of --threshold, --levels and --as-is")
+        if self.bins and self.bin_size:
+            raise ValueError("give only one of --bins and --bin-size")
+        return self
+
+    @property
+    def for_particles(self) -> bool:
+        return (
+            bool(self.bins or self.bin_size or self.box or self.species)
+            or self.periodic is not None
+        )
+
+    @property
+    def for_lattices(self) -> bool:
+        return self.threshold is not None or self.levels is not None or self.as_is
+
+
+def parse_options(options: dict[str, Any]) -> Options:
+    try:
+        return Options(**options)
+    except pydantic.ValidationError as error:
+        raise explain(error, Options.model_fields) from None
+    except ValueError as error:
+        raise InputError(str(error)) from None
