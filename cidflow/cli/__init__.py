@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that ``--help`` is quick.
 """
 
+import io
 import sys
 from typing import Annotated
 
@@ -46,6 +47,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")  # A terminal that lacks ± must not cost a result.
     try:
         _app(prog_name="cidflow")
     except (CidflowError, OSError) as error:

@@ -92,8 +92,8 @@ class Numbers:
             cells = text.replace(",", ".").split("\n")
         if self._comma and self._point:
             raise InputError(
-                f'"{self._comma}" and "{self._point}" disagree on the decimal mark; '
-                "save the numbers with one, and no thousands separator"
+                f'"{self._comma}" has a comma, where numbers also have points; '
+                "save them with one decimal mark, and no thousands separator"
             )
         try:
             values = np.array(cells, np.float64).reshape(len(rows), -1)

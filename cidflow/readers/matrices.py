@@ -10,6 +10,9 @@ from cidflow.readers.frames import Lattice, Source
 from cidflow.readers.lines import DELIMITERS, Numbers, is_number, read_lines, split
 from cidflow.readers.options import Options
 
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
 _LONGEST_NUMBER = 18  # A longer line of digits is a sequence of them.
 
 
@@ -80,7 +83,8 @@ def read_matrix(source: Source) -> Iterator[Lattice]:
         rows = [(number, list(text.strip())) for number, text in lines]
     else:
         rows = [(number, _trimmed(split(text, delimiter or ";"))) for number, text in lines]
-    rows = _without_labels([row for row in rows if row[1]], source)
+    rows = [row for row in rows if row[1]]
+    rows = _without_labels(rows, source) if delimiter or len(set(map(len, texts))) > 1 else rows
     if not rows:
         raise InputError("the file holds no data")
     for number, cells in rows:
@@ -91,7 +95,7 @@ def read_matrix(source: Source) -> Iterator[Lattice]:
     yield Lattice(_values(rows, delimiter).squeeze())
 
 
-def _values(rows: list[tuple[int, list[str]]], delimiter: str) -> Array:
+def _values(rows: list[Row], delimiter: str) -> Array:
     symbols = {cell for _, cells in rows for cell in cells}
     if all(len(cell) == 1 for cell in symbols) and not all(map(is_number, symbols)):
         for number, cells in rows:
@@ -110,41 +114,35 @@ def _values(rows: list[tuple[int, list[str]]], delimiter: str) -> Array:
     return values
 
 
-def _without_labels(
-    rows: list[tuple[int, list[str]]], source: Source
-) -> list[tuple[int, list[str]]]:
+def _without_labels(rows: list[Row], source: Source) -> list[Row]:
     """Drop titles and headers above the numbers, and the index that pandas writes beside them."""
-    numeric = [i for i, (_, cells) in enumerate(rows) if all(map(is_number, cells))]
-    if not numeric or (
-        all(
-            len(cell) == 1
-            for _, cells in rows[: numeric[0] or 1]
-            for cell in cells
-            if not is_number(cell)
-        )
-        and not _is_header(rows)
-    ):
+    if not rows or not _is_numeric(rows[-1][1]):
         return rows
-    first = max(numeric[0], 1)
-    if rows[first - 1][1][0] == "" and all(
-        cells[0] == str(i) for i, (_, cells) in enumerate(rows[first:])
-    ):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    source.warn(f"the data are taken to start on line {rows[first][0]}, below a title or header")
+    first = next(i for i, (_, cells) in enumerate(rows) if _is_numeric(cells))
+    top, below = rows[first][1], [cells for _, cells in rows[first + 1 :]]
+    indexed = bool(below) and all(cells[0] == str(i) for i, cells in enumerate(below))
+    if indexed and top == ["", *map(str, range(len(top) - 1))]:
+        rows, first = [(number, cells[1:]) for number, cells in rows], first + 1
+    elif _counts_columns(top, below):
+        first += 1
+    elif first and rows[first - 1][1][0] == "":  # named columns, beside an index
+        if all(cells[0] == str(i) for i, (_, cells) in enumerate(rows[first:])):
+            rows = [(number, cells[1:]) for number, cells in rows]
+    if first:
+        source.warn(
+            f"the data are taken to start on line {rows[first][0]}, below a title or header"
+        )
     return rows[first:]
 
 
-def _is_header(rows: list[tuple[int, list[str]]]) -> bool:
-    """Whether a first row of short cells names the columns: by letters, or by counting them."""
-    first, rest = rows[0][1], {cell for _, cells in rows[1:] for cell in cells[1:]}
-    if len(rows) < 3 or not all(map(is_number, rest)):
-        return False
-    counted = [cell for cell in first if cell] == [
-        str(i) for i in range(len(first) - (not first[0]))
-    ]
-    return not any(map(is_number, first)) or (
-        counted and (not first[0] or (len(first) > 3 and first[-1] not in rest))
-    )
+def _is_numeric(cells: list[str]) -> bool:
+    """Mostly, so that one bad cell is an error and does not turn its row into a header."""
+    return 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def _counts_columns(top: list[str], below: list[list[str]]) -> bool:
+    counts = len(top) > 3 and top == list(map(str, range(len(top))))
+    return counts and bool(below) and not any(top[-1] in cells for cells in below)
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -182,6 +182,7 @@ def test_lines_of_equal_length_are_ambiguous(grids, text):
     [
         ("1 2 3 4\n1 2 3 4\n1 2 3 4\n1 2 3 4 5\n", "line 4 has 5 values"),
         ("0.5 1 2 3\n1 nan 2 3\n", "line 2"),
+        ("n/a,1,2,3\n0,1,1,0\n1,0,1,0\n1,1,1,0\n", 'line 1: expected a finite number, got "n/a"'),
         ("", "empty"),
         ("\n\n", "no data"),
         ("ab\0\1\2cd", "neither text nor"),

@@ -153,7 +153,7 @@ def test_what_a_table_leaves_out_is_said(grids, text):
         (TABLE.replace("3.5", ""), 'line 3: expected a finite number, got ""'),
         (TABLE.replace("3.5", "nan"), 'line 3: expected a finite number, got "nan"'),
         (TABLE.replace(".", ","), "line 2 has 5 cells.*decimal commas"),
-        (TABLE.replace("3.5", '"1,234"'), "disagree on the decimal mark"),
+        (TABLE.replace("3.5", '"1,234"'), "one decimal mark"),
         ("x\ty\n1,234\t5\n7\t8\n", "decimals or thousands"),
         ("x,y\n", "no rows"),
         ("".join(f"{n}.5 {n}.25\n" for n in range(9)), "--format table"),
