@@ -21,7 +21,7 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: .venv/.dev
+bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Stop it and start it again as you like: the sweeps resume.
@@ -47,6 +47,10 @@ $(BIN)/pip:
 
 .venv/.notebooks: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	@touch $@ .venv/.product
+
+.venv/.bench: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	@touch $@ .venv/.product
 
 .venv/.dev: pyproject.toml | $(BIN)/pip

@@ -2,10 +2,18 @@
 
 import sys
 
-from benchmarks import lz77
+from benchmarks import lz77, models, overheads
 from benchmarks.timing import HEADER
 
-GROUPS = {"lz77": lz77.rows}
+GROUPS = {
+    "lz77": lz77.typical,
+    "large": lz77.large,
+    "repetitive": lz77.repetitive,
+    "cid": lz77.whole,
+    "models": models.rows,
+    "sweeps": overheads.sweeps,
+    "startup": overheads.startup,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

@@ -10,6 +10,8 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from cidflow._kernel_cache import make_cache
+
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -23,11 +25,9 @@ MASK_WIDTH = 8
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call, release the GIL, and keep the machine code on disk if possible."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Numba found no folder that it may write to.
-        return numba.njit(function, **options)
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy")
+    dispatcher._cache = make_cache(function)
+    return dispatcher
 
 
 def inline(function: _Function) -> _Function:

@@ -78,7 +78,7 @@ class Abp(DiskModel):
             "quench": np.array([_QUENCH_ROUNDS]),  # the rounds left
             "steps": np.array([0]),
         }
-        _sort(*_disks(arrays), self._side, DIAMETER + _QUENCH_SKIN)
+        self._anchor(arrays, _QUENCH_SKIN)
         return State(arrays, stream, absorbed=not len(positions))
 
     def _advance(self, state: State, until: float, budget: int) -> bool:
@@ -109,7 +109,10 @@ class Abp(DiskModel):
         arrays["quench"][0] -= 1
         if abs(forces).max() < _QUENCH_FORCE or not arrays["quench"][0]:
             arrays["quench"][0] = 0
-            _sort(*_disks(arrays), self._side, DIAMETER + self._skin)
+            self._anchor(arrays, self._skin)
+
+    def _anchor(self, arrays: dict[str, Array], skin: float) -> None:
+        _sort(*_disks(arrays), self._side, DIAMETER + skin)
 
     def _step(self, state: State, steps: int, *settings: float) -> None:
         drive, mobility, turn, skin = settings

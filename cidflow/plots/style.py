@@ -60,7 +60,7 @@ def finish(ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None) -> 
         ax.legend(
             title=_label(legend),
             ncols=2 if entries > 4 else 1,
-            frameon=False,
+            edgecolor="none",
             fontsize="small",
             title_fontsize="small",
             columnspacing=1,

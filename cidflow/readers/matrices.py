@@ -120,14 +120,12 @@ def _without_labels(rows: list[Row], source: Source) -> list[Row]:
         return rows
     first = next(i for i, (_, cells) in enumerate(rows) if _is_numeric(cells))
     top, below = rows[first][1], [cells for _, cells in rows[first + 1 :]]
-    indexed = bool(below) and all(cells[0] == str(i) for i, cells in enumerate(below))
-    if indexed and top == ["", *map(str, range(len(top) - 1))]:
+    if _counts_rows(below) and top == ["", *map(str, range(len(top) - 1))]:
         rows, first = [(number, cells[1:]) for number, cells in rows], first + 1
     elif _counts_columns(top, below):
         first += 1
-    elif first and rows[first - 1][1][0] == "":  # named columns, beside an index
-        if all(cells[0] == str(i) for i, (_, cells) in enumerate(rows[first:])):
-            rows = [(number, cells[1:]) for number, cells in rows]
+    elif first and rows[first - 1][1][0] == "" and _counts_rows([top, *below]):
+        rows = [(number, cells[1:]) for number, cells in rows]
     if first:
         source.warn(
             f"the data are taken to start on line {rows[first][0]}, below a title or header"
@@ -138,6 +136,10 @@ def _without_labels(rows: list[Row], source: Source) -> list[Row]:
 def _is_numeric(cells: list[str]) -> bool:
     """Mostly, so that one bad cell is an error and does not turn its row into a header."""
     return 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def _counts_rows(rows: list[list[str]]) -> bool:
+    return bool(rows) and all(cells[0] == str(i) for i, cells in enumerate(rows))
 
 
 def _counts_columns(top: list[str], below: list[list[str]]) -> bool:

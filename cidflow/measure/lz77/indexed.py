@@ -46,10 +46,11 @@ def parse(
     code = Code.fit(labels, packed, bits, alphabet)
     # Fewer buckets make insertions cheaper and searches dearer, and low entropy has few searches.
     buckets = int(sites * min(max(code.entropy, 1 / 16), 3 / 4)) + 1
-    links = np.empty(sites + _LOOKAHEAD, np.uint32)
-    links[sites:] = 0
+    # One block, which is large enough for NumPy to ask for huge pages.
+    memory = np.empty(sites + _LOOKAHEAD + buckets + 2 * MASK_WIDTH, np.uint32)
+    memory[sites:] = 0
+    links, heads = memory[: sites + _LOOKAHEAD], memory[sites + _LOOKAHEAD :]
     code.assign(labels, buckets, links)
-    heads = np.zeros(buckets + 2 * MASK_WIDTH, np.uint32)
     if budget is None:
         budget = _ADVANCE_PER_SITE * sites + 2**14
     count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget)

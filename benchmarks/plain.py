@@ -1,0 +1,99 @@
+"""The loops that anyone would write first. They draw from the same fast generator as cidflow."""
+
+import math
+
+import numba
+import numpy as np
+
+from cidflow._jit import Array, u64
+from cidflow.models.streams import below, draw, load, save, uniform
+
+compiled = numba.njit(error_model="numpy")
+
+
+@compiled
+def manna(heights: Array, side: int, stream: Array, moves: int) -> float:
+    active, count, clock, words = np.empty(len(heights), np.int32), 0, 0.0, load(stream)
+    for site in np.flatnonzero(heights > 1):
+        active[count] = site
+        count += 1
+    for _ in range(moves):
+        clock += 1 / count
+        bits, words = draw(words)
+        pick = below(bits, count)
+        site, count = active[pick], count - 1
+        active[pick] = active[count]
+        y, x = divmod(site, side)
+        particles, heights[site] = heights[site], 0
+        for _ in range(particles):
+            way, bits = bits & u64(3), bits >> u64(2)
+            if way == 0:
+                target = y * side + (x + 1 if x + 1 < side else 0)
+            elif way == 1:
+                target = y * side + (x - 1 if x else side - 1)
+            elif way == 2:
+                target = (y + 1 if y + 1 < side else 0) * side + x
+            else:
+                target = (y - 1 if y else side - 1) * side + x
+            heights[target] += 1
+            if heights[target] == 2:
+                active[count] = target
+                count += 1
+    save(stream, words)
+    return clock
+
+
+@compiled
+def clg(ring: Array, stream: Array, moves: int) -> float:
+    size, count, clock, words = len(ring), 0, 0.0, load(stream)
+    active, place = np.empty(size, np.int32), np.full(size, -1, np.int32)
+    first, last = 0, size  # the sites to look at again; negative indices wrap
+    for _ in range(moves):
+        for site in range(first, last):
+            site = site + size if site < 0 else site - size if site >= size else site
+            mobile = ring[site] == 1 and ring[site - 1] != ring[site + 1 - size]
+            if mobile and place[site] < 0:
+                active[count], place[site] = site, count
+                count += 1
+            elif not mobile and place[site] >= 0:
+                count -= 1
+                active[place[site]], place[active[count]] = active[count], place[site]
+                place[site] = -1
+        clock += 1 / count
+        bits, words = draw(words)
+        site = active[below(bits, count)]
+        first = site - 1 if ring[site - 1] else site - 2
+        ring[site], ring[site + 1 - size if ring[site - 1] else site - 1] = 0, 1
+        last = first + 4
+    save(stream, words)
+    return clock
+
+
+@compiled
+def randorg(positions: Array, side: float, stream: Array, cycles: int) -> int:
+    """Returns the number of displacements."""
+    across, disks, moves, words = int(side), len(positions), 0, load(stream)
+    heads, following = np.empty((across, across), np.int32), np.empty(disks, np.int32)
+    for _ in range(cycles):
+        heads[:] = -1
+        active = np.zeros(disks, np.bool_)
+        for i in range(disks):  # Each disk meets those linked before it, so each pair once.
+            x, y = positions[i, 0], positions[i, 1]
+            column, row = int(x / side * across), int(y / side * across)
+            for near_row in (row - 1, row, row + 1 - across):
+                for near_column in (column - 1, column, column + 1 - across):
+                    j = heads[near_row, near_column]
+                    while j >= 0:
+                        dx, dy = abs(x - positions[j, 0]), abs(y - positions[j, 1])
+                        if min(dx, side - dx) ** 2 + min(dy, side - dy) ** 2 < 1:
+                            active[i] = active[j] = True
+                        j = following[j]
+            following[i], heads[row, column] = heads[row, column], i
+        for i in np.flatnonzero(active):
+            bits, words = draw(words)
+            angle = math.tau * uniform(bits)
+            positions[i, 0] = (positions[i, 0] + math.cos(angle) / 3) % side
+            positions[i, 1] = (positions[i, 1] + math.sin(angle) / 3) % side
+            moves += 1
+    save(stream, words)
+    return moves
