@@ -3,8 +3,8 @@
 A move changes the length of the list, so a pick that was scaled by that length would have to wait
 for the move before it. A pick is therefore drawn below the length rounded up to six binary digits,
 and drawn again in the 1% or so of cases where it is past the end. The rounded length seldom
-changes, so the processor can overlap successive moves, and a kernel can look ahead in its random
-stream to fetch the sites that it will need.
+changes, so it is constant in a kernel's inner loop. The processor can then overlap its moves,
+and the kernel can look ahead in its random stream to fetch the sites that it will need.
 """
 
 from typing import Any

@@ -83,33 +83,34 @@ def _hop(
 ) -> tuple[int, float, int, int]:
     """Also returns how far the first hole has moved."""
     words = load(stream)
-    count, bound, span, moves, shift = u64(count), u64(0), u64(0), 0, 0
-    while count and moves < budget:
-        due = clock + 0.5 / i64(count)  # Each active stack has two particles that can hop.
-        if due > until:
-            break
-        if bound - count >= span:
-            bound, span = rounded_up(count)
-        bits, words = draw(words)
-        pick = below(bits, bound)
-        if pick >= count:
-            continue
-        clock, moves = due, moves + 1
+    count, moves, shift = u64(count), 0, 0
+    # Each active stack has two particles that can hop.
+    while count and moves < budget and clock + 0.5 / i64(count) <= until:
+        bound, span = rounded_up(count)
+        while bound - count < span and moves < budget:
+            due = clock + 0.5 / i64(count)
+            if due > until:
+                break
+            bits, words = draw(words)
+            pick = below(bits, bound)
+            if pick >= count:
+                continue
+            clock, moves = due, moves + 1
 
-        source = u64(active[pick])
-        direction = 2 * i64(bits & u64(1)) - 1
-        target = source + u64(direction)
-        if target >= u64(len(stacks)):  # across the first hole, which steps the other way
-            target -= u64(direction * len(stacks))
-            shift -= direction
+            source = u64(active[pick])
+            direction = 2 * i64(bits & u64(1)) - 1
+            target = source + u64(direction)
+            if target >= u64(len(stacks)):  # across the first hole, which steps the other way
+                target -= u64(direction * len(stacks))
+                shift -= direction
 
-        # The list is updated by arithmetic, as branches on these conditions would be guesses.
-        stacks[source] -= 1
-        spent = u64(stacks[source] == 1)
-        count -= spent
-        active[pick] = active[pick + spent * (count - pick)]
-        stacks[target] += 1
-        active[count] = target
-        count += u64(stacks[target] == 2)
+            # The list is updated by arithmetic, as branches on these conditions would be guesses.
+            stacks[source] -= 1
+            spent = u64(stacks[source] == 1)
+            count -= spent
+            active[pick] = active[pick + spent * (count - pick)]
+            stacks[target] += 1
+            active[count] = target
+            count += u64(stacks[target] == 2)
     save(stream, words)
     return i64(count), clock, moves, shift

@@ -17,6 +17,7 @@ from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
 from cidflow.models.streams import below, draw, load, save
 
 _MAX_DENSITY = 100  # Heights have 15 bits, which no pile comes near at this density.
+_DIRECTED = 6  # the particles that the spare bits of one draw can direct
 
 
 class Manna(Model):
@@ -91,61 +92,62 @@ def _topple(
     budget: int,
 ) -> tuple[int, float, int]:
     offsets = np.array([1, -1, side, -side]).view(np.uint64)
-    words = load(stream)
+    words, count, left = load(stream), u64(count), budget
     ahead = look_ahead(words)
-    count, bound, span, moves = u64(count), u64(0), u64(0), 0
-    while count and moves < budget:
-        due = clock + 1 / i64(count)
-        if due > until:
-            break
-        if bound - count >= span:
-            bound, span = rounded_up(count)
+    while count and left and clock + 1 / i64(count) <= until:
+        bound, span = rounded_up(count)
+        while bound - count < span and left:
+            due = clock + 1 / i64(count)
+            if due > until:
+                break
+            bits, ahead = draw(ahead)
+            soon = u64(active[below(bits, bound)])
+            prefetch(cells, soon - u64(side))
+            prefetch(cells, soon)
+            prefetch(cells, soon + u64(side))
 
-        bits, ahead = draw(ahead)
-        soon = u64(active[below(bits, bound)])
-        prefetch(cells, soon - u64(side))
-        prefetch(cells, soon)
-        prefetch(cells, soon + u64(side))
+            bits, words = draw(words)
+            pick = below(bits, bound)
+            if pick >= count:
+                continue
+            clock, left = due, left - 1
+            site = u64(active[pick])
+            count -= u64(1)
+            active[pick] = active[count]
+            cell = i64(cells[site])
+            cells[site] = cell & 1
 
-        bits, words = draw(words)
-        pick = below(bits, bound)
-        if pick >= count:
-            continue
-        clock, moves = due, moves + 1
-        site = u64(active[pick])
-        count -= u64(1)
-        active[pick] = active[count]
-        cell = cells[site]
-        cells[site] = cell & 1
-
-        if cell & 1 or cell > 12:  # on the edge, or with more particles than `bits` can direct
-            y, x = divmod(i64(site), side)
-            for particle in range(cell >> 1):
-                if particle and particle % 6 == 0:
-                    bits, words = draw(words)
-                    ahead = draw(ahead)[1]
-                step = 1 if bits & u64(1) == 0 else side - 1
-                if bits & u64(2):
-                    target = (y + step) % side * side + x
-                else:
-                    target = y * side + (x + step) % side
-                count = _add_particle(cells, u64(target), z_max, active, count)
+            if cell & 1 or cell > 2 * _DIRECTED:
+                for first in range(0, cell >> 1, _DIRECTED):
+                    if first:
+                        bits, words = draw(words)
+                        ahead = draw(ahead)[1]
+                    for _ in range(min(_DIRECTED, (cell >> 1) - first)):
+                        count = _add(cells, _neighbour(site, side, bits), z_max, active, count)
+                        bits >>= u64(2)
+                continue
+            for _ in range(2):  # Every active site has two, and a fixed count needs no branch.
+                count = _add(cells, site + offsets[bits & u64(3)], z_max, active, count)
                 bits >>= u64(2)
-        else:
-            for _ in range(2):  # Every active site has two; a fixed count needs no branch.
-                count = _add_particle(cells, site + offsets[bits & u64(3)], z_max, active, count)
-                bits >>= u64(2)
-            for _ in range(2, cell >> 1):
-                count = _add_particle(cells, site + offsets[bits & u64(3)], z_max, active, count)
-                bits >>= u64(2)
+            while cell > 4:
+                count = _add(cells, site + offsets[bits & u64(3)], z_max, active, count)
+                bits, cell = bits >> u64(2), cell - 2
     save(stream, words)
-    return i64(count), clock, moves
+    return i64(count), clock, budget - left
 
 
 @inline
-def _add_particle(cells: Array, site: Any, z_max: int, active: Array, count: Any) -> Any:
-    """Returns the new length of the list. Writing past its end spares an unpredictable branch."""
-    cell = cells[site]
+def _neighbour(site: Any, side: int, bits: Any) -> Any:
+    """Right, left, up or down by the two lowest bits, across the edges too."""
+    y, x = divmod(i64(site), side)
+    step = side - 1 if bits & u64(1) else 1
+    return u64((y + step) % side * side + x if bits & u64(2) else y * side + (x + step) % side)
+
+
+@inline
+def _add(cells: Array, site: Any, z_max: int, active: Array, count: Any) -> Any:
+    """Add a particle, and return the list's length. Writing past its end spares a branch."""
+    cell = i64(cells[site])
     cells[site] = cell + 2
     active[count] = site
     return count + u64(cell >> 1 == z_max)
