@@ -14,6 +14,7 @@ def ordering_gap(
 
     Returns a Dataset over ``density`` with ``gap``, which is positive where the model is the more
     ordered, and its standard error ``gap_error`` from the seeds. Each is taken at its last time.
+    The gap means order only where both have the same symbols: not for Manna's active phase.
     """
     ours, theirs = (one_model(results, label, variable) for label in (model, reference))
     if "sites" in ours.coords and ours["sites"] != theirs["sites"]:
@@ -26,4 +27,6 @@ def ordering_gap(
     )
     gap = xr.Dataset({"gap": base - mean, "gap_error": np.sqrt(error**2 + base_error**2)})
     gap = gap.dropna(control_of(gap), subset=["gap"]).assign_attrs(model=model, reference=reference)
+    if not gap["gap"].size:
+        raise InputError(f"{model} and {reference} have values at no density in common")
     return describe(gap, gap=f"{variable} of {reference} less that of {model}", gap_error="error")

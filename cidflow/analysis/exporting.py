@@ -21,7 +21,9 @@ def export(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
     """
     path = Path(path).expanduser()
     check_target(path)
-    dataset = (data if isinstance(data, xr.Dataset) else data.to_dataset()).compute()
+    dataset = (
+        data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "value")
+    ).compute()
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # A failure costs no older file.
         partial = Path(folder, path.name)
@@ -46,8 +48,8 @@ def _table(dataset: xr.Dataset) -> Any:
     if not dataset.dims:
         dataset = dataset.expand_dims("row")
     table = dataset.to_dataframe().reset_index()
-    if "done" in table:
-        table = table[table.pop("done")]
+    if "done" in table:  # An average over seeds has made it a fraction.
+        table = table[table.pop("done") if table["done"].dtype == bool else table["done"] > 0]
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(_as_text)
     return table

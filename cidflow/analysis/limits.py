@@ -43,6 +43,8 @@ def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = No
     if sizes < 3:
         raise InputError(f"a fit needs at least 3 sizes, got sizes={sizes}")
     raw, cid = (_late_means(results, name, since) for name in ("cid_raw", "cid"))
+    if not raw.size:
+        raise InputError("no snapshot has been measured yet")
     control, rows = control_of(raw), {}
     for label, members in _families(raw).items():
         family = raw.isel(model=members).sortby("sites")

@@ -35,7 +35,11 @@ def variable_of(results: xr.Dataset, variable: str) -> xr.DataArray:
         raise InputError(
             f"{variable} has the extra dimension {extra.pop()}; select one value of it"
         )
+    if not values.size:
+        raise InputError(f"the selection is empty: it has the sizes {dict(values.sizes)}")
     values = values.expand_dims([dim for dim in dims if dim not in values.dims])
+    if "time" not in values.coords:  # as after an average over time
+        values = values.assign_coords(time=np.arange(values.sizes["time"], dtype=float))
     if "model" not in values.coords:
         values = values.assign_coords(model=[""])
     return values.transpose(*dims).compute().sortby(list(dims[1:3]))
@@ -57,6 +61,8 @@ def one_model(results: xr.Dataset, model: str | None, variable: str) -> xr.DataA
 
 def pick_model(data: Labelled, model: str | None) -> Labelled:
     """Select one model, keeping the dimension."""
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise InputError(f"expected an answer of the analysis, got {type(data).__name__}")
     if "model" not in data.dims:
         data = data.expand_dims("model")
     labels = [str(label) for label in data["model"].values]
@@ -79,10 +85,13 @@ def by_model(values: xr.DataArray, function: Callable[[xr.DataArray], xr.Dataset
 def late(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
     """One model's values at its last time, or each run's mean over the times from `since` on.
 
-    A run that has not reached the last time is NaN: its earlier values are of another state.
+    The last time is the latest that over half of the densities have. A run that has not reached it
+    is NaN: its earlier values are of another state.
     """
     if not values.sizes["time"]:
         return values.sum("time")
+    reached = values.notnull().any("seed").sum(control_of(values)).values
+    values = values.isel(time=slice(np.flatnonzero(2 * reached > reached.max())[-1] + 1))
     last = values.isel(time=-1, drop=True)
     if since is None:
         return last

@@ -70,7 +70,7 @@ def _relaxation(values: xr.DataArray, since: float, axis: xr.DataArray) -> xr.Da
 
 def critical_exponents(
     relaxation: xr.Dataset,
-    critical: xr.Dataset | float,
+    critical: xr.Dataset | xr.DataArray | float,
     *,
     window: tuple[float, float] | None = None,
 ) -> xr.Dataset:
@@ -115,14 +115,16 @@ def critical_exponents(
     return describe(fits.assign_attrs(relaxation.attrs), nu="ν∥")
 
 
-def _place(critical: xr.Dataset | float, label: str) -> tuple[float, float]:
+def _place(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[float, float]:
     """The transition and its error. One that is known to be a jump has no exponent."""
-    if not isinstance(critical, xr.Dataset):
+    if not isinstance(critical, xr.Dataset | xr.DataArray):
         return float(critical), 0.0
-    if "model" in critical.dims:
+    if critical.sizes.get("model", 1) > 1:
         if label not in critical["model"]:
             return np.nan, np.nan
         critical = critical.sel(model=label)
+    if isinstance(critical, xr.DataArray):
+        return critical.item(), 0.0
     if critical["order"].item() == "discontinuous":
         return np.nan, np.nan
     return critical["critical"].item(), critical["critical_error"].item()

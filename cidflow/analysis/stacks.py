@@ -1,6 +1,6 @@
 """Measuring every snapshot of a labelled, possibly lazy, stack."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -86,7 +86,7 @@ def lattices(stack: Stack, dims: Dims) -> tuple[xr.DataArray, list[str]]:
         stack = xr.DataArray(lattice, dims=LATTICE_DIMS[-lattice.ndim :])
     if dims is None:
         dims = [str(dim) for dim in stack.dims if dim not in STACK_DIMS]
-    dims = [dims] if isinstance(dims, str) else list(dims)
+    dims = list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
     for dim in dims:
         if dim not in stack.dims:
             raise InputError(unknown("dimension", dim, map(str, stack.dims)))

@@ -22,8 +22,8 @@ def transitions(
     Parameters
     ----------
     results
-        As `cidflow.open_results` gives them. The last time is used, of the runs that have reached
-        it; select an earlier one with ``results.sel(time=...)``.
+        As `cidflow.open_results` gives them. The last time that most densities have reached is
+        used; select another with ``results.sel(time=...)``.
     variable
         The curve to look at.
     since

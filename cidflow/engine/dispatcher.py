@@ -16,7 +16,8 @@ from dask.task_spec import Task as DaskTask
 from distributed import Future, KilledWorker
 
 from cidflow._errors import CidflowError
-from cidflow.engine.clusters.pool import Pool, WorkersUnavailable
+from cidflow.engine.clusters.pool import Pool
+from cidflow.engine.clusters.vetting import WorkersUnavailable
 from cidflow.engine.driver import Driver
 from cidflow.engine.endings import Cancelled, write_error
 from cidflow.engine.progress import Progress
@@ -202,6 +203,7 @@ class Dispatcher:
             each = seconds / len(outcome)
             self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
             for task, report in zip(tasks, outcome, strict=False):
+                self._pool.vetting.note_task(report.worker, driver.lease, report.unfit)
                 driver.schedule.on_report(task, report)
             for task in tasks[len(outcome) :]:
                 driver.schedule.put_back(task)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cidflow._errors import CidflowError, InputError
-from cidflow.engine.endings import Cancelled, write_error
+from cidflow.engine.endings import Cancelled, WriteFailed, write_error
 from cidflow.engine.progress import Progress
 from cidflow.engine.schedule import Schedule
 from cidflow.store import notes
@@ -25,7 +25,8 @@ class Driver:
             raise InputError(f"slice_seconds must be above 0, got {slice_seconds!r}")
         self.root: Path = root
         self.cancelled_at: float | None = None
-        self.on_end: Callable[[], None] = lambda: None
+        self.on_end: Callable[[], None] | None = None
+        """Called when the sweep ends in a way that trying again later would not mend."""
         try:
             with contextlib.ExitStack() as stack:
                 self._store: StoreWriter = StoreWriter(root, plan)
@@ -60,9 +61,9 @@ class Driver:
                 notes.write_stop(
                     self.root, notes.CANCELLED if isinstance(error, Cancelled) else failed
                 )
-        self.close(self.on_end)
+        self.close(None if isinstance(error, WriteFailed) else self.on_end)
 
-    def close(self, last_step: Callable[[], None] = lambda: None) -> None:
+    def close(self, last_step: Callable[[], None] | None = None) -> None:
         """Save, take the `last_step` and release the store. Closing again does nothing."""
         try:
             if self._store.lease.held:
@@ -73,5 +74,6 @@ class Driver:
         except OSError as error:
             raise write_error(self.root, error) from None
         finally:
-            last_step()
+            if last_step is not None:
+                last_step()
             self._store.lease.release()

@@ -20,11 +20,15 @@ class DiskFull(CidflowError):
         )
 
 
+class WriteFailed(CidflowError):
+    """The file system failed, perhaps only for a while."""
+
+
 def is_disk_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def write_error(root: Path, error: OSError) -> CidflowError:
     return (
-        DiskFull(root) if is_disk_full(error) else CidflowError(f"cannot write to {root}: {error}")
+        DiskFull(root) if is_disk_full(error) else WriteFailed(f"cannot write to {root}: {error}")
     )

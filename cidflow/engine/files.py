@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -65,8 +66,9 @@ def measure_files(
         content does not tell.
     dimensions
         Of a frame: 2 reads a 3D array as a stack, and 3 reads a TIFF stack as a volume.
-    key, channel
-        The array to take from an npz or Zarr file; the channel to take from a picture, from 0.
+    key, channel, frame_column
+        The array to take from an npz or Zarr file; the channel to take from a picture, from 0; the
+        column of a table that counts frames, where its name does not say so.
     threshold, levels, as_is
         For grey values, in place of Otsu's threshold: a threshold, a number of equal levels, or
         every value as a symbol of its own.
@@ -155,7 +157,7 @@ def import_files(
         (value,) = parse_axis(control, [density if temperature is None else temperature])
     seeds, root, method = parse_axis("seed", [seed]), store_root(store), Method(estimator, scan)
     plan = Plan(control, methods={} if method == Method() else {method.name: method})
-    manifest_for(root, plan)
+    earlier = manifest_for(root, plan)[0].models.get(model)
 
     methods, symbols = [Method(), *plan.methods.values()], _Symbols()
     with tempfile.TemporaryDirectory() as spool:
@@ -171,6 +173,13 @@ def import_files(
             snapshots.append(Imported(chunk, {**vars(main), **extra}))
             own_times.append(item.frame.time)
         assert first is not None
+        before = earlier.fields["grid"].attrs.get("bin_size") if earlier else None
+        if before and first.bin_size and not math.isclose(before, first.bin_size, rel_tol=0.1):
+            warnings.warn(
+                f'the bins are {first.bin_size:.3g} wide, and in the first run of "{model}" '
+                f"{before:.3g}; CID depends on that",
+                stacklevel=2,
+            )
         times, unit = _times(time, own_times)
         parameters = {"quantization": first.quantization}
         stored = StoredModel("imported", parameters, {"grid": field}, {}, unit)
@@ -203,7 +212,8 @@ def _field(item: Quantized, first: Quantized) -> Field:
         )
     if item.grid.size > MAX_SITES:
         raise InputError("a store takes snapshots of 2^28 sites at most")
-    return Field(LATTICE_DIMS[-item.grid.ndim :], item.grid.shape, "int16", {"long_name": "symbol"})
+    attrs = {"long_name": "symbol", **({"bin_size": first.bin_size} if first.bin_size else {})}
+    return Field(LATTICE_DIMS[-item.grid.ndim :], item.grid.shape, "int16", attrs)
 
 
 def _times(given: Any, own: list[float]) -> tuple[tuple[float, ...], str]:
@@ -212,7 +222,11 @@ def _times(given: Any, own: list[float]) -> tuple[tuple[float, ...], str]:
         timed = np.isfinite(own).all()
         times, unit = (own, "as imported") if timed else (range(len(own)), "frames")
     else:
-        times = given * np.arange(len(own)) if np.ndim(given) == 0 else given
+        steps = np.diff(own)
+        # Where the files number their frames, one that is missing leaves a gap.
+        counted = len(steps) and (steps > 0).all()
+        numbers = np.subtract(own, own[0]) / steps.min() if counted else np.arange(len(own))
+        times = given * numbers if np.ndim(given) == 0 else given
         unit = "as imported"
     with at("time"):
         if len(times) != len(own):

@@ -63,8 +63,8 @@ class Job:
             display.close(status._total.tally())
         if stop := notes.read_stop(self._root):
             raise CidflowError(f"{self._root}: {stop.message}")
-        if status._failures:
-            raise failure_error(status._failures, status._control)
+        if failures := [failure for failure in status._failures if not failure.earlier]:
+            raise failure_error(failures, status._control)
         return open_results(self._root).load(scheduler="synchronous")
 
     def cancel(self) -> bool:

@@ -1,5 +1,6 @@
 """A plan's schedule: which task comes next, and what to make of its report or its loss."""
 
+import dataclasses
 import heapq
 import itertools
 import math
@@ -116,7 +117,9 @@ class Schedule:
         heapq.heapify(self._slices)
         again = {(run.series.label, run.value, run.seed) for *_, run in self._slices}
         self._other_failures = [
-            f for f in notes.read_failures(store.root) if (f.model, f.value, f.seed) not in again
+            dataclasses.replace(failure, earlier=True)
+            for failure in notes.read_failures(store.root)
+            if (failure.model, failure.value, failure.seed) not in again
         ]
         notes.write_failures(store.root, self._other_failures)
 

@@ -75,7 +75,7 @@ def read_status(store: StorePath) -> Status:
         running = min(live.get("runs_running", 0), total.runs_remaining)
         total = dataclasses.replace(total, **{**live, **sums, "runs_running": running})
     elif models and total.runs_done == total.runs and not stop:
-        state = "done"
+        state, failures = "done", [failure for failure in failures if not failure.earlier]
     elif queued:
         state = "queued"
         message = "" if service_is_running() else "it waits for `cidflow serve` to be started"

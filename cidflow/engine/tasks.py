@@ -3,8 +3,10 @@
 Arrays travel through the store; a task returns only a small report, even when it fails.
 """
 
+import errno
 import functools
 import math
+import os
 import pickle
 import time
 import traceback
@@ -31,6 +33,8 @@ BUNDLE_SECONDS = 0.15
 _MOST_MOVES = 2**22  # A kernel returns, and can be stopped, after this much work.
 _LEASE_CHECK_SECONDS = 2.0
 _DURABLE_SECONDS = 1.0  # A checkpoint that took longer to reach is worth an fsync.
+
+_MACHINE_ERRORS = (errno.EIO, errno.ESTALE, errno.EROFS, errno.ENOTCONN)
 
 _interruptions = 0
 
@@ -75,8 +79,9 @@ class Report:
     """How much longer the run would take at the pace of this slice."""
     error: str | None = None
     disk_full: bool = False
-    unfit: bool = False
-    """Whether the worker had no business with the task, which is not the run's fault."""
+    unfit: str | None = None
+    """Why the worker could not do the task, where that is none of the run's fault."""
+    worker: str = ""
 
 
 def interrupt_slices() -> None:
@@ -90,9 +95,12 @@ def run_bundle(function: Callable[[Any], Report], orders: Sequence[Order]) -> li
 
     If they turn out not to be short, there are fewer reports than orders.
     """
+    from distributed import get_worker
+
     deadline, reports = time.monotonic() + 2 * BUNDLE_SECONDS, []
     for order in orders:
         reports.append(function(order))
+        reports[-1].worker = get_worker().address
         if time.monotonic() > deadline:
             break
     return reports
@@ -100,8 +108,8 @@ def run_bundle(function: Callable[[Any], Report], orders: Sequence[Order]) -> li
 
 def simulate(order: Slice) -> Report:
     """Go on from the run's checkpoint for a while, writing the snapshots that fall due."""
-    if not _is_fit(order):
-        return Report(unfit=True)
+    if why := _unfit(order):
+        return Report(unfit=why)
     with _reporting() as report:
         _Simulation(order, report).run()
     return report
@@ -109,8 +117,8 @@ def simulate(order: Slice) -> Report:
 
 def compress(order: Batch) -> Report:
     """Measure snapshots that are in the store."""
-    if not _is_fit(order):
-        return Report(unfit=True)
+    if why := _unfit(order):
+        return Report(unfit=why)
     with _reporting() as report:
         previous, values = None, {}
         for moment, index in order.times.items():
@@ -139,9 +147,11 @@ def _measure(order: Batch, snapshot: Encoded) -> dict[str, float]:
     return values
 
 
-def _is_fit(order: Order) -> bool:
+def _unfit(order: Order) -> str | None:
     """A task can reach a new worker before the pool has vetted it, or outlive its driver."""
-    return order.version == __version__ and order.lease.exists()
+    if order.version != __version__:
+        return f"it has cidflow {__version__}"
+    return None if os.access(order.lease, os.F_OK) else "it does not see the driver's lease"
 
 
 @contextmanager
@@ -151,6 +161,8 @@ def _reporting() -> Iterator[Report]:
         yield report
     except Exception as error:
         report.error, report.disk_full = traceback.format_exc(), is_disk_full(error)
+        if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
+            report.unfit = str(error)
     report.seconds = time.monotonic() - started
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cidflow.analysis.selection import control_of, late, mean_and_spread, pick_model
+from cidflow.analysis.selection import control_of, late, mean_and_spread, pick_model, variable_of
 from cidflow.plots.style import (
     axes_or_new,
     band,
@@ -73,7 +73,7 @@ def compare(
     """Draw several models at their last times, such as dynamics and their reference ensembles."""
     ax = axes_or_new(ax)
     if models is None:
-        models = [str(label) for label in np.atleast_1d(results["model"].values)]
+        models = [str(label) for label in variable_of(results, variable)["model"].values]
     for label, style in zip(
         [models] if isinstance(models, str) else models, distinct_styles(), strict=False
     ):

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from cidflow._errors import InputError
 from cidflow.analysis.decay import decay_curve
 from cidflow.analysis.selection import control_of, mean_and_spread, pick_model
 from cidflow.analysis.slowing import SIDES
@@ -34,6 +35,8 @@ def relaxation_curves(
 
     `fits`, from `analysis.relaxation_times`, are drawn as dashed lines where they succeeded.
     """
+    if fits is not None and fits.attrs.get("variable", variable) != variable:
+        raise InputError(f"the fits are of {fits.attrs['variable']}; give that as variable=")
     values, ax = drawable(results, model, variable), axes_or_new(ax)
     control, label = values[control_of(values)], str(values["model"].item())
     if at is None:
@@ -47,7 +50,7 @@ def relaxation_curves(
         band(ax, mean["time"], mean, spread, color=colour, marker="o", label=f"{value:g}")
         if fits is None:
             continue
-        fit = pick_model(fits, label).squeeze("model").sel({control.name: value})
+        fit = pick_model(fits, label).reindex({control.name: [value]}).squeeze()
         if fit["status"] == "ok":
             t = np.geomspace(fits.attrs["since"], float(mean["time"][-1]), 200)
             parameters = (fit[name].item() for name in ("tau", "delta", "amplitude", "plateau"))
@@ -71,10 +74,12 @@ def slowing_down(
     times, ax = pick_model(relaxation, model).squeeze("model"), axes_or_new(ax)
     label, control = str(times["model"].item()), times[control_of(times)]
     fits = pick_model(exponents, label).squeeze("model")
+    fits = fits if "side" in fits.dims else fits.expand_dims("side")
     drawn = {bars.get_label().partition(",")[0] for bars in ax.containers}  # type: ignore[union-attr]
     style = next(style for n, style in enumerate(distinct_styles()) if n == len(drawn))
-    for side, sign in SIDES.items():
-        fit, distance = fits.sel(side=side), sign * (control.values - fits["critical"].item())
+    for side in map(str, fits["side"].values):
+        fit, sign = fits.sel(side=side), SIDES[side]
+        distance = sign * (control.values - fits["critical"].item())
         shown = (distance > 0) & np.isfinite(times["tau"].values)
         if not shown.any():
             continue

@@ -38,25 +38,50 @@ def read_zarr(source: Source) -> Iterator[Frame]:
     import zarr
 
     node: Any = zarr.open(source.path, mode="r")
+    members: dict[str, Any] = {}
     if isinstance(node, zarr.Group):
-        arrays = {name: a for name, a in node.members(max_depth=None) if isinstance(a, zarr.Array)}
-        if source.options.key is None:  # Coordinates are no candidates.
-            arrays = {
-                name: a for name, a in arrays.items() if _dims(a) != [name.rpartition("/")[2]]
-            }
-        node = arrays[_choose(list(arrays), source.options.key)]
+        members = {name: a for name, a in node.members(max_depth=None) if isinstance(a, zarr.Array)}
+        # Coordinates are no candidates.
+        names = [name for name, a in members.items() if _dims(a) != [name.rpartition("/")[2]]]
+        node = members[
+            _choose(names if source.options.key is None else list(members), source.options.key)
+        ]
     if node.dtype.hasobject and node.dtype.kind != "T":
         raise InputError("the array holds Python objects, which are never loaded")
-    named = sum(dim in (*STACK_DIMS, "t") for dim in _dims(node))
-    lead, particles = _leading(source, node.shape, node.dtype, node.ndim - named if named else None)
-    for index in np.ndindex(node.shape[:lead]):
+    counting = [axis for axis, dim in enumerate(_dims(node)) if dim in (*STACK_DIMS, "t")]
+    axes = [*counting, *(axis for axis in range(node.ndim) if axis not in counting)]
+    shape = tuple(node.shape[axis] for axis in axes)
+    lead, particles = _leading(
+        source, shape, node.dtype, node.ndim - len(counting) if counting else None
+    )
+    if node.nchunks_initialized < node.nchunks:
+        source.warn(f"some chunks were never written, and read as {node.fill_value}")
+    times = _times(node, members, axes[:lead])
+    for index in np.ndindex(shape[:lead]):
+        place = dict(zip(axes, index, strict=False))
         try:
-            values = np.asarray(node[index])
+            values = np.asarray(
+                node[tuple(place.get(axis, slice(None)) for axis in range(node.ndim))]
+            )
         except RuntimeError as error:
             raise InputError(f"a chunk cannot be decoded: {error}") from None
         if "_FillValue" in node.attrs and (values == node.attrs["_FillValue"]).any():
             raise InputError(f"the frame at {index} has values that were never written")
-        yield Particles(values.astype(np.float64)) if particles else Lattice(values)
+        time = math.nan if times is None else float(times[index])
+        yield (
+            Particles(values.astype(np.float64), time=time)
+            if particles
+            else Lattice(values, time=time)
+        )
+
+
+def _times(array: Any, members: dict[str, Any], frame_axes: list[int]) -> Any:
+    """The coordinate of the frames' one axis, if that is time."""
+    dims = _dims(array)
+    if len(frame_axes) != 1 or not dims or dims[frame_axes[0]] not in ("time", "t"):
+        return None
+    coordinate = members.get(f"{array.path.rpartition('/')[0]}/{dims[frame_axes[0]]}".lstrip("/"))
+    return coordinate[:] if coordinate is not None and coordinate.dtype.kind in "iuf" else None
 
 
 def _dims(array: Any) -> list[str]:
@@ -104,15 +129,15 @@ def _leading(
     particles = narrow and options.for_particles
     ndim = 2 if particles else options.dimensions or named or len(shape)
     if not (particles or options.dimensions or named):
-        if narrow and dtype.kind == "f" and shape[-2] > 3:
-            raise InputError(
-                f"an array of shape {shape} may be positions or a narrow lattice; "
-                f"give --bins for positions, or --dimensions {len(shape)} for a lattice"
-            )
         if len(shape) == 3 and shape[-1] in (3, 4) and min(shape[:2]) > 4:
             raise InputError(
                 f"the last axis of shape {shape} may be colour or a third dimension; "
                 "give --dimensions 3, or save it as an image"
+            )
+        if narrow and shape[-2] > (3 if dtype.kind == "f" else 16):
+            raise InputError(
+                f"an array of shape {shape} may be positions or a narrow lattice; "
+                f"give --bins for positions, or --dimensions {len(shape)} for a lattice"
             )
         if 2 < ndim <= MAX_DIMENSIONS:
             source.warn(f"shape {shape} is taken as one lattice; for a stack, give --dimensions 2")

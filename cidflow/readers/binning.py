@@ -13,6 +13,7 @@ from cidflow.readers.frames import Box, Particles
 from cidflow.readers.options import Options
 
 _BINS_PER_PARTICLE = 4
+_TELLING = 8
 _ROUNDING = 1e-5  # of the box: printed coordinates may overstep a wall by this much
 
 
@@ -30,10 +31,16 @@ def dimensions_of(frame: Particles, options: Options) -> int:
 
 
 class Binning:
-    """The numbers of bins are fixed by the first frame. They stretch with a box that changes."""
+    """The numbers of bins are fixed at the start. They stretch with a box that changes."""
 
     def __init__(self, frames: Callable[[], Iterator[Particles]], options: Options) -> None:
-        first = next((frame for frame in frames() if len(frame.positions)), None)
+        first: Particles | None = None
+        for frame in frames():  # A particle or two show neither flatness nor a spacing.
+            first = (
+                frame if len(frame.positions) > (len(first.positions) if first else 0) else first
+            )
+            if len(frame.positions) >= _TELLING:
+                break
         if first is None:
             raise InputError("no frame has any particles")
         self._options, self.ndim = options, dimensions_of(first, options)
@@ -49,6 +56,7 @@ class Binning:
             self._common = self._upright(self._bounds(frames()))
         sides = np.linalg.norm(self._box(first).edges, axis=1)
         self.bins = bin_counts(self._choose_bins(sides, len(first.positions)), self.ndim)
+        self.size = float(np.prod(sides / self.bins) ** (1 / self.ndim))
         self._mixtures: dict[tuple[str, ...], int] = {}
         self.text = f"{' × '.join(map(str, self.bins))} bins" + (
             ", by species" if options.species else ""
@@ -100,6 +108,8 @@ class Binning:
         fractions, periodic = self.fractions(frame, warn)
         sites = bin_indices(fractions, self.bins, periodic)
         grid = np.bincount(sites, minlength=math.prod(self.bins))
+        if len(sites) > len(grid) and not (self._options.bins or self._options.bin_size):
+            warn("later frames have more particles than there are bins; give --bins")
         if self._options.species:
             if frame.species is None:
                 raise InputError("--species needs a column of types, and there is none")

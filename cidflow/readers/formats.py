@@ -1,6 +1,7 @@
 """Which reader a file needs. A new format is a file in this folder and an entry in `READERS`."""
 
 import glob
+import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from os import PathLike
@@ -78,6 +79,9 @@ def read_frames(source: Source) -> Iterator[Frame]:
             yield from frames
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(getattr(error, "strerror", None) or str(error)) from None
+        except (ArithmeticError, AttributeError, LookupError, TypeError, struct.error) as error:
+            # The formats' libraries meet a damaged header with errors of any kind.
+            raise InputError(f"cannot be read, and may be damaged ({error!r})") from error
 
 
 def _is_zarr(path: Path) -> bool:

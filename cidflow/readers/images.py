@@ -4,6 +4,7 @@ import itertools
 import logging
 import logging.handlers
 import math
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,14 +29,18 @@ def read_image(source: Source) -> Iterator[Lattice]:
     except Image.DecompressionBombError as error:
         raise InputError(f"the header claims too large a picture ({error}); use TIFF") from None
     with image:
-        for index in range(getattr(image, "n_frames", 1)):
+        for index in itertools.count():
             try:
                 image.seek(index)
                 pixels = np.asarray(image if image.mode in _GREY_MODES else image.convert("RGB"))
-            except (OSError, EOFError, SyntaxError):
+            except EOFError:
+                return
+            except (OSError, SyntaxError, IndexError, struct.error):
                 source.cut_short(index)
                 return
-            yield Lattice(_brightness(pixels, source.options.channel), grey=True)
+            yield Lattice(
+                _brightness(pixels, source.options.channel, source.options.as_is), grey=True
+            )
 
 
 def read_tiff(source: Source) -> Iterator[Lattice]:
@@ -47,33 +52,34 @@ def read_tiff(source: Source) -> Iterator[Lattice]:
         yield from (Lattice(pixels, grey=True) for _, pixels in planes)
 
 
-def _planes(source: Source) -> Iterator[tuple[int, Array]]:
-    """Each plane's brightness, after the number of the volume that it belongs to."""
+def _planes(source: Source) -> Iterator[tuple[Any, Array]]:
+    """Each plane's brightness, after the indices of the volume that it belongs to."""
     tifffile, channel, count = library("tifffile"), source.options.channel, 0
     with _complaints() as complaints, tifffile.TiffFile(source.path) as tiff:
         series = tiff.series[0] if tiff.series else None
         if series is None:
             raise InputError("the file holds no picture")
-        outer = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
-        if outer.get("C", 1) > 1 and (channel is None or channel >= outer["C"]):
+        # The axes that run over pages. Several may have one name, such as Q for unknown.
+        axes = [axis for axis in series.axes if axis not in "YXS"]
+        sides = [n for axis, n in zip(series.axes, series.shape, strict=True) if axis in axes]
+        channels = sides[axes.index("C")] if "C" in axes else 1
+        if channels > 1 and (channel is None or channel >= channels):
             raise InputError(
-                f"its pages are {outer['C']} channels; choose one with --channel, from 0 "
+                f"its pages are {channels} channels; choose one with --channel, from 0 "
                 "(if they are really frames, save the stack with the axes TYX)"
             )
         for number, page in enumerate(_pages(tiff, series)):
-            place = dict(
-                zip(
-                    outer,
-                    np.unravel_index(number % math.prod(outer.values()), tuple(outer.values())),
-                    strict=True,
-                )
-            )
-            if "C" in outer and place["C"] != (channel or 0):
+            indices = np.unravel_index(number % math.prod(sides), sides) if sides else ()
+            place = list(zip(axes, indices, strict=True))
+            if channels > 1 and ("C", channel) not in place:
                 continue
             if (pixels := _decode(page, source)) is None:
                 break
-            volume = int(place.get("T", 0)) if "Z" in outer else 0
-            yield volume, _brightness(pixels, None if "C" in outer else channel)
+            volume = tuple(index for axis, index in place if axis != "C")[:-1]
+            yield (
+                volume,
+                _brightness(pixels, None if channels > 1 else channel, source.options.as_is),
+            )
             count += 1
         else:
             if not complaints.buffer:
@@ -124,12 +130,17 @@ def _complaints() -> Iterator[logging.handlers.BufferingHandler]:
         logger.removeHandler(handler)
 
 
-def _brightness(pixels: Array, channel: int | None) -> Array:
-    """One channel, or the luma of ITU-R 601. Transparency plays no part."""
+def _brightness(pixels: Array, channel: int | None, as_is: bool) -> Array:
+    """One channel, or the luma of ITU-R 601. Transparency plays no part.
+
+    As it is, each colour has a number of its own, since two can be equally bright.
+    """
     pixels = np.atleast_3d(pixels.astype(np.uint8) if pixels.dtype == bool else pixels)
     if channel is not None and channel >= pixels.shape[-1]:
         raise InputError(f"there is no channel {channel}; it has {pixels.shape[-1]}, from 0")
     if channel is not None or pixels.shape[-1] < 3:
         return pixels[..., channel or 0]
+    if as_is and pixels.dtype.kind == "u" and pixels.itemsize <= 2:
+        return pixels[..., :3] @ (1 << np.array([32, 16, 0]))
     luma = pixels[..., :3] @ _LUMA
     return luma if pixels.dtype.kind == "f" else np.rint(luma).astype(pixels.dtype)

@@ -1,5 +1,6 @@
 """Lattices in text: matrices of numbers or characters, and sequences of symbols."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,8 @@ from cidflow.readers.options import Options
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
-_LONGEST_NUMBER = 18  # A longer line of digits is a sequence of them.
+_SHORTEST_WRAP = 8
+_WIDEST_TABLE = 12
 
 
 def detect(lines: list[str], options: Options) -> str:
@@ -26,14 +28,14 @@ def detect(lines: list[str], options: Options) -> str:
     if delimiter := _delimiter(body):
         rows = [_trimmed(split(line, delimiter)) for line in body]
         rows = [row for row in rows if row and all(map(is_number, row))]
-        if len(rows) > 3 and len(rows[-1]) in (2, 3):
-            if options.for_particles:
-                return "table"
-            if len({cell for row in rows for cell in row}) > 8:
-                raise InputError(
-                    f"these {len(rows[-1])} columns may be coordinates or a narrow matrix; "
-                    "name them x and y in a header, or give --format table or --format matrix"
-                )
+        if len(rows) > 3 and len(rows[-1]) in (2, 3) and options.for_particles:
+            return "table"
+        narrow = bool(rows) and 1 < len(rows[-1]) <= min(max(len(rows) / 3, 3), _WIDEST_TABLE)
+        if narrow and len(rows) > 3 and len({cell for row in rows for cell in row}) > 8:
+            raise InputError(
+                f"these {len(rows[-1])} columns may be a table of particles or a narrow matrix; "
+                "name x and y in a header, or give --format table or --format matrix"
+            )
         return "matrix"
     widths = [len(line) for line in body]
     if len(body) == 1 or max(widths) == 1:
@@ -43,10 +45,12 @@ def detect(lines: list[str], options: Options) -> str:
             f"these lines of {widths[0]} characters may be the rows of a lattice or one wrapped "
             "sequence; give --format matrix or --format sequence"
         )
-    if all(map(is_number, body[1:])) and max(map(len, body[1:])) <= _LONGEST_NUMBER:
-        return "matrix"
-    if len(set(widths[:-1])) == 1 and widths[-1] < widths[0]:
+    column = all(is_number(line) and not re.match(r"0\d", line) for line in body[1:])
+    wrapped = len(set(widths[:-1])) == 1 and widths[-1] < widths[0]
+    if wrapped and not (column and (widths[0] < _SHORTEST_WRAP or _are_decimals(body[:1]))):
         return "sequence"
+    if column:
+        return "matrix"
     raise InputError(
         "this is no table with x and y in its header, and no matrix; "
         "to read every character as a symbol, give --format sequence"
@@ -115,22 +119,22 @@ def _values(rows: list[Row], delimiter: str) -> Array:
 
 
 def _without_labels(rows: list[Row], source: Source) -> list[Row]:
-    """Drop titles and headers above the numbers, and the index that pandas writes beside them."""
+    """Drop titles and headers above the numbers, and the index that pandas or R writes beside."""
     if not rows or not _is_numeric(rows[-1][1]):
         return rows
     first = next(i for i, (_, cells) in enumerate(rows) if _is_numeric(cells))
-    top, below = rows[first][1], [cells for _, cells in rows[first + 1 :]]
-    if _counts_rows(below) and top == ["", *map(str, range(len(top) - 1))]:
-        rows, first = [(number, cells[1:]) for number, cells in rows], first + 1
-    elif _counts_columns(top, below):
+    top, below = rows[first][1], [cells[1:] for _, cells in rows[first + 1 :]]
+    if top == ["", *map(str, range(len(top) - 1))] or _counts(top, below):
         first += 1
-    elif first and rows[first - 1][1][0] == "" and _counts_rows([top, *below]):
-        rows = [(number, cells[1:]) for number, cells in rows]
     if first:
         source.warn(
             f"the data are taken to start on line {rows[first][0]}, below a title or header"
         )
-    return rows[first:]
+    rows = rows[first:]
+    if len(top) > 1 and _counts([cells[0] for _, cells in rows], [cells[1:] for _, cells in rows]):
+        source.warn("the first column counts the rows, and is left out")
+        rows = [(number, cells[1:]) for number, cells in rows]
+    return rows
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -138,13 +142,12 @@ def _is_numeric(cells: list[str]) -> bool:
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
-def _counts_rows(rows: list[list[str]]) -> bool:
-    return bool(rows) and all(cells[0] == str(i) for i, cells in enumerate(rows))
-
-
-def _counts_columns(top: list[str], below: list[list[str]]) -> bool:
-    counts = len(top) > 3 and top == list(map(str, range(len(top))))
-    return counts and bool(below) and not any(top[-1] in cells for cells in below)
+def _counts(cells: list[str], others: list[list[str]]) -> bool:
+    """Whether the cells count up from 0 or 1, to a number that the data do not have."""
+    counting = any(cells == list(map(str, range(n, n + len(cells)))) for n in (0, 1))
+    return (
+        counting and len(cells) > 3 and bool(others) and not any(cells[-1] in row for row in others)
+    )
 
 
 def _delimiter(lines: list[str]) -> str:

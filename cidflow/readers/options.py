@@ -25,6 +25,7 @@ class Options(pydantic.BaseModel):
     format: _Format | None = None
     dimensions: int | None = pydantic.Field(default=None, ge=1, le=4)
     key: str | None = None
+    frame_column: str | None = None
     channel: int | None = pydantic.Field(default=None, ge=0)
     threshold: float | None = None
     levels: int | None = pydantic.Field(default=None, ge=2, le=32767)

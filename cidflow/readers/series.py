@@ -30,6 +30,7 @@ class Quantized:
     quantization: str
     """What must be the same for two frames' values to compare."""
     how: str
+    bin_size: float | None
 
     @property
     def place(self) -> str:
@@ -46,19 +47,24 @@ class Series:
         self._reading = ""
 
     def __iter__(self) -> Iterator[Quantized]:
-        kinds = set()
+        kinds: dict[type, str] = {}
         for self.files_done, path in enumerate(self.paths):  # noqa: B020
             source = self._source(path)
             for index, frame in enumerate(read_frames(source)):
-                kinds.add(type(frame))
                 choice = self.binning if isinstance(frame, Particles) else self._levels_of(frame)
+                if kinds.setdefault(type(frame), choice.text) != choice.text:
+                    self._warn(
+                        "some files hold symbols and others grey values, which do not compare"
+                    )
                 with at(f"{path}, frame {index}"):
                     if isinstance(frame, Particles):
                         grid = self.binning.apply(frame, source.warn)
                     else:
                         grid = self._levels_of(frame).apply(frame)
                     grid = as_lattice(grid)
-                yield Quantized(path, index, frame, grid, choice.text, choice.how)
+                yield Quantized(
+                    path, index, frame, grid, choice.text, choice.how, getattr(choice, "size", None)
+                )
         self.files_done = len(self.paths)
         if self.options.for_particles and Particles not in kinds:
             self._warn("the options for particles had no effect, as these files hold lattices")

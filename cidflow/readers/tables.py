@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow._errors import InputError
+from cidflow._errors import InputError, unknown
 from cidflow._jit import Array
 from cidflow.readers.frames import Particles, Source
 from cidflow.readers.lines import DELIMITERS, Numbers, first_lines, is_number, read_lines, split
@@ -20,10 +20,14 @@ _NAMES = {
         axis: (axis, f"position{axis}", f"pos{axis}", f"{axis}position", f"{axis}pos", f"{axis}m")
         for axis in "xyz"
     },
-    "frame": ("frame", "frameid", "framenumber", "slice", "timestep", "step", "t", "time"),
+    "frame": (
+        *(f"frame{suffix}" for suffix in ("", "s", "id", "idx", "index", "no", "number")),
+        *("slice", "timestep", "timepoint", "step", "t", "time", "positiont"),
+    ),
     "species": ("species", "type", "element"),
 }
 _UNIT = re.compile(r"\s*[(\[/].*|[\s_](px|pix|pixels?|[mnuµμ\ufffd]m|microns?|s|ms)$")
+_FRAME_LIKE = re.compile("frame|time|slice|image", re.IGNORECASE)
 _SUMMARIES = {"mean", "sd", "min", "max", "total", "sum", "average"}
 _ROWS = 20_000
 
@@ -68,6 +72,10 @@ def _is_data(cells: list[str], header: Header) -> bool:
 def read_table(source: Source) -> Iterator[Particles]:
     """Rows may come in any order, so their numbers wait in a file, not in memory."""
     header = find_header(first_lines(source.path)) or _unnamed(source)
+    if (chosen := source.options.frame_column) is not None:
+        if chosen not in header.cells:
+            raise InputError(unknown("column", chosen, header.cells))
+        header.columns["frame"] = header.cells.index(chosen)
     wanted = [name for name in ("x", "y", "z", "frame") if name in header.columns]
     ndim, species = len(wanted) - ("frame" in wanted), _Species(header)
     with tempfile.TemporaryFile() as spool:
@@ -86,6 +94,11 @@ def read_table(source: Source) -> Iterator[Particles]:
         table = np.memmap(spool, np.float64, "r").reshape(-1, len(wanted) + 1)
         labels = table[:, ndim] if "frame" in wanted else np.broadcast_to(0.0, len(table))
         groups = _group(labels)
+        for column, name in enumerate(header.cells if len(groups) == 1 else ()):
+            if _FRAME_LIKE.search(name) and column != header.columns.get("frame"):
+                source.warn(
+                    f'all rows make one frame; if "{name}" counts frames, give --frame-column'
+                )
         if rows.truncated:  # The broken row was of the last frame that was written, or began one.
             cut = len(groups) - 1
             if labels[groups[cut][0]] != labels[-1] or (np.diff(labels) < 0).any():
@@ -104,13 +117,25 @@ def _group(labels: Array) -> list[Array]:
 
 
 def _unnamed(source: Source) -> Header:
-    for line in first_lines(source.path):
+    """Two or three bare columns. A header that names them otherwise would make that a guess."""
+    above: list[str] = []
+    for number, line in enumerate(first_lines(source.path)):
         for delimiter in DELIMITERS:
             cells = split(line, delimiter)
-            if len(cells) in (2, 3) and all(map(is_number, cells)):
-                return Header(
-                    0, delimiter, cells, dict(zip("xyz", range(len(cells)), strict=False))
-                )
+            if len(cells) not in (2, 3) or not all(map(is_number, cells)):
+                continue
+            if above and len(split(above[-1].lstrip("#"), delimiter)) == len(cells):
+                raise InputError(f"the header {above[-1]!r} does not name x and y; rename them so")
+            source.warn(
+                f"there is no header, so the columns are taken as {', '.join('xyz'[: len(cells)])}"
+            )
+            skipped = (
+                number + 1 if cells == list("012")[: len(cells)] else 0
+            )  # as pandas names them
+            return Header(
+                skipped, delimiter, cells, dict(zip("xyz", range(len(cells)), strict=False))
+            )
+        above += [line.strip()] if line.strip() else []
     raise InputError("found no header that names x and y, and no rows of two or three numbers")
 
 

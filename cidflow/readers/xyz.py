@@ -5,6 +5,7 @@ file first, and loses it to a truncated frame.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,8 @@ def _read_frame(source: Source, lines: Iterator[Line]) -> Particles:
 
 def _parse_comment(comment: str) -> dict[str, Any]:
     if not any(key in comment.lower().replace(" ", "") for key in ("lattice=", "properties=")):
-        return {}
+        step = re.search(r"timestep:\s*(\d+)", comment, re.IGNORECASE)  # as LAMMPS writes it
+        return {"timestep": step[1]} if step else {}
     info = library("ase.io.extxyz").key_val_str_to_dict(comment)
     # ASE turns the lattice into columns, but only under this spelling.
     return {key.lower(): value.T if key == "Lattice" else value for key, value in info.items()}

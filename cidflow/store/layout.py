@@ -1,5 +1,7 @@
 """Where everything lies in a store, and the Zarr metadata that lets other programs read it."""
 
+import contextlib
+import os
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -9,7 +11,7 @@ from cidflow._errors import InputError
 from cidflow.models.base import Field
 from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
-from cidflow.store.files import read_note, write_if_changed
+from cidflow.store.files import read_note, write_if_changed, write_note
 from cidflow.store.manifest import Manifest
 
 StorePath = str | PathLike[str]
@@ -43,14 +45,28 @@ def driver_folder(root: Path) -> Path:
     return root / "driver"
 
 
-def write_skeleton(root: Path, manifest: Manifest) -> None:
-    """Bring all metadata and coordinates into line with `manifest`, whatever state they are in."""
-    for key, data in _skeleton(root, manifest).items():
+@contextlib.contextmanager
+def laying_out(root: Path, manifest: Manifest) -> Iterator[None]:
+    """Bring all metadata and coordinates into line with `manifest`, which is committed inside.
+
+    New files are noted first, so that those of an extension that never got so far can be undone.
+    """
+    skeleton, note = _skeleton(root, manifest), driver_folder(root) / "extending.json"
+    for key in sorted(set(read_note(note) or ()) - set(skeleton)):
+        if key.startswith(("results/", "snapshots/")) and ".." not in key.split("/"):
+            (root / key).unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                os.removedirs((root / key).parent)
+    if new := [key for key in skeleton if not (root / key).exists()]:
+        write_note(note, [*new, *(read_note(note) or ())])
+    for key, data in skeleton.items():
         write_if_changed(root / key, data)
+    yield
+    note.unlink(missing_ok=True)
 
 
 def damaged_metadata(root: Path, manifest: Manifest) -> Iterator[tuple[Path, str]]:
-    """The files of `write_skeleton` that other programs could not read, and why."""
+    """The files of `laying_out` that other programs could not read, and why."""
     for key, expected in _skeleton(root, manifest).items():
         if key.startswith("checkpoints/"):
             continue

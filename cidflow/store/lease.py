@@ -57,11 +57,12 @@ class Lease:
 
     @property
     def held(self) -> bool:
-        return self.path.exists()
+        return os.access(self.path, os.F_OK)
 
     def release(self) -> None:
         self._released.set()
-        self.path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # If it stays, its heartbeat has stopped.
+            self.path.unlink()
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):

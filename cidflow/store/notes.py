@@ -17,6 +17,8 @@ class Failure:
     value: float
     seed: int
     traceback: str
+    earlier: bool = False
+    """Whether it was given up by a driver before the last."""
 
 
 @dataclass(frozen=True)

@@ -114,30 +114,29 @@ class ResultsTable:
     def record(self, point: Point, values: Mapping[str, float]) -> None:
         for name, value in values.items():
             self.values[name][point] = value
-        self.done[point] = True
         self._touch(point).update(values)
+        self.done[point] = True  # last, as Ctrl-C may come between any two lines
 
     def forget(self, point: Point) -> None:
         """Mark a point as not done, so that the next run of its sweep computes it."""
         self.done[point] = False
         self._touch(point)
 
-    def forget_missing_snapshots(self) -> None:
-        """Forget the points whose snapshots are gone. This lists folders, and reads no chunk.
+    def forget_missing_snapshots(self, label: str, axes: Axes) -> None:
+        """Forget those of these points whose snapshots are gone. This reads no chunk.
 
         The half-written files that the listing turns up are cleared away.
         """
-        for label, model in self._manifest.models.items():
-            row = list(self._manifest.models).index(label)
-            controls, times, seeds = positions(self._manifest.axes, model.axes)
-            done = np.argwhere(self.done[block(self._manifest, label, model.axes)]).tolist()
-            for name, field in model.fields.items():
-                chunks = snapshot_chunks(self._root, label, name, field)
-                present = set(names_in(chunks.folder))
-                remove_leftovers(chunks.folder, present)
-                for c, t, s in done:
-                    if chunks.name((c, t, s)) not in present:
-                        self.forget((row, controls[c], times[t], seeds[s]))
+        model, row = self._manifest.models[label], list(self._manifest.models).index(label)
+        here, there = positions(self._manifest.axes, axes), positions(model.axes, axes)
+        done = np.argwhere(self.done[block(self._manifest, label, axes)]).tolist()
+        for name, field in model.fields.items():
+            chunks = snapshot_chunks(self._root, label, name, field)
+            present = set(names_in(chunks.folder))
+            remove_leftovers(chunks.folder, present)
+            for c, t, s in done:
+                if chunks.name((there[0][c], there[1][t], there[2][s])) not in present:
+                    self.forget((row, here[0][c], here[1][t], here[2][s]))
 
     def flush(self) -> None:
         """Write what has changed: a chunk of ``done`` only after the values that it vouches for."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from cidflow._errors import CidflowError, InputError
 from cidflow.store import lease
 from cidflow.store.files import PARTIAL, names_in
-from cidflow.store.layout import driver_folder, write_skeleton
+from cidflow.store.layout import driver_folder, laying_out
 from cidflow.store.manifest import Manifest, StoredModel
 from cidflow.store.results import ResultsTable
 from cidflow.sweep.plan import Plan
@@ -69,18 +69,19 @@ class StoreWriter:
             before, self.manifest = manifest_for(root, plan, imported)
             if not before.models:
                 before.write(root)  # From here on, the folder is known as a store.
-            write_skeleton(root, self.manifest)
-            if self.manifest != before:
-                self.manifest.write(root)
+            with laying_out(root, self.manifest):
+                if self.manifest != before:
+                    self.manifest.write(root)
             self.results = ResultsTable(root, self.manifest)
-            self.results.forget_missing_snapshots()
+            for part in plan.parts:  # Only these could be made again.
+                self.results.forget_missing_snapshots(part.label, part.axes)
             self.flush()
         except BaseException:
             self.lease.release()
             raise
 
     def flush(self) -> None:
-        if not self.lease.held:
+        if not self.lease.path.exists():  # An error of the file system is raised as such.
             raise CidflowError(f"{self.root} was deleted, or taken over by another driver")
         self.results.flush()
 

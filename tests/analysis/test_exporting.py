@@ -23,6 +23,13 @@ def test_csv_has_every_done_point_to_the_last_digit(command, reference, tmp_path
         assert (row.cid, row.size) == (point.cid, point["size"])
 
 
+def test_what_is_derived_from_results_exports_too(reference, tmp_path):
+    results = cidflow.open_results(reference)
+    for derived, rows in (results.mean("seed"), 20), (results.cid - results.cid_raw, 64):
+        analysis.export(derived, tmp_path / "derived.csv")
+        assert len(pd.read_csv(tmp_path / "derived.csv")) == rows
+
+
 def test_text_stays_text(tmp_path):
     labels = ["=1+1", 'a,"b"\nc']
     analysis.export(xr.DataArray([-1.0, 2.0], {"model": labels}, name="x"), tmp_path / "x.csv")

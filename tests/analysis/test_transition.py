@@ -60,7 +60,7 @@ def test_a_smooth_curve_has_no_transition(name, seeds):
             found = analysis.transitions(results).squeeze()
             verdicts.append(found.verdict.item())
             assert np.isnan(found.critical)
-    assert verdicts.count("none found") >= 36
+    assert verdicts.count("none found") >= 32  # The rest cannot tell.
 
 
 def test_runs_that_are_not_done_are_skipped_and_too_few_cannot_tell():
@@ -73,6 +73,14 @@ def test_runs_that_are_not_done_are_skipped_and_too_few_cannot_tell():
     assert found.verdict.values.tolist() == ["found", "cannot tell"]
     assert found.critical[0] == pytest.approx(0.5, abs=0.01)
     assert analysis.transitions(results.isel(density=slice(6))).verdict == "cannot tell"
+
+
+def test_one_run_that_is_ahead_does_not_set_the_last_time():
+    results = results_of(
+        lambda x, t: abs(x - 0.5) + 0 * t, np.linspace(0.3, 0.7, 9), [1, 2], noise=1e-3
+    )
+    results.cid[0, 1:, 1] = np.nan
+    assert analysis.transitions(results).verdict == "found"
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shlex
@@ -11,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import cidflow
 from cidflow import CidflowError, Sweep
+from cidflow.engine.clusters import pool
 from cidflow.engine.driver import Driver
 from tests.helpers import (
     assert_same_store,
@@ -192,6 +194,43 @@ def test_a_worker_with_another_version_is_found_before_any_work(small, tmp_path,
     finally:
         client.run(set_version, cidflow.__version__)
     assert not list(tmp_path.glob("snapshots/*/grid/c.*"))
+
+
+def test_a_worker_whose_disk_goes_bad_fails_no_run(tmp_path, client):
+    def break_disk(broken):
+        from cidflow.store import chunks, files
+
+        def refuse(*arguments, **options):
+            raise OSError(errno.EIO, "Input/output error")
+
+        chunks.write_whole = refuse if broken else files.write_whole
+
+    sweep, store = sleepy_file(tmp_path / "sweep.toml", runs=20, stop=100), tmp_path / "out.zarr"
+    client.run(break_disk, True, workers=[min(client.nthreads())])
+    try:
+        with pytest.raises(CidflowError, match=r"can no longer use .* Input/output error"):
+            cidflow.run(sweep, store, client)
+    finally:
+        client.run(break_disk, False)
+    assert cidflow.Job(store).status().to_dict()["failures"] == []
+
+
+def test_a_worker_that_cannot_be_probed_is_an_error_and_no_hang(
+    small, tmp_path, client, monkeypatch
+):
+    monkeypatch.setattr(pool, "make_probe", lambda: lambda leases: 1 / 0)
+    with pytest.raises(CidflowError, match="cannot be reached or used: ZeroDivisionError"):
+        cidflow.run(small, tmp_path, client)
+
+
+def test_slices_fit_in_a_workers_lifetime(client):
+    client.run(lambda dask_worker: setattr(dask_worker, "lifetime", 40))
+    try:
+        workers = pool.Pool(client)
+        wait_for(lambda: workers.tend([], 1))
+    finally:
+        client.run(lambda dask_worker: setattr(dask_worker, "lifetime", None))
+    assert workers.longest_slice == 10
 
 
 def test_a_lost_scheduler_is_an_error_and_no_hang(tmp_path):

@@ -75,7 +75,7 @@ def test_memory_does_not_grow_with_a_trajectory(tmp_path):
         assert cidflow.measure_files(tmp_path / "run.dump").sizes == {"frame": frames}
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 190 * len(frame) / 10
+    assert peaks[2] - peaks[1] < 190 * 16_000 / 4  # A frame's positions take 16 kB.
 
 
 def test_imported_runs_are_a_store_like_any_other(command, path, store, client):
@@ -109,6 +109,15 @@ def test_a_trajectory_brings_its_own_times(tmp_path):
     dump = PROJECT / "tests/readers/data/flat-x.dump"
     results = cidflow.import_files(dump, tmp_path, model="md", temperature=4)
     assert results.time.values.tolist() == [0, 40, 80]
+
+
+def test_a_missing_frame_leaves_a_gap_and_other_bins_a_warning(tmp_path):
+    table, store = tmp_path / "tracks.csv", tmp_path / "out.zarr"
+    table.write_text("frame,x,y\n3,0,0\n4,1,1\n9,2,3\n")
+    results = cidflow.import_files(table, store, model="m", density=0.1, time=0.5, bins=4)
+    assert results.time.values.tolist() == [0, 0.5, 3]
+    with pytest.warns(UserWarning, match="CID depends on that"):
+        cidflow.import_files(table, store, model="m", density=0.2, time=0.5, bins=4, box=50)
 
 
 def test_an_unknown_option(path):

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 from skimage.filters import threshold_otsu
 
+import cidflow
 from cidflow import InputError
 
 RNG = np.random.default_rng(0)
@@ -91,6 +92,34 @@ def test_arrays(grids, tmp_path):
     assert_array_equal(grids(tmp_path / "labelled.zarr"), STACK)
 
 
+def test_zarr_axes_go_by_their_names_and_bring_their_times(grids, tmp_path):
+    labelled = xr.DataArray(STACK, {"time": [0, 1, 10, 100, 1000]}, ("time", "y", "x"), "grey")
+    labelled.transpose("y", "x", "time").to_zarr(tmp_path / "a.zarr", consolidated=False)
+    assert_array_equal(grids(tmp_path / "a.zarr"), STACK)
+    assert_array_equal(cidflow.measure_files(tmp_path / "a.zarr").time, labelled.time)
+    zarr.create_array(tmp_path / "b.zarr", shape=(2, 9, 9), chunks=(1, 9, 9), dtype="i1")[0] = 1
+    with pytest.warns(UserWarning, match="never written"):
+        grids(tmp_path / "b.zarr", dimensions=2)
+
+
+def test_colours_of_one_brightness_stay_apart_as_they_are(grids, tmp_path):
+    Image.fromarray(np.uint8([[255, 0, 0], [0, 130, 0]])[BITS]).save(tmp_path / "labels.png")
+    assert len(np.unique(grids(tmp_path / "labels.png", as_is=True))) == 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_damaged_header_is_read_or_refused_and_never_a_crash(grids, tmp_path):
+    tifffile.imwrite(path := tmp_path / "stack.tif", STACK)
+    data, refused = path.read_bytes(), 0
+    for place in range(4, 200):
+        path.write_bytes(data[:place] + bytes([30]) + data[place + 1 :])
+        try:
+            grids(path, threshold=99)
+        except InputError:
+            refused += 1
+    assert refused > 10
+
+
 def test_arrays_that_need_an_option(grids, tmp_path):
     np.savez(tmp_path / "two.npz", bits=BITS, positions=RNG.random((50, 2)))
     with pytest.raises(InputError, match=r"bits, positions.*--key"):
@@ -132,13 +161,15 @@ def test_absurd_headers_are_refused_at_once(grids, tmp_path):
             grids(path)
 
 
-@pytest.mark.filterwarnings("ignore:.*below a title or header")
+@pytest.mark.filterwarnings("ignore:.*(below a title or header|counts the rows)")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
     "content",
     [
         *(pd.DataFrame(BITS).to_csv(sep=sep, header=False, index=False) for sep in " ,;\t"),
         pd.DataFrame(BITS).to_csv(),
+        pd.DataFrame(BITS).to_csv(header=False),
+        pd.DataFrame(BITS, range(1, 7), [f"V{n}" for n in range(7)]).to_csv(),
         pd.DataFrame(BITS).to_csv(index=False),
         pd.DataFrame(BITS, columns=list("abcdefg")).to_csv(index=False),
         pd.DataFrame(BITS == 1).to_csv(header=False, index=False),
@@ -159,6 +190,7 @@ def test_matrices_as_people_save_them(grids, text, content, encoding):
         ("\ufeff01101\r\n\r\n", "01101"),
         ("ACGT\nTTGA\nCA\n", "ACGTTTGACA"),
         (">gene 1\nACG\nTTG\n", "ACGTTG"),
+        ("01101001\n10010110\n011\n", "0110100110010110011"),
         ("a b a b\n", "abab"),
         ("1\n-1\n10\n", [1, -1, 10]),
         ("1, 22, 1\n", [1, 22, 1]),

@@ -140,6 +140,15 @@ def test_tables_as_people_save_them(grids, text, name, encoding):
     assert_array_equal(grids(path, bins=(4, 2)), EXPECTED)
 
 
+def test_a_frame_column_with_an_unknown_name(grids, text):
+    path = text(TABLE.replace("frame", "image"))
+    with pytest.warns(UserWarning, match="--frame-column"):
+        assert len(grids(path)) == 1
+    assert_array_equal(grids(path, bins=(4, 2), frame_column="image"), EXPECTED)
+    with pytest.raises(InputError, match="does not name x and y"):
+        grids(text(TABLE.replace("frame,x,y", "id,rx,ry")), bins=4)
+
+
 def test_what_a_table_leaves_out_is_said(grids, text):
     with pytest.warns(UserWarning, match="line 7 is a summary"):
         assert_array_equal(grids(text(TABLE + "Mean,2.1,0.8\n"), bins=(4, 2)), EXPECTED)

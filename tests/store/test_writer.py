@@ -6,6 +6,7 @@ import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import xarray as xr
@@ -13,8 +14,9 @@ import zarr
 
 import cidflow
 from cidflow import InputError, Sweep
-from cidflow.models import Clg, Manna
+from cidflow.models import Abp, Clg, Manna
 from cidflow.store import lease
+from cidflow.store.manifest import Manifest
 from cidflow.store.writer import StoreWriter
 from tests.helpers import assert_same_store, drive, files_of
 
@@ -101,6 +103,24 @@ def test_a_stop_at_any_write_leaves_a_store_that_resumes(tmp_path, monkeypatch, 
         assert_same_store(store, tmp_path / "whole")
         assert xr.open_zarr(store, group="results", consolidated=False).cid.notnull().all()
     assert writes > 15
+
+
+def test_an_extension_that_was_never_committed_is_undone(store, reference, small, monkeypatch):
+    with monkeypatch.context() as patch, contextlib.suppress(Killed):
+        patch.setattr(Manifest, "write", mock.Mock(side_effect=Killed))
+        drive(Sweep(Abp(size=6), density=[0.5], time=[0]), store)
+    assert (store / "results/nu_r").exists()
+    drive(small, store)
+    assert {p.relative_to(store) for p in files_of(store)} == {
+        p.relative_to(reference) for p in files_of(reference)
+    }
+    assert xr.open_zarr(store, group="results", consolidated=False).sizes["model"] == 2
+
+
+def test_deleting_one_models_snapshots_does_not_cost_its_results(store):
+    shutil.rmtree(store / "snapshots/clg")
+    drive(Sweep(Manna(size=24), density=[0.7], time=[1]), store)
+    assert cidflow.open_results(store).cid.sel(model="clg").count() == 16
 
 
 def test_of_simultaneous_contenders_one_gets_the_lease(tmp_path):

@@ -8,7 +8,8 @@ from pathlib import Path
 from cidflow._errors import InputError
 from cidflow.engine.clusters import folders, worker
 from cidflow.engine.clusters.config import ClusterConfig
-from cidflow.engine.clusters.pool import Pool, WorkersUnavailable, log_tail, start_scheduler
+from cidflow.engine.clusters.pool import Pool, log_tail, start_scheduler
+from cidflow.engine.clusters.vetting import WorkersUnavailable
 
 
 def srun_command(config: ClusterConfig, address: str, folder: Path) -> list[str]:

@@ -1,4 +1,4 @@
-"""The folder of a cluster that spans machines: its keys, its logs and the ids of its jobs."""
+"""The folder of a cluster that spans machines: its keys and its logs."""
 
 import secrets
 import shutil
@@ -9,9 +9,9 @@ from pathlib import Path
 from cidflow.engine.clusters import slurm
 from cidflow.engine.clusters.security import remove_keys
 from cidflow.engine.home import home_folder, private_folder
-from cidflow.store.files import read_note, write_note
 from cidflow.store.lease import Lease, live_lease
 
+_HAS_JOBS = "has-jobs"
 _KEEP_SECONDS = 7 * 86400
 _SETTLE_SECONDS = 2
 
@@ -30,8 +30,17 @@ def open_folder(stack: ExitStack) -> Path:
     return folder
 
 
-def record_jobs(folder: Path, ids: list[str]) -> None:
-    write_note(folder / "jobs.json", ids)
+def expect_jobs(folder: Path) -> None:
+    """Note that SLURM may hold jobs of this cluster, until `cancel_leftovers` finds otherwise."""
+    (folder / _HAS_JOBS).touch()
+
+
+def cancel_leftovers(folder: Path) -> None:
+    """Going by the jobs' name also finds one whose submission was cut short."""
+    if (folder / _HAS_JOBS).exists() and (states := slurm.job_states()) is not None:
+        ours = [job for job, state in states.items() if state.name == folder.name]
+        if slurm.cancel([job for job in ours if not states[job].ended]):
+            (folder / _HAS_JOBS).unlink(missing_ok=True)
 
 
 def _clear_abandoned() -> None:
@@ -41,13 +50,9 @@ def _clear_abandoned() -> None:
             age = time.time() - folder.stat().st_mtime
         except FileNotFoundError:
             continue
-        ids = read_note(folder / "jobs.json")
-        if live_lease(folder) or (age < _SETTLE_SECONDS and not ids):
+        if live_lease(folder) or (age < _SETTLE_SECONDS and not (folder / _HAS_JOBS).exists()):
             continue
-        if ids and (states := slurm.job_states()) is not None:
-            # Ids are reused, so the name must match too.
-            slurm.cancel([i for i in ids if i in states and states[i].name == folder.name])
-            (folder / "jobs.json").unlink(missing_ok=True)
+        cancel_leftovers(folder)
         remove_keys(folder)
         if age > _KEEP_SECONDS:
             shutil.rmtree(folder, ignore_errors=True)

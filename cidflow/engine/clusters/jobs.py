@@ -2,7 +2,6 @@
 
 import asyncio
 import concurrent.futures
-import contextlib
 import itertools
 import math
 import time
@@ -12,8 +11,9 @@ from typing import Any
 
 from cidflow.engine.clusters import folders, slurm
 from cidflow.engine.clusters.config import ClusterConfig
-from cidflow.engine.clusters.pool import Pool, WorkersUnavailable, log_tail, start_scheduler
+from cidflow.engine.clusters.pool import Pool, log_tail, start_scheduler
 from cidflow.engine.clusters.scripts import end_mark, log_path, make_job
+from cidflow.engine.clusters.vetting import WorkersUnavailable
 
 _POLL_SECONDS = (2.0, 15.0)  # Batch systems dislike being asked often, so the pause grows.
 _SURPLUS_SECONDS = 10.0
@@ -49,12 +49,14 @@ class JobPool(Pool):
         self._surplus_since = self._trouble_since = math.inf
         self._trouble, self._troubles, self._proven = "", 0, False
         self._workers: set[str] = set()
-        self.longest_slice = config.walltime_seconds / 4
+        self.walltime = config.walltime_seconds
         address = config.scheduler_address()
         with ExitStack() as stack:
             self.folder = folders.open_folder(stack)
+            if config.scheduler == "slurm":
+                folders.expect_jobs(self.folder)
             super().__init__(start_scheduler(stack, self.folder, **address))
-            stack.callback(lambda: self._cancel(list(self._jobs)))
+            stack.callback(self._cancel_all)
             self._stack = stack.pop_all()
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
@@ -86,7 +88,7 @@ class JobPool(Pool):
                 if job_of_worker := self._jobs.get(str(details["name"]).partition("-")[0]):
                     job_of_worker.workers.append(address)
         for job in self._jobs.values():
-            if any(worker in self._vetted for worker in job.workers):
+            if any(worker in self.vetting.fit for worker in job.workers):
                 if job.seen_at is None:
                     self._trouble, self._troubles, self._proven = "", 0, True
                     self._trouble_since, self._paused_until = math.inf, 0.0
@@ -107,7 +109,6 @@ class JobPool(Pool):
                 self._note_trouble(f"{job.handle.submit_command} refused the job: {said}")
             else:
                 job.submission = None
-                self._record()
 
     def _check_states(self, now: float) -> None:
         if self._poll is None:
@@ -196,16 +197,17 @@ class JobPool(Pool):
     def _cancel(self, names: list[str]) -> None:
         if not names:
             return
-        jobs = [self._jobs.pop(name) for name in names]
+        jobs = [self._jobs[name] for name in names]
         concurrent.futures.wait([job.submission for job in jobs if job.submission], timeout=30)
         if self._config.scheduler == "slurm":
             slurm.cancel([job.handle.job_id for job in jobs if job.handle.job_id])
         else:
             closing = [self.in_background(job.handle.close()) for job in jobs]
             concurrent.futures.wait(closing, timeout=30)
-        self._record()
+        for name in names:
+            del self._jobs[name]
 
-    def _record(self) -> None:
-        ids = [job.handle.job_id for job in self._jobs.values() if job.handle.job_id]
-        with contextlib.suppress(OSError):  # A full home folder must not stop the sweep.
-            folders.record_jobs(self.folder, ids if self._config.scheduler == "slurm" else [])
+    def _cancel_all(self) -> None:
+        self._cancel(list(self._jobs))
+        if self._config.scheduler == "slurm":
+            folders.cancel_leftovers(self.folder)

@@ -6,6 +6,7 @@ the user's script again in each, and so needs a ``__main__`` guard.
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -15,7 +16,8 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 
 from cidflow.engine.clusters import worker
-from cidflow.engine.clusters.pool import Pool, WorkersUnavailable, log_tail, start_scheduler
+from cidflow.engine.clusters.pool import Pool, log_tail, start_scheduler
+from cidflow.engine.clusters.vetting import WorkersUnavailable
 
 _STILLBIRTHS = 4
 
@@ -26,7 +28,7 @@ class LocalPool(Pool):
     def __init__(self, workers: int | None = None) -> None:
         self._most = workers or CPU_COUNT
         self._processes: dict[Path, subprocess.Popen[bytes]] = {}  # by their logs
-        self._started = self._stillborn = 0
+        self._started, self._stillborn = 0, 0.0
         with ExitStack() as stack:
             self.folder = Path(tempfile.mkdtemp(prefix="cidflow-"))
             stack.callback(shutil.rmtree, self.folder, ignore_errors=True)
@@ -67,11 +69,16 @@ class LocalPool(Pool):
         process.communicate()
         if b"Registered to" in log.read_bytes():
             self._stillborn = 0
-        elif process.returncode > 0:  # not a signal from outside
-            self._stillborn += 1
+        else:  # A kill from outside says little about the next worker.
+            self._stillborn += (
+                0.05 if -process.returncode in (signal.SIGKILL, signal.SIGTERM) else 1
+            )
         if self._stillborn >= _STILLBIRTHS:
             self._stillborn = 0
-            raise WorkersUnavailable(f"a worker died before it connected. {log_tail(log)}")
+            raise WorkersUnavailable(
+                f"a worker ended with status {process.returncode} before it connected. "
+                f"{log_tail(log)}"
+            )
         log.unlink()
 
     def _stop_workers(self) -> None:

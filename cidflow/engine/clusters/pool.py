@@ -5,7 +5,7 @@ import concurrent.futures
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,21 +14,12 @@ from distributed import Client, Future, LocalCluster
 from distributed.client import ClosedClientError
 
 from cidflow._errors import CidflowError
-from cidflow._version import __version__
 from cidflow.engine.clusters.security import make_keys
+from cidflow.engine.clusters.vetting import Vetting, WorkersUnavailable, make_probe
 from cidflow.engine.tasks import interrupt_slices
 
 _Result = TypeVar("_Result")
 _LOG_LINES = 20
-
-
-class WorkersUnavailable(CidflowError):
-    """The cluster is there, but cannot provide workers that are fit for the work."""
-
-    def __init__(self, message: str, lease: Path | None = None) -> None:
-        super().__init__(message)
-        self.lease = lease
-        """The lease of the only sweep that is affected, if there is just one."""
 
 
 class Pool:
@@ -37,22 +28,26 @@ class Pool:
     jobs_waiting = 0
     notice = ""
     """What the user should know about workers that have not come."""
-    longest_slice = math.inf
+    walltime = math.inf
     spare_tasks = 0
     """Tasks to submit beyond the number of threads."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
         self._stack = ExitStack()
-        self._vetted: dict[str, frozenset[Path]] = {}
-        self._vetting: tuple[frozenset[Path], concurrent.futures.Future[Any]] | None = None
-        self._ever_fit: set[Path] = set()
+        self.vetting = Vetting()
+        self._probe: tuple[frozenset[Path], concurrent.futures.Future[Any]] | None = None
 
     @property
     def address(self) -> str:
         """The scheduler's."""
         scheduler: Any = self.client.scheduler
         return scheduler.address
+
+    @property
+    def longest_slice(self) -> float:
+        """A slice that outlasted its job, or a worker's ``--lifetime``, would start for ever."""
+        return min(self.walltime, self.vetting.shortest_life) / 4
 
     def tend(self, leases: Sequence[Path], runs: int) -> int:
         """Fit the workers to the `runs` that are left. Returns the threads that can take work.
@@ -63,7 +58,7 @@ class Pool:
             threads: dict[str, int] = self.client.nthreads()
         self._vet(threads, frozenset(leases))
         self._supply(threads, runs)
-        return sum(threads[worker] for worker in self._vetted)
+        return sum(threads[worker] for worker in self.vetting.fit)
 
     def submit(self, graph: dict[Any, Any]) -> list[Future[Any]]:
         with self._connected():
@@ -108,71 +103,30 @@ class Pool:
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
         # An adaptive cluster grows only while it sees tasks waiting.
-        self.spare_tasks = 1 + sum(threads.values()) // 4 if self._vetted or not threads else 0
+        self.spare_tasks = 1 + sum(threads.values()) // 4 if self.vetting.fit or not threads else 0
 
     def _reject(self, worker: str, error: WorkersUnavailable) -> None:
         """Deal with a worker that is unfit, where others have been fit."""
         raise error
 
     def _vet(self, threads: dict[str, int], leases: frozenset[Path]) -> None:
-        self._vetted = {worker: seen for worker, seen in self._vetted.items() if worker in threads}
-        self._ever_fit &= leases
-        if self._vetting is not None and self._vetting[1].done():
-            (asked, answers), self._vetting = self._vetting, None
-            self._judge(answers.result(), asked, asked & leases, threads)
-        due = [w for w in threads if w not in self._vetted or not self._vetted[w] >= leases]
-        if due and self._vetting is None:
-            self._vetting = leases, self.in_background(self._ask(due, leases))
+        if self._probe is not None and self._probe[1].done():
+            (asked, answers), self._probe = self._probe, None
+            self.vetting.judge(answers.result(), asked, asked & leases)
+        due = self.vetting.due(threads, leases)
+        for worker, error, others_were_fit in self.vetting.rejects():
+            if not others_were_fit:
+                raise error
+            self._reject(worker, error)
+        if due and self._probe is None:
+            self._probe = leases, self.in_background(self._ask(due, leases))
 
     async def _ask(self, workers: list[str], leases: frozenset[Path]) -> dict[str, Any]:
         try:
             paths = list(map(str, leases))
-            return await self.client.run(_make_probe(), paths, workers=workers, on_error="ignore")
-        except (OSError, KeyError):  # A worker has just left.
-            return {}
-
-    def _judge(
-        self, answers: dict[str, Any], asked: frozenset[Path], held: frozenset[Path], alive: Any
-    ) -> None:
-        fit = []
-        for worker, (host, version, unseen) in answers.items():
-            who, blind = f"the worker {worker} on {host}", held.intersection(map(Path, unseen))
-            if version != __version__:
-                error = WorkersUnavailable(
-                    f"{who} has {(version and f'cidflow {version}') or 'no cidflow'}, and this is "
-                    f"cidflow {__version__}; give every worker the same environment"
-                )
-            elif blind:
-                error = WorkersUnavailable(
-                    f"{who} cannot see or write to {min(blind).parents[1]}; "
-                    "put the store on a file system that all workers share",
-                    min(blind),
-                )
-            else:
-                fit.append(worker)
-                continue
-            if not self._ever_fit >= (blind or held):
-                raise error
-            self._reject(worker, error)
-        self._vetted |= {worker: asked for worker in fit if worker in alive}
-        self._ever_fit |= held if fit else set()
-
-
-def _make_probe() -> Callable[[list[str]], Any]:
-    """A nested function travels as code, and so runs on a worker that has no cidflow."""
-
-    def probe(leases: list[str]) -> Any:
-        import os
-        import socket
-
-        try:
-            version = __import__("cidflow").__version__
-        except (ImportError, AttributeError):
-            version = None
-        unseen = [path for path in leases if not os.access(path, os.W_OK)]
-        return socket.gethostname(), version, unseen
-
-    return probe
+            return await self.client.run(make_probe(), paths, workers=workers, on_error="return")
+        except Exception as error:  # most likely because one of them has just left
+            return dict.fromkeys(workers, error) if len(workers) == 1 else {}
 
 
 def start_scheduler(stack: ExitStack, keys: Path, **address: Any) -> Client:

@@ -33,9 +33,9 @@ def job_states() -> dict[str, JobState] | None:
     return {row[0]: JobState(*row[1:]) for row in rows if len(row) == 4}
 
 
-def cancel(ids: Collection[str]) -> None:
-    if ids:
-        _call("scancel", *ids)
+def cancel(ids: Collection[str]) -> bool:
+    """Returns whether SLURM took the request."""
+    return not ids or _call("scancel", *ids) is not None
 
 
 def _call(*command: str) -> str | None:
