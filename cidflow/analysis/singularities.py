@@ -20,6 +20,7 @@ _CONTRAST = 2.5
 _STRIDES = (1, 2, 3, 5, 8, 13, 21)
 _WINDOW = 4  # points on each side of the peak, at its stride
 _CONTINUOUS = np.array([0.4, 0.55, 0.7, 0.85, 1.0])
+_LEAST_ODD = 0.7
 _DECISIVE = 6.0  # in χ²
 _RESAMPLES = 200
 
@@ -126,8 +127,8 @@ def _fit(x: Array, y: Array, error: Array, centre: int, stride: int) -> Finding:
 
     jump, jump_places = _best_fits(xs, errors, data, places, np.zeros(1))
     cusp, cusp_places = _best_fits(xs, errors, data, places, _CONTINUOUS)
-    # Where even the better form misses the points, that misfit is the true noise.
-    misfit = max(1.0, min(jump[0], cusp[0]) / max(len(xs) - 5, 1))
+    # Where even the better form misses by more than chance explains, the excess counts as noise.
+    misfit = max(1.0, min(jump[0], cusp[0]) / stats.chi2.ppf(0.9, max(len(xs) - 5, 1)))
     lead = (cusp[0] - jump[0]) / misfit
     order = "discontinuous" if lead > _DECISIVE else "continuous" if lead < -_DECISIVE else ""
 
@@ -150,8 +151,10 @@ def _best_fits(
     """The least χ² of each column of weighted `data`, over all places and powers, and its place."""
     offsets = (x - places[:, None]) / np.ptp(x)
     shapes = abs(offsets) ** powers[:, None, None]
-    # The singular part lies on one side, or on both with like or opposite signs.
-    singular = np.stack([shapes * side for side in (offsets > 0, offsets < 0, 1, np.sign(offsets))])
+    # The singular part lies on one side, or on both. With opposite signs it is an inflection, as in
+    # the Ising model, and a low power of that kind could not be told from a jump.
+    sides = [shapes * side for side in (offsets > 0, offsets < 0, 1)]
+    singular = np.concatenate([*sides, shapes[powers >= _LEAST_ODD] * np.sign(offsets)])
     background = np.vander((x - x.mean()) / np.ptp(x), 3 if len(x) > 7 else 2) / error[:, None]
     basis = np.linalg.qr(background)[0]
     residue = data - basis @ (basis.T @ data)

@@ -1,7 +1,6 @@
 """Which reader a file needs. A new format is a file in this folder and an entry in `READERS`."""
 
 import glob
-import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from os import PathLike
@@ -79,8 +78,9 @@ def read_frames(source: Source) -> Iterator[Frame]:
             yield from frames
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(getattr(error, "strerror", None) or str(error)) from None
-        except (ArithmeticError, AttributeError, LookupError, TypeError, struct.error) as error:
-            # The formats' libraries meet a damaged header with errors of any kind.
+        except (InputError, MemoryError, Warning):
+            raise
+        except Exception as error:  # The formats' libraries meet damage with errors of any kind.
             raise InputError(f"cannot be read, and may be damaged ({error!r})") from error
 
 

@@ -28,7 +28,7 @@ def test_one_threshold_for_many_files_in_natural_order(grids, tmp_path):
     for files in (tmp_path, tmp_path / "*.png", sorted(tmp_path.iterdir())):
         assert_array_equal(grids(files), BINARY)
     assert_array_equal(grids(tmp_path, threshold=99), STACK > 99)
-    assert_array_equal(grids(tmp_path, as_is=True), STACK)
+    assert_array_equal(grids(tmp_path, as_is=True, channel=0), STACK)
     levels = np.ceil((STACK - STACK.min()) / np.ptp(STACK) * 4).clip(1) - 1
     assert_array_equal(grids(tmp_path, levels=4), levels)
 

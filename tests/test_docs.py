@@ -1,0 +1,47 @@
+"""The examples in the README and the docs run as they stand, and their links lead somewhere."""
+
+import re
+import shutil
+
+import pytest
+
+import cidflow
+from cidflow.models import Manna, RandOrg
+from tests.helpers import PROJECT, code_blocks, drive
+
+PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
+RUN = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("method", "sweeps", "store", "analysis", "own-data")),
+]
+
+
+@pytest.mark.parametrize("page", RUN)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if "sweeps" not in page:
+        models = [Manna(size=16), RandOrg(size=8)]
+        drive(cidflow.Sweep(models, density=[0.6, 0.7], time=[0, 5], seed=2), tmp_path / "out.zarr")
+    shutil.copy(PROJECT / "tests/readers/data/flat-x.dump", "run.dump.gz")
+    blocks, names = code_blocks(page, "python"), {"cidflow": cidflow}
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+
+
+def test_the_sweep_file_example(tmp_path):
+    (tmp_path / "sweep.toml").write_text(code_blocks("docs/sweeps.md", "toml")[0])
+    assert list(cidflow.Sweep.load(tmp_path / "sweep.toml").models) == [
+        "manna-size-64",
+        "manna-size-128",
+        "ring",
+    ]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]

@@ -1,0 +1,65 @@
+"""Every name and flag here is a promise. Add to the lists with care, and never take away."""
+
+import typer
+
+import cidflow
+from cidflow.cli import _app
+
+NAMES = {
+    "": (
+        "CidflowError InputError Job Sweep __version__ analysis cid exact factorize "
+        "flatten import_files measure_files models open_results open_snapshots plots "
+        "quantize remeasure run sequences submit"
+    ),
+    "analysis": (
+        "correlation_length critical_exponents effective_rate export extrapolate "
+        "local_cid number_variance ordering_gap pair_correlation refine relative_cid "
+        "relaxation_times structure_factor transitions"
+    ),
+    "exact": (
+        "bernoulli_entropy clg_absorbing_entropy clg_active_entropy clg_activity "
+        "ising_energy ising_entropy"
+    ),
+    "models": (
+        "Abp Bernoulli Clg ClgAbsorbing ClgActive CustomModel Deterministic HardDisks "
+        "Ising Manna RandOrg"
+    ),
+    "plots": ("cid_curves compare overview preview relaxation_curves slowing_down snapshot"),
+    "sequences": (
+        "baum_sweet dragon ehrenfeucht_mycielski fibonacci_word periodic pi_digits "
+        "rudin_shapiro thue_morse"
+    ),
+}
+FLAGS = {
+    "run": ("--store --workers --scheduler --cluster --slice-seconds --refine --dry-run"),
+    "presets": (""),
+    "remeasure": ("--estimator --scan --bins --workers --scheduler --cluster"),
+    "status": ("--json --verify"),
+    "measure": (
+        "--estimator --scan --json --output -o --preview --threshold --levels --as-is "
+        "--bins --bin-size --species --box --periodic --no-periodic --format --dimensions "
+        "--key --channel --frame-column --workers --scheduler --store --model --density "
+        "--temperature --seed --time"
+    ),
+    "plot": ("--output -o"),
+    "analyze": ("--json"),
+    "export": ("--output -o"),
+    "serve": ("--workers --cluster"),
+    "submit": ("--store --slice-seconds"),
+    "cancel": (""),
+}
+
+
+def test_public_names():
+    for module, names in NAMES.items():
+        namespace = getattr(cidflow, module) if module else cidflow
+        assert set(namespace.__all__) == set(names.split())
+        assert all(hasattr(namespace, name) for name in namespace.__all__)
+
+
+def test_commands_and_flags():
+    found = {
+        name: {flag for p in command.params for flag in p.opts + p.secondary_opts if flag[0] == "-"}
+        for name, command in typer.main.get_command(_app).commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
