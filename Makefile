@@ -8,8 +8,9 @@ demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
 	$(BIN)/cidflow plot build/demo.zarr -o build/demo.png
 
+# Many tests mostly wait for a cluster, so three processes suit two cores.
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ bucket on that side. So a position costs one insertion, and only a factor's star
 of three short lists and a comparison of machine words for each entry.
 """
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,9 @@ _ADVANCE_PER_SITE = 2
 _EARNED_PER_SITE = 6
 _EARNED_PER_FACTOR = 24 * _CANDIDATE_WORK
 
+_KEPT_WORDS = 2**23
+_kept = threading.local()
+
 
 def parse(
     labels: Array, alphabet: int, factors: Array, extra: int = 0, budget: int | None = None
@@ -45,9 +49,8 @@ def parse(
     packed, bits = pack(labels, alphabet)
     code = Code.fit(labels, packed, bits, alphabet)
     # Fewer buckets make insertions cheaper and searches dearer, and low entropy has few searches.
-    buckets = int(sites * min(max(code.entropy, 1 / 16), 3 / 4)) + 1
-    # One block, which is large enough for NumPy to ask for huge pages.
-    memory = np.empty(sites + _LOOKAHEAD + buckets + 2 * MASK_WIDTH, np.uint32)
+    buckets = int(sites * min(max(2 * code.entropy, 1 / 16), 7 / 8)) + 1
+    memory = _scratch(sites + _LOOKAHEAD + buckets + 2 * MASK_WIDTH)
     memory[sites:] = 0
     links, heads = memory[: sites + _LOOKAHEAD], memory[sites + _LOOKAHEAD :]
     code.assign(labels, buckets, links)
@@ -55,6 +58,15 @@ def parse(
         budget = _ADVANCE_PER_SITE * sites + 2**14
     count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget)
     return count if count >= 0 else None
+
+
+def _scratch(words: int) -> Array:
+    """Each thread keeps its index's memory, as fresh pages would add a third to the time."""
+    if words > _KEPT_WORDS:
+        return np.empty(words, np.uint32)
+    if len(getattr(_kept, "memory", ())) < words:
+        _kept.memory = np.empty(words, np.uint32)
+    return _kept.memory[:words]
 
 
 @kernel
