@@ -28,7 +28,7 @@ bench: .venv/.bench
 # Stop it and start it again as you like: the sweeps resume.
 reproduce: .venv/.notebooks
 	for preset in clg manna randorg sequences bernoulli ising abp abp-fast; do \
-		$(BIN)/cidflow run quick-$$preset --store build/reproduce/stores/$${preset%-fast}.zarr || exit; \
+		$(BIN)/cidflow run quick-$$preset --store build/reproduce/stores/$$preset.zarr || exit; \
 	done
 	cp notebooks/paper-*.ipynb build/reproduce
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace --log-level=ERROR build/reproduce/*.ipynb

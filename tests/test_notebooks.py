@@ -36,7 +36,9 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("notebooks")
     for preset in (name for name in preset_names() if name.startswith("quick-")):
         (folder / preset).write_text(shrunk(preset))
-        drive(Sweep.load(folder / preset), folder / "stores" / f"{preset.split('-')[1]}.zarr")
+        drive(
+            Sweep.load(folder / preset), folder / "stores" / f"{preset.removeprefix('quick-')}.zarr"
+        )
     return folder
 
 

@@ -27,6 +27,7 @@ from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 _TEND_SECONDS = 0.25
 _SAVE_SECONDS = 1.0
 _TASK_OVERHEAD_SECONDS = 0.002
+_SLICES_PER_SECOND = 100  # Many threads get longer slices, or they would swamp the driver.
 _FINAL_SLICE_SECONDS = 2.0
 _SHARED_SLICE_SECONDS = 5.0
 _DRAIN_SECONDS = 2.0
@@ -160,9 +161,10 @@ class Dispatcher:
 
     def _next_bundle(self, driver: Driver) -> list[Task]:
         """The driver's next task, and more like it if such tasks have been short."""
-        longest = min(self._pool.longest_slice, self._longest_slice)
+        shortest = self._threads / _SLICES_PER_SECOND
+        longest = min(self._pool.longest_slice, max(self._longest_slice, shortest))
         tasks: list[Task] = []
-        while task := driver.schedule.next_task(longest):
+        while task := driver.schedule.next_task(shortest, longest):
             if tasks and (task.suspect or task.name[0] != tasks[0].name[0]):
                 driver.schedule.put_back(task)
                 break
@@ -217,7 +219,7 @@ class Dispatcher:
                 driver.save(progress := self.progress(driver))
                 if len(self.drivers) == 1:  # Toward the end, short slices let runs end together.
                     self._longest_slice = max(
-                        _FINAL_SLICE_SECONDS, (progress.seconds_left or 0) / 4
+                        _FINAL_SLICE_SECONDS, (progress.seconds_left or 0) / 3
                     )
         # However large the sweep or slow the disk, saving takes a tenth of our time at most.
         self._next_save = started + max(_SAVE_SECONDS, 10 * (time.monotonic() - started))

@@ -26,7 +26,7 @@ from cidflow.store.writer import StoreWriter
 from cidflow.sweep.axes import Axes
 from cidflow.sweep.plan import Method, Plan
 
-_FIRST_SLICE_SECONDS = 2.0  # Short, to learn early what each run costs. Later ones double.
+_FIRST_SLICE_SECONDS = 2.0  # Short, to learn early what each run costs. Later ones grow.
 _SHORTEST_RETRY_SECONDS = 0.05
 _BATCH_SITES = 2**25
 _ATTEMPTS = 3
@@ -115,12 +115,10 @@ class Schedule:
         for label in plan.stored:
             self._add(label, store.manifest.models[label].axes, None)
         heapq.heapify(self._slices)
-        again = {(run.series.label, run.value, run.seed) for *_, run in self._slices}
-        self._other_failures = [
-            dataclasses.replace(failure, earlier=True)
-            for failure in notes.read_failures(store.root)
-            if (failure.model, failure.value, failure.seed) not in again
-        ]
+        failures = {(f.model, f.value, f.seed): f for f in notes.read_failures(store.root)}
+        for *_, run in self._slices:  # These are tried again.
+            failures.pop((run.series.label, run.value, run.seed), None)
+        self._other_failures = [dataclasses.replace(f, earlier=True) for f in failures.values()]
         notes.write_failures(store.root, self._other_failures)
 
     @property
@@ -132,8 +130,8 @@ class Schedule:
     def finished(self) -> bool:
         return not (self.unfinished or self.in_flight or self._batches)
 
-    def next_task(self, longest: float = math.inf) -> Task | None:
-        """The most urgent task, of `longest` seconds at most; None if all must wait."""
+    def next_task(self, shortest: float = 0.0, longest: float = math.inf) -> Task | None:
+        """The most urgent task, with a slice within these seconds; None if all must wait."""
         while self._delayed and self._delayed[0][0] < time.monotonic():
             self._requeue(heapq.heappop(self._delayed)[-1])
         task = None
@@ -141,7 +139,7 @@ class Schedule:
             if self._batches:
                 task = self._batches.popleft()
             else:
-                task = self._slice(heapq.heappop(self._slices)[-1], longest)
+                task = self._slice(heapq.heappop(self._slices)[-1], shortest, longest)
         if task is not None:
             self.in_flight += 1
             task.run.in_flight += 1
@@ -183,7 +181,7 @@ class Schedule:
         run = self._returned(task)
         run.kills, run.deaths = run.kills + 1, run.deaths + deaths
         shortest = min(_SHORTEST_RETRY_SECONDS, run.slice_seconds)
-        run.slice_seconds = max(run.slice_seconds / 4, shortest)
+        run.slice_seconds = max(run.slice_seconds / 8, shortest)
         if run.deaths >= _DEATHS and run.kills >= _ATTEMPTS:
             self._give_up(
                 run,
@@ -234,14 +232,15 @@ class Schedule:
             guess = series.sites * (1 + axes.times[-1]) * value
             self._slices.append(((0, -guess), next(self._order), run))
 
-    def _slice(self, run: _Run, longest: float) -> Task | None:
+    def _slice(self, run: _Run, shortest: float, longest: float) -> Task | None:
         if run.to_simulate is None:
             self._begin(run)
         if run.failed or not (run.series.model and run.to_simulate):
             run.simulating = False
             return None
         # Slices that all ended at once would queue for the driver.
-        seconds = min(run.slice_seconds, longest) * self._random.uniform(0.75, 1)
+        wanted = run.slice_seconds if run.kills else max(run.slice_seconds, shortest)
+        seconds = min(wanted, longest, self._slice_seconds) * self._random.uniform(0.75, 1)
         order = Slice(*self._basics(run, run.to_simulate), run.series.model, run.rebuild, seconds)
         return Task(simulate, order, run)
 
@@ -294,7 +293,7 @@ class Schedule:
             return
         left = report.seconds_left if run.to_simulate else 0.0
         self._costs.learn(run.series.label, run, report.seconds, left)
-        run.slice_seconds = min(2 * run.slice_seconds, self._slice_seconds)
+        run.slice_seconds = min(4 * run.slice_seconds, self._slice_seconds)
         run.simulating = False
         self._queue_slice(run)
 

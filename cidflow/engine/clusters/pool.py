@@ -62,7 +62,8 @@ class Pool:
 
     def submit(self, graph: dict[Any, Any]) -> list[Future[Any]]:
         with self._connected():
-            return self.client.get(graph, list(graph), sync=False)
+            # By default Dask would let later tasks overtake these for a minute.
+            return self.client.get(graph, list(graph), sync=False, fifo_timeout="0s")
 
     def interrupt(self, workers: list[str] | None = None) -> None:
         """Ask running slices to save their state and return. This does not wait."""
