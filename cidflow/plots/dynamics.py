@@ -56,6 +56,7 @@ def relaxation_curves(
             parameters = (fit[name].item() for name in ("tau", "delta", "amplitude", "plateau"))
             ax.plot(t, decay_curve(t, *parameters), "k--", linewidth=0.8)
     ax.set_xscale("log")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     return finish(ax, values["time"], values, title=label, legend=control)
 
 

@@ -10,12 +10,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
+import dask
 from distributed import Client, Future, LocalCluster
 from distributed.client import ClosedClientError
 
 from cidflow._errors import CidflowError
 from cidflow.engine.clusters.security import make_keys
 from cidflow.engine.clusters.vetting import Vetting, WorkersUnavailable, make_probe
+from cidflow.engine.clusters.worker import QUIET
 from cidflow.engine.tasks import interrupt_slices
 
 _Result = TypeVar("_Result")
@@ -133,18 +135,19 @@ class Pool:
 def start_scheduler(stack: ExitStack, keys: Path, **address: Any) -> Client:
     """A client of a new scheduler in this process, which wants new keys; `stack` will stop both."""
     security = make_keys(keys)
-    cluster = LocalCluster(
-        n_workers=0,
-        protocol="tls://",
-        security=security,
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-        # The driver hears of every death, and decides what is tried again.
-        scheduler_kwargs={"allowed_failures": 0},
-        **address,
-    )
-    stack.enter_context(cluster)
-    client = Client(cluster, security=security, set_as_default=False)
+    with dask.config.set(QUIET):
+        cluster = LocalCluster(
+            n_workers=0,
+            protocol="tls://",
+            security=security,
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            # The driver hears of every death, and decides what is tried again.
+            scheduler_kwargs={"allowed_failures": 0},
+            **address,
+        )
+        stack.enter_context(cluster)
+        client = Client(cluster, security=security, set_as_default=False)
     stack.callback(client.close)
     return client
 

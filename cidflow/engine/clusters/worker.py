@@ -14,11 +14,19 @@ LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
 MODULE = "distributed.cli.dask_worker"
 CONNECT_SECONDS = 30
 
+# Dask's monitors of itself would take several per cent of a core in each process.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    **{f"DASK_{k.upper().replace('.', '__').replace('-', '_')}": str(v) for k, v in QUIET.items()},
     "PYTHONSAFEPATH": "1",  # A file in the working folder must not shadow a module.
 }
 
