@@ -18,7 +18,8 @@ def shrunk(preset):
     """The preset's models and axes, in tiny systems with two seeds."""
     lines, tables = [], Sweep.load(preset).to_dict()["models"]
     for label, table in tables.items():
-        table.pop("bins", None)
+        if "bins" in table:
+            table["bins"] = 32
         table["seed"] = table["seed"][:2]
         if "-size-" not in label:
             table["size"] = SMALL.get("manna" if "manna" in preset else table["kind"], 400)

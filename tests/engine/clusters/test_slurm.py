@@ -160,6 +160,8 @@ def test_the_driver_as_a_job_requeues_itself(tmp_path):
     call("scancel", "--batch", "--signal=USR1", job)  # as SLURM does before the walltime
     wait_for(lambda: queue() == queue("--states=PENDING") == [job])
     assert Job(store).status().state == "incomplete"
-    wait_for(lambda: not queue() or call("scontrol", "update", f"job={job}", "StartTime=now") == [])
+    # SLURM would wait two minutes. Within a second or so, its node would refuse the job as revoked.
+    time.sleep(5)
+    call("scontrol", "update", f"job={job}", "StartTime=now")
     wait_for(lambda: not queue(), 200)
     assert_undisturbed(store, sweep)
