@@ -19,7 +19,7 @@ def shrunk(preset):
     lines, tables = [], Sweep.load(preset).to_dict()["models"]
     for label, table in tables.items():
         if "bins" in table:
-            table["bins"] = 32
+            table["bins"] = 64
         table["seed"] = table["seed"][:2]
         if "-size-" not in label:
             table["size"] = SMALL.get("manna" if "manna" in preset else table["kind"], 400)
