@@ -31,7 +31,7 @@ reproduce: .venv/.notebooks
 		$(BIN)/cidflow run quick-$$preset --store build/reproduce/stores/$$preset.zarr || exit; \
 	done
 	cp notebooks/paper-*.ipynb build/reproduce
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace --log-level=ERROR build/reproduce/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace build/reproduce/*.ipynb
 	@echo "The figures and the executed notebooks are in build/reproduce"
 
 # Leaves build/, which holds results.
