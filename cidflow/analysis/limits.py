@@ -8,6 +8,7 @@ import xarray as xr
 from cidflow._errors import InputError
 from cidflow._jit import Array
 from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
+from cidflow.analysis.stacks import named
 
 _SIZED = ("model", "size", "sites", "bins")
 
@@ -71,7 +72,7 @@ def effective_rate(
     raw = _late_means(results, "cid_raw", since)
     excess = raw / xr.where(entropy > 0, entropy, np.nan) - 1
     rate = excess / convergence_scale(raw["sites"]).where(raw["sites"] > 2)
-    return rate.rename("rate").drop_attrs(deep=False).assign_attrs(long_name="effective rate A*")
+    return named(rate, "rate", "effective rate A*")
 
 
 def _late_means(results: xr.Dataset, variable: str, since: float | None) -> xr.DataArray:

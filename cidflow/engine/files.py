@@ -16,7 +16,7 @@ from cidflow._validation import at
 from cidflow.engine.displays import make_display
 from cidflow.engine.streaming import Measured, measure_series
 from cidflow.measure.estimators import check_method
-from cidflow.models.base import LATTICE_DIMS, MAX_SITES, Field
+from cidflow.models.base import LARGEST_SYMBOL, LATTICE_DIMS, MAX_SITES, Field, fits_store
 from cidflow.readers.formats import Files
 from cidflow.readers.series import Quantized, Series
 from cidflow.store.importing import Imported, import_run
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from cidflow.engine.clusters.pool import Pool
-
-_LARGEST_SYMBOL = 32767
 
 
 def measure_files(
@@ -246,6 +244,6 @@ class _Symbols:
             names, indices = np.unique(grid.astype(str), return_inverse=True)
             codes = [self._codes.setdefault(name, len(self._codes)) for name in names.tolist()]
             grid = np.array(codes)[indices]
-        if max(int(grid.max()), -int(grid.min())) > _LARGEST_SYMBOL:
-            raise InputError(f"a store takes symbols within ±{_LARGEST_SYMBOL}; give --levels")
+        if not fits_store(grid):
+            raise InputError(f"a store takes symbols within ±{LARGEST_SYMBOL}; give --levels")
         return grid

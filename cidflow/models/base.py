@@ -15,6 +15,9 @@ from cidflow.models.streams import new_stream
 MAX_SITES = 2**28
 """The largest lattice of a model: a snapshot must fit in one compressed chunk."""
 
+LARGEST_SYMBOL = 32767
+"""Of a 16-bit grid, whose most negative value marks a snapshot as unwritten."""
+
 CONTROLS = ("density", "temperature")
 LATTICE_DIMS = ("w", "z", "y", "x")
 STACK_DIMS = ("model", *CONTROLS, "time", "seed", "frame")
@@ -142,6 +145,11 @@ class Model(pydantic.BaseModel):
     @abstractmethod
     def _observe(self, state: State) -> Snapshot:
         """Show the state, leaving it as it is."""
+
+
+def fits_store(grid: Array) -> bool:
+    """Whether every value of a numeric grid lies within ±`LARGEST_SYMBOL`."""
+    return max(int(grid.max()), -int(grid.min())) <= LARGEST_SYMBOL
 
 
 def steps_due(time: float, step: float) -> int:

@@ -13,11 +13,13 @@ from cidflow._jit import Array
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
 from cidflow.models.base import (
     CONTROLS,
+    LARGEST_SYMBOL,
     MAX_SITES,
     WORK_PER_SECOND,
     Model,
     Snapshot,
     State,
+    fits_store,
     steps_due,
 )
 
@@ -34,7 +36,6 @@ _RESERVED = {
     "factors",
     *CONTROLS,
 }
-_LARGEST_SYMBOL = 32767
 
 
 class CustomModel(Model):
@@ -117,8 +118,8 @@ class CustomModel(Model):
             raise ValueError(
                 f"observe gave a grid of shape {grid.shape}, and shape is {self.shape}"
             )
-        if grid.dtype.kind in "OUST" or max(int(grid.max()), -int(grid.min())) > _LARGEST_SYMBOL:
-            raise ValueError(f"a grid must hold whole numbers within ±{_LARGEST_SYMBOL}")
+        if grid.dtype.kind in "OUST" or not fits_store(grid):
+            raise ValueError(f"a grid must hold whole numbers within ±{LARGEST_SYMBOL}")
         observables = {name: float(shown[name]) for name in self.observables}
         return Snapshot({"grid": grid.astype(self._dtype)}, observables)
 

@@ -18,7 +18,7 @@ _MOST_FRAMES = 10**8
 
 def read_npy(source: Source) -> Iterator[Frame]:
     with open_binary(source.path) as file:
-        yield from _read_stream(source, file, source.path.stat().st_size * 1032)
+        yield from _read_stream(source, file)
 
 
 def read_npz(source: Source) -> Iterator[Frame]:
@@ -29,7 +29,7 @@ def read_npz(source: Source) -> Iterator[Frame]:
             }
             member = members[_choose(list(members), source.options.key)]
             with archive.open(member) as file:
-                yield from _read_stream(source, file, source.path.stat().st_size * 1032)
+                yield from _read_stream(source, file)
     except zipfile.BadZipFile as error:
         raise InputError(f"this is no whole .npz file: {error}") from None
 
@@ -98,7 +98,7 @@ def _choose(names: list[str], key: str | None) -> str:
     return key or names[0]
 
 
-def _read_stream(source: Source, file: IO[bytes], most_bytes: int) -> Iterator[Frame]:
+def _read_stream(source: Source, file: IO[bytes]) -> Iterator[Frame]:
     npy = np.lib.format
     read_header = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -109,7 +109,7 @@ def _read_stream(source: Source, file: IO[bytes], most_bytes: int) -> Iterator[F
     lead, particles = _leading(source, shape, dtype, None)
     # In Fortran order the frames are interleaved, so the array is read whole.
     piece = shape if fortran else shape[lead:]
-    check_claim(math.prod(piece), "values", most_bytes / max(dtype.itemsize, 1))
+    check_claim(math.prod(piece), "values", source.most_bytes / max(dtype.itemsize, 1))
     for count in range(1 if fortran else math.prod(shape[:lead])):
         data = file.read(size := math.prod(piece) * dtype.itemsize)
         if len(data) < size:

@@ -12,6 +12,8 @@ from cidflow._jit import Array
 from cidflow.measure.symbols import MAX_SITES
 from cidflow.readers.options import Options
 
+_DEFLATE_RATIO = 1032  # the most that deflate can achieve
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -48,6 +50,11 @@ class Source:
     options: Options
     warn: Callable[[str], None]
     """For what the user should know about this file, but need not be stopped for."""
+
+    @property
+    def most_bytes(self) -> int:
+        """The most that the file could hold, if it is compressed."""
+        return self.path.stat().st_size * _DEFLATE_RATIO
 
     def cut_short(self, frames: int) -> None:
         """Report that the file ends in the middle of a frame, after this many whole ones."""

@@ -10,8 +10,6 @@ from cidflow._jit import Array
 from cidflow.readers.frames import Particles, Source, check_claim
 from cidflow.readers.lines import Line, Numbers, read_lines
 
-_GZIP_RATIO = 1032  # the most that deflate can achieve
-
 
 def read_trajectory(
     source: Source, read_frame: Callable[[Source, Iterator[Line]], Particles]
@@ -41,7 +39,7 @@ def read_count(source: Source, lines: Iterator[Line]) -> int:
     number, text = whole_line(lines)
     if not text.isdecimal():
         raise InputError(f'line {number}: expected the number of atoms, got "{text[:40]}"')
-    check_claim(int(text), "atoms", source.path.stat().st_size * _GZIP_RATIO)
+    check_claim(int(text), "atoms", source.most_bytes)
     return int(text)
 
 
