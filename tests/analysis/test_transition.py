@@ -38,7 +38,7 @@ def test_a_singularity_is_placed_within_its_error_and_classed(name, points):
         deviations.append(abs(found.critical - place) / found.critical_error)
     assert max(deviations) < 3
     assert {o for o, _ in orders} <= {order, ""}
-    assert sum(o == order and feature in features for o, feature in orders) >= 15
+    assert sum(o == order and feature in features for o, feature in orders) >= 20
 
 
 SMOOTH = {
