@@ -8,7 +8,7 @@ import pydantic
 
 from cidflow._jit import Array
 from cidflow.measure.quantization import count_in_bins, exclusive_bins
-from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, check_range
+from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, check_range, fits_store
 from cidflow.models.streams import uniforms
 
 MAX_SIZE = 4096
@@ -71,7 +71,7 @@ class DiskModel(Model):
 
     def _snapshot(self, positions: Array, observables: dict[str, float]) -> Snapshot:
         grid = count_in_bins(positions, self._side, self.bins)
-        if grid.max() > np.iinfo(np.int16).max:
+        if not fits_store(grid):
             raise OverflowError(f"a bin holds {grid.max()} centres; use more bins")
         padded = np.full((self.size**2, 2), np.nan)
         padded[: len(positions)] = positions

@@ -7,6 +7,7 @@ import pydantic
 
 from cidflow._errors import InputError
 from cidflow._validation import explain
+from cidflow.models.base import LARGEST_SYMBOL
 
 _Format = Literal[
     "image", "tiff", "npy", "npz", "zarr", "matrix", "sequence", "table", "lammps", "gsd", "xyz"
@@ -28,7 +29,7 @@ class Options(pydantic.BaseModel):
     frame_column: str | None = None
     channel: int | None = pydantic.Field(default=None, ge=0)
     threshold: float | None = None
-    levels: int | None = pydantic.Field(default=None, ge=2, le=32767)
+    levels: int | None = pydantic.Field(default=None, ge=2, le=LARGEST_SYMBOL)
     as_is: bool = False
     bins: Annotated[
         tuple[pydantic.PositiveInt, ...] | None, pydantic.BeforeValidator(_as_tuple)
