@@ -8,7 +8,7 @@ import numpy as np
 
 import cidflow
 from cidflow import sequences
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.models import Clg, Ising, Manna, RandOrg
 from cidflow.models.base import Model, State
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.models import Abp
 from cidflow.models.base import State
 from cidflow.models.soft_disks import energy_and_forces

@@ -9,7 +9,7 @@ import pydivsufsort
 import cidflow
 from benchmarks.inputs import REPETITIVE, TYPICAL, coins, snapshot
 from benchmarks.timing import Row, best_times
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.estimators import estimate
 from cidflow.measure.lz77 import count_factors
 from cidflow.measure.symbols import encode

@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from cidflow._jit import Array, u64
+from cidflow.core.jit import Array, u64
 from cidflow.models.streams import below, draw, load, save, uniform
 
 compiled = numba.njit(error_model="numpy")

@@ -11,7 +11,7 @@ import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 import cidflow
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.engine.driver import Driver
 from cidflow.engine.schedule import Task
 from cidflow.engine.tasks import Report, Slice

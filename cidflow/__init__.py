@@ -7,20 +7,20 @@ loaded on first use, so importing cidflow costs next to nothing.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cidflow._errors import CidflowError, InputError
-from cidflow._version import __version__
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.version import __version__
 
 if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
-    from cidflow._cid import cid
-    from cidflow._quantize import quantize
-    from cidflow.engine.files import import_files, measure_files
-    from cidflow.engine.job import Job
+    from cidflow.api.cid import cid
+    from cidflow.api.files import import_files, measure_files
+    from cidflow.api.quantize import quantize
     from cidflow.engine.remeasuring import remeasure
     from cidflow.engine.running import run
-    from cidflow.engine.submitting import submit
     from cidflow.measure.lz77 import factorize
     from cidflow.measure.scans import flatten
+    from cidflow.service.job import Job
+    from cidflow.service.submitting import submit
     from cidflow.store.reader import open_results, open_snapshots
     from cidflow.sweep.sweep import Sweep
 
@@ -49,17 +49,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Job": "engine.job",
-    "submit": "engine.submitting",
+    "Job": "service.job",
+    "submit": "service.submitting",
     "Sweep": "sweep.sweep",
-    "cid": "_cid",
+    "cid": "api.cid",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",
-    "import_files": "engine.files",
-    "measure_files": "engine.files",
+    "import_files": "api.files",
+    "measure_files": "api.files",
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
-    "quantize": "_quantize",
+    "quantize": "api.quantize",
     "remeasure": "engine.remeasuring",
     "run": "engine.running",
 }

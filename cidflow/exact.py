@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 
 __all__ = [
     "bernoulli_entropy",

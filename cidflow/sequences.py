@@ -4,8 +4,8 @@ import numbers
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array, kernel
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array, kernel
 
 __all__ = [
     "baum_sweet",

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError
 from cidflow.analysis.selection import control_of, describe, late, mean_and_error, one_model
+from cidflow.core.errors import InputError
 
 
 def ordering_gap(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 
 _LEAST_TIMES = 7
 _POWERS = (0.0, 2.0)

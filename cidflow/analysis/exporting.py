@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

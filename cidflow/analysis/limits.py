@@ -5,10 +5,10 @@ import re
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
 from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
 from cidflow.analysis.stacks import named
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 
 _SIZED = ("model", "size", "sites", "bins")
 

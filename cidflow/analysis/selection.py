@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown
 from cidflow.models.base import CONTROLS
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 
 LEAST_POINTS = 7
 

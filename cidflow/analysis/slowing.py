@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
 from cidflow.analysis.decay import Decay, fit_decay
 from cidflow.analysis.selection import by_model, control_of, describe, variable_of
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 
 SIDES = {"below": -1, "above": 1}
 FIRST_TIME = 3.0

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
 from cidflow.analysis.stacks import Dims, Stack, lattices, map_lattices, named
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.measure.estimators import check_method, estimate
 from cidflow.measure.symbols import as_lattice, encode
 

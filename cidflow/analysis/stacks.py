@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError, unknown
-from cidflow._jit import Array
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.jit import Array
 from cidflow.measure.estimators import estimate
 from cidflow.measure.quantization import count_in_bins
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
 from cidflow.analysis.stacks import Dims, Stack, lattices, map_lattices, named
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 
 
 def pair_correlation(stack: Stack, dims: Dims = None) -> xr.DataArray:

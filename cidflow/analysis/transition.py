@@ -8,7 +8,7 @@ import xarray as xr
 
 from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
 from cidflow.analysis.singularities import LEAST_POINTS, Finding, find_singularity
-from cidflow.sweep.axes import parse_axis
+from cidflow.core.axes import parse_axis
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep
 
 _EARLIER = 3  # The drift of a transition is measured since this fraction of the last time.

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from cidflow._errors import CidflowError, InputError
-from cidflow._version import __version__
 from cidflow.cli import conclusions, files, service, status, sweeps
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.version import __version__
 
 _app = typer.Typer(
     add_completion=False,

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cidflow._errors import InputError
 from cidflow.cli.options import AsJson, Estimator, Scan, Scheduler, check_one_cluster, joined
 from cidflow.cli.output import prepare_figure, print_json, print_table, save_figure
+from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,7 +86,7 @@ def measure(
         warnings.showwarning = _show_warning
         if preview is not None:
             _draw_preview(files, reading, preview)
-        from cidflow.engine.files import import_files, measure_files
+        from cidflow.api.files import import_files, measure_files
 
         options: dict[str, Any] = {"estimator": estimator, "scan": scan, **reading}
         if store is not None:

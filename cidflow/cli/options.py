@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 
 STORE_OPTION = typer.Option(metavar="OUT.zarr", help="The store to create, resume or extend.")
 
@@ -37,7 +37,7 @@ def joined(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
         yield None
         return
-    from cidflow.engine.clusters.choice import connect
+    from cidflow.clusters.choice import connect
 
     with closing(connect(scheduler)) as client:
         yield client

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

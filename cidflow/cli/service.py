@@ -11,15 +11,15 @@ from cidflow.cli.signals import stopping_on_signals
 def serve(workers: Workers = None, cluster: Cluster = None) -> None:
     """Keep a cluster, and drive the sweeps that are submitted, until stopped."""
     with stopping_on_signals():
-        from cidflow.engine import service
-        from cidflow.engine.clusters.choice import choose_pool
+        from cidflow.clusters.choice import choose_pool
+        from cidflow.service import serving
 
-        service.serve(choose_pool(workers=workers, cluster=cluster), _log)
+        serving.serve(choose_pool(workers=workers, cluster=cluster), _log)
 
 
 def submit(sweep: SweepArgument, store: StoreOption, slice_seconds: SliceSeconds = 60.0) -> None:
     """Hand a sweep to the service, and return at once."""
-    from cidflow.engine import submitting
+    from cidflow.service import submitting
 
     job = submitting.submit(sweep, store, slice_seconds=slice_seconds)
     print(f"Submitted. To follow it: cidflow status {shlex.quote(str(job.store))}")
@@ -27,7 +27,7 @@ def submit(sweep: SweepArgument, store: StoreOption, slice_seconds: SliceSeconds
 
 def cancel(store: Store) -> None:
     """Stop the sweep that is running in a store, keeping what is done."""
-    from cidflow.engine.job import Job
+    from cidflow.service.job import Job
 
     print("Cancelled." if Job(store).cancel() else "No sweep is running there.")
 

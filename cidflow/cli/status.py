@@ -18,12 +18,12 @@ def status(
     ] = False,
 ) -> None:
     """Show what is done and what is left. The exit status is 0 only if all is done and sound."""
-    from cidflow.engine.status import read_status
+    from cidflow.service.job import Job
     from cidflow.store import verification
     from cidflow.store.layout import store_root
 
     damage, marked = verification.verify(store_root(store)) if verify else ([], True)
-    report = read_status(store).to_dict()
+    report = Job(store).status().to_dict()
     if verify:
         report["damage"] = [{"path": str(item.path), "problem": item.problem} for item in damage]
         report["damage_marked"] = marked
@@ -37,7 +37,7 @@ def status(
 
 
 def _print_status(report: dict[str, Any]) -> None:
-    from cidflow.engine.progress import duration
+    from cidflow.progress.tally import duration
 
     message = f" ({report['message']})" if report["message"] else ""
     print(f"{report['store']}: {report['state']}{message}")

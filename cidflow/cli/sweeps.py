@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cidflow._errors import InputError
 from cidflow.cli.options import (
     STORE_OPTION,
     Cluster,
@@ -22,6 +21,7 @@ from cidflow.cli.options import (
 )
 from cidflow.cli.output import disk_size, print_table, rough
 from cidflow.cli.signals import stopping_on_signals
+from cidflow.core.errors import InputError
 from cidflow.sweep.presets import preset_names, preset_summary, preset_text
 
 if TYPE_CHECKING:
@@ -47,8 +47,8 @@ def run(
     """Compute what a store lacks of a sweep."""
     check_one_cluster(workers, scheduler, cluster)
     with stopping_on_signals():
+        from cidflow.clusters.choice import job_script
         from cidflow.engine import running
-        from cidflow.engine.clusters.choice import job_script
         from cidflow.sweep.sweep import Sweep
 
         loaded = Sweep.load(sweep)
@@ -116,7 +116,7 @@ def presets(
 
 
 def _print_forecast(sweep: "Sweep", store: str | Path | None) -> None:
-    from cidflow.engine.forecast import forecast
+    from cidflow.progress.forecast import forecast
     from cidflow.store.layout import store_root
 
     rows: list[list[Any]] = [

@@ -1,1 +1,1 @@
-"""Dask: the tasks, the driver that plans them, and the clusters that run them."""
+"""One plan to its end: the tasks, their schedule, the dispatcher and the driver."""

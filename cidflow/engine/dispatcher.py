@@ -15,14 +15,14 @@ from typing import Any
 from dask.task_spec import Task as DaskTask
 from distributed import Future, KilledWorker
 
-from cidflow._errors import CidflowError
-from cidflow.engine.clusters.pool import Pool
-from cidflow.engine.clusters.vetting import WorkersUnavailable
+from cidflow.clusters.pool import Pool
+from cidflow.clusters.vetting import WorkersUnavailable
+from cidflow.core.errors import CidflowError
 from cidflow.engine.driver import Driver
 from cidflow.engine.endings import Cancelled, write_error
-from cidflow.engine.progress import Progress
 from cidflow.engine.schedule import Task
 from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
+from cidflow.progress.tally import Progress
 
 _TEND_SECONDS = 0.25
 _SAVE_SECONDS = 1.0

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from cidflow._errors import CidflowError, InputError
+from cidflow.core.errors import CidflowError, InputError
 from cidflow.engine.endings import Cancelled, WriteFailed, write_error
-from cidflow.engine.progress import Progress
 from cidflow.engine.schedule import Schedule
+from cidflow.progress.tally import Progress
 from cidflow.store import notes
 from cidflow.store.writer import StoreWriter
 from cidflow.sweep.plan import Plan

@@ -3,7 +3,7 @@
 import errno
 from pathlib import Path
 
-from cidflow._errors import CidflowError
+from cidflow.core.errors import CidflowError
 from cidflow.store import notes
 
 

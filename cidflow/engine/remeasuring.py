@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
-from cidflow._errors import InputError, unknown
-from cidflow.engine.clusters.choice import choose_pool
-from cidflow.engine.clusters.config import ClusterLike
+from cidflow.clusters.choice import choose_pool
+from cidflow.clusters.config import ClusterLike
+from cidflow.core.errors import InputError, unknown
 from cidflow.engine.driver import Driver
 from cidflow.engine.running import run_to_end
 from cidflow.measure.estimators import check_method

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from cidflow._errors import CidflowError
-from cidflow.engine.clusters.choice import choose_pool
-from cidflow.engine.clusters.config import ClusterLike
-from cidflow.engine.clusters.pool import Pool
+from cidflow.clusters.choice import choose_pool
+from cidflow.clusters.config import ClusterLike
+from cidflow.clusters.pool import Pool
+from cidflow.core.errors import CidflowError
 from cidflow.engine.dispatcher import Dispatcher
-from cidflow.engine.displays import Display, make_display
 from cidflow.engine.driver import SLICE_SECONDS, Driver
-from cidflow.engine.status import failure_error
+from cidflow.progress.displays import Display, make_display
+from cidflow.progress.status import failure_error
 from cidflow.store.layout import StorePath, store_root
 from cidflow.store.reader import open_results
 from cidflow.sweep.sweep import SweepLike, as_sweep

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._version import __version__
-from cidflow.engine.costs import Costs
+from cidflow.core.axes import Axes
+from cidflow.core.version import __version__
 from cidflow.engine.endings import DiskFull
-from cidflow.engine.progress import Progress
 from cidflow.engine.tasks import Batch, Report, Slice, compress, simulate
 from cidflow.models.registry import pickled
+from cidflow.progress.costs import Costs
+from cidflow.progress.tally import Progress
 from cidflow.store import notes
 from cidflow.store.results import Point, block, positions
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import StoreWriter
-from cidflow.sweep.axes import Axes
 from cidflow.sweep.plan import Method, Plan
 
 _FIRST_SLICE_SECONDS = 2.0  # Short, to learn early what each run costs. Later ones grow.

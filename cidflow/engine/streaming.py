@@ -7,16 +7,16 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from cidflow._errors import CidflowError
-from cidflow._validation import at
-from cidflow.engine.displays import Display
-from cidflow.engine.progress import Tally, count
+from cidflow.core.errors import CidflowError
+from cidflow.core.validation import at
 from cidflow.measure.estimators import Estimate, estimate
+from cidflow.progress.displays import Display
+from cidflow.progress.tally import Tally, count
 from cidflow.readers.series import Quantized, Series
 from cidflow.sweep.plan import Method
 
 if TYPE_CHECKING:
-    from cidflow.engine.clusters.pool import Pool
+    from cidflow.clusters.pool import Pool
 
 _RETRIES = 3
 _MOST_BYTES = 2**30

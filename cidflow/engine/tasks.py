@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._version import __version__
+from cidflow.clusters import interrupts
+from cidflow.core.version import __version__
 from cidflow.engine.endings import is_disk_full
 from cidflow.measure.estimators import estimate
 from cidflow.measure.quantization import count_in_bins
@@ -35,8 +36,6 @@ _LEASE_CHECK_SECONDS = 2.0
 _DURABLE_SECONDS = 1.0  # A checkpoint that took longer to reach is worth an fsync.
 
 _MACHINE_ERRORS = (errno.EIO, errno.ESTALE, errno.EROFS, errno.ENOTCONN)
-
-_interruptions = 0
 
 
 @dataclass(frozen=True)
@@ -82,12 +81,6 @@ class Report:
     unfit: str | None = None
     """Why the worker could not do the task, where that is none of the run's fault."""
     worker: str = ""
-
-
-def interrupt_slices() -> None:
-    """Make the slices now running in this process save their state and return."""
-    global _interruptions
-    _interruptions += 1
 
 
 def run_bundle(function: Callable[[Any], Report], orders: Sequence[Order]) -> list[Report]:
@@ -178,7 +171,7 @@ class _Simulation:
         self._order, self._report, self._files = order, report, order.files
         self._model = _unpickled(order.model)
         self._started = self._lease_seen = time.monotonic()
-        self._interruptions = _interruptions
+        self._interruptions = interrupts.count()
         self._budget = int(min(max(order.seconds * WORK_PER_SECOND, 1), _MOST_MOVES))
         self._checkpoints: list[Checkpoint] = order.files.load_checkpoints()
         self._written: Written = {}
@@ -235,7 +228,7 @@ class _Simulation:
 
     def _must_stop(self) -> bool:
         now = time.monotonic()
-        if now - self._started > self._order.seconds or self._interruptions != _interruptions:
+        if now - self._started > self._order.seconds or self._interruptions != interrupts.count():
             return True
         if now - self._lease_seen < _LEASE_CHECK_SECONDS:
             return False

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from cidflow._jit import Array, kernel
+from cidflow.core.jit import Array, kernel
 
 # For each axis of the box, the axis of the standard curve that it follows and whether it is
 # reflected; then the last bit of the index so far, which the Gray code carries downward.

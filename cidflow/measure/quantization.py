@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.measure.symbols import MAX_SITES
 
 _AXES = "xyz"

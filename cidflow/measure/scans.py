@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError, unknown
-from cidflow._jit import Array
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.jit import Array
 from cidflow.measure.hilbert import hilbert_order
 from cidflow.measure.symbols import as_lattice, gather
 

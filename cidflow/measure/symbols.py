@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array, kernel
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array, kernel
 
 MAX_SITES = 2**30
 MAX_DIMENSIONS = 4

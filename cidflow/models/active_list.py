@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, inline, leading_zeros, u64
+from cidflow.core.jit import Array, inline, leading_zeros, u64
 from cidflow.models.streams import Words, draw
 
 _LOOKAHEAD = 6

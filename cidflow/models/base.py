@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
-from cidflow._validation import explain
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.core.validation import explain
 from cidflow.models.streams import new_stream
 
 MAX_SITES = 2**28

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import Array, i64, inline, kernel, u64
 
 Cells = tuple[Array, Array, int, float]
 """Each node's successor and predecessor, the cells a side, and the cells per unit length."""

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._jit import Array, i64, kernel, u64
+from cidflow.core.jit import Array, i64, kernel, u64
 from cidflow.models.active_list import rounded_up, with_room
 from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
 from cidflow.models.streams import below, choose, draw, load, save

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pydantic
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
 from cidflow.models.base import (
     CONTROLS,

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import pydantic
 
 from cidflow import sequences
-from cidflow._errors import unknown
-from cidflow._jit import Array
+from cidflow.core.errors import unknown
+from cidflow.core.jit import Array
 from cidflow.models.base import Field
 from cidflow.models.ensembles import StaticModel
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.quantization import count_in_bins, exclusive_bins
 from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, check_range, fits_store
 from cidflow.models.streams import uniforms

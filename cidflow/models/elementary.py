@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, inline, kernel, u64
+from cidflow.core.jit import Array, inline, kernel, u64
 
 LANES = 64
 """Independent streams that are stepped side by side to make noise."""

@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._errors import InputError
-from cidflow._jit import Array, kernel
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array, kernel
 from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
 from cidflow.models.clg import crowded
 from cidflow.models.streams import choose, draw, load, save, uniform, uniforms

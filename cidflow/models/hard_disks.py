@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pydantic
 
-from cidflow._errors import InputError
-from cidflow._jit import Array, i64, inline, kernel, u64
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array, i64, inline, kernel, u64
 from cidflow.models.base import Snapshot, State, check_range, steps_due
 from cidflow.models.cells import (
     Cells,

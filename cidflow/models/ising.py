@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow._jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import Array, i64, inline, kernel, u64
 from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, State, check_range, steps_due
 from cidflow.models.streams import below, draw, load, save
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pydantic
 
-from cidflow._jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import Array, i64, inline, kernel, u64
 from cidflow.models.base import Snapshot, State, steps_due
 from cidflow.models.cells import (
     Cells,

@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from cidflow._errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown
 from cidflow.models.abp import Abp
 from cidflow.models.base import Model
 from cidflow.models.clg import Clg

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import Array, i64, inline, kernel, u64
 
 DIAMETER = 2.0
 _BLOCK = 256

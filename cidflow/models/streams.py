@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, inline, kernel, multiply_high, u64
+from cidflow.core.jit import Array, inline, kernel, multiply_high, u64
 
 Words = tuple[Any, Any, Any, Any]
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cidflow._errors import InputError
 from cidflow.analysis.decay import decay_curve
 from cidflow.analysis.selection import control_of, mean_and_spread, pick_model
 from cidflow.analysis.slowing import SIDES
+from cidflow.core.errors import InputError
 from cidflow.plots.style import (
     axes_or_new,
     band,

@@ -5,9 +5,9 @@ import math
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cidflow._errors import InputError
 from cidflow.analysis.selection import each_model, variable_of
 from cidflow.analysis.transition import transitions
+from cidflow.core.errors import InputError
 from cidflow.plots.curves import cid_curves
 from cidflow.plots.dynamics import relaxation_curves
 from cidflow.plots.style import PANEL

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.plots.snapshots import as_plane
 from cidflow.plots.style import BLUE, finish
 from cidflow.readers.formats import Files

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.patches import Patch
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.models.base import STACK_DIMS
 from cidflow.models.registry import MODELS
 from cidflow.plots.style import BLUE, VERMILION, axes_or_new, finish

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cidflow._errors import InputError
 from cidflow.analysis.selection import one_model
+from cidflow.core.errors import InputError
 
 PANEL = (4.8, 3.6)
 

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from cidflow._errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown
 from cidflow.measure.symbols import MAX_DIMENSIONS
 from cidflow.models.base import STACK_DIMS
 from cidflow.readers.frames import Frame, Lattice, Particles, Source, check_claim

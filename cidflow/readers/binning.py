@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
 from cidflow.readers.frames import Box, Particles
 from cidflow.readers.options import Options

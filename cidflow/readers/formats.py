@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 
-from cidflow._errors import InputError
-from cidflow._text import natural_key
-from cidflow._validation import at
+from cidflow.core.errors import InputError
+from cidflow.core.text import natural_key
+from cidflow.core.validation import at
 from cidflow.readers import arrays, gsd, images, lammps, matrices, tables, xyz
 from cidflow.readers.frames import Frame, Reader, Source
 from cidflow.readers.lines import first_lines, open_binary

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 from cidflow.readers.frames import Box, Particles, Source, check_claim, library
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.readers.frames import Lattice, Source, check_claim, library
 
 _LUMA = np.array([0.299, 0.587, 0.114])
@@ -70,7 +70,7 @@ def _planes(source: Source) -> Iterator[tuple[Any, Array]]:
             )
         for number, page in enumerate(_pages(tiff, series)):
             indices = np.unravel_index(number % math.prod(sides), sides) if sides else ()
-            place = list(zip(axes, indices, strict=True))
+            place = list(zip(axes, map(int, indices), strict=True))
             if channels > 1 and ("C", channel) not in place:
                 continue
             if (pixels := _decode(page, source)) is None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 from cidflow.readers.frames import Box, Particles, Source
 from cidflow.readers.lines import Line, Numbers
 from cidflow.readers.trajectories import read_atoms, read_count, read_trajectory, whole_line

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.readers.frames import Lattice
 from cidflow.readers.options import Options
 

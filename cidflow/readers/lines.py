@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
-from cidflow._text import detect_encoding
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.core.text import detect_encoding
 
 Line = tuple[int, str]
 """A line's number, and its text with its newline if it has one."""

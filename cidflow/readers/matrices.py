@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.readers.frames import Lattice, Source
 from cidflow.readers.lines import DELIMITERS, Numbers, is_number, read_lines, split
 from cidflow.readers.options import Options

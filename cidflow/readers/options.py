@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 import pydantic
 
-from cidflow._errors import InputError
-from cidflow._validation import explain
+from cidflow.core.errors import InputError
+from cidflow.core.validation import explain
 from cidflow.models.base import LARGEST_SYMBOL
 
 _Format = Literal[

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from cidflow._errors import InputError
-from cidflow._jit import Array
-from cidflow._validation import at
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.core.validation import at
 from cidflow.measure.symbols import as_lattice
 from cidflow.readers.binning import Binning
 from cidflow.readers.formats import Files, list_files, read_frames

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow._errors import InputError, unknown
-from cidflow._jit import Array
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.jit import Array
 from cidflow.readers.frames import Particles, Source
 from cidflow.readers.lines import DELIMITERS, Numbers, first_lines, is_number, read_lines, split
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 from cidflow.readers.frames import Box, Particles, Source, library
 from cidflow.readers.lines import Line, is_number
 from cidflow.readers.trajectories import read_atoms, read_count, read_trajectory, whole_line

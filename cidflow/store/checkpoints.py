@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cidflow.core.files import names_in, write_whole
 from cidflow.models.base import State
-from cidflow.store.files import names_in, write_whole
 
 Written = dict[float, dict[str, float]]
 """The observables at each time whose snapshot has been written."""

@@ -13,9 +13,9 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc, blosc
 
-from cidflow._errors import CidflowError
-from cidflow._jit import Array
-from cidflow.store.files import write_whole
+from cidflow.core.errors import CidflowError
+from cidflow.core.files import write_whole
+from cidflow.core.jit import Array
 
 blosc.use_threads = False  # Threads would write blocks in a varying order. Zarr sets this too.
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array
+from cidflow.core.axes import Axes
+from cidflow.core.jit import Array
 from cidflow.store.manifest import Manifest
-from cidflow.sweep.axes import Axes
 
 Coordinate = tuple[str, Array, dict[str, Any]]
 """The dimension, the values and the attributes, as xarray takes them."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.manifest import Manifest, StoredModel
 from cidflow.store.results import positions

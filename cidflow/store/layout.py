@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
+from cidflow.core.files import read_note, write_if_changed, write_note
 from cidflow.models.base import Field
 from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
-from cidflow.store.files import read_note, write_if_changed, write_note
 from cidflow.store.manifest import Manifest
 
 StorePath = str | PathLike[str]

@@ -13,11 +13,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from cidflow._errors import InputError
-from cidflow._version import __version__
+from cidflow.core.axes import Axes
+from cidflow.core.errors import InputError
+from cidflow.core.files import write_whole
+from cidflow.core.version import __version__
 from cidflow.models.base import Field
-from cidflow.store.files import write_whole
-from cidflow.sweep.axes import Axes
 from cidflow.sweep.plan import Part, Plan
 from cidflow.sweep.sweep import check_points
 

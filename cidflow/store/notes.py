@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.store.files import names_in, read_note, write_note
+from cidflow.core.files import names_in, read_note, write_note
+from cidflow.core.lease import live_lease
 from cidflow.store.layout import driver_folder
-from cidflow.store.lease import live_lease
 
 
 @dataclass(frozen=True)

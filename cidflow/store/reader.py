@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cidflow._errors import InputError, unknown
-from cidflow._jit import Array
-from cidflow._text import natural_key
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.jit import Array
+from cidflow.core.text import natural_key
 from cidflow.store.chunks import Chunks
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
 from cidflow.store.layout import DONE_ATTRS, StorePath, snapshot_chunks, store_root

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array
+from cidflow.core.axes import Axes
+from cidflow.core.files import names_in, remove_leftovers
+from cidflow.core.jit import Array
 from cidflow.store.chunks import DamagedChunk, Index, fill_value
-from cidflow.store.files import names_in, remove_leftovers
 from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
 from cidflow.store.manifest import MEASURED, Manifest
-from cidflow.sweep.axes import Axes
 
 Point = tuple[int, int, int, int]
 """Indices of a model, a control value, a time and a seed in the results."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.models.base import Field, State
 from cidflow.store.checkpoints import Checkpoint, Written, load_checkpoints, save_checkpoint
 from cidflow.store.chunks import Chunks

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow._errors import InputError
+from cidflow.core.errors import InputError
+from cidflow.core.lease import live_lease
 from cidflow.store.checkpoints import checkpoint_paths, is_intact
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.layout import checkpoint_folder, damaged_metadata, driver_folder
-from cidflow.store.lease import live_lease
 from cidflow.store.manifest import Manifest
 from cidflow.store.results import Point, ResultsTable, block, positions
 from cidflow.store.runs import RunFiles

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from cidflow._errors import CidflowError, InputError
-from cidflow.store import lease
-from cidflow.store.files import PARTIAL, names_in
+from cidflow.core import lease
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.files import PARTIAL, names_in
 from cidflow.store.layout import driver_folder, laying_out
 from cidflow.store.manifest import Manifest, StoredModel
 from cidflow.store.results import ResultsTable

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from cidflow.core.axes import Axes
 from cidflow.models.base import Model
-from cidflow.sweep.axes import Axes
 
 
 @dataclass(frozen=True)

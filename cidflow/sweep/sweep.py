@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._errors import InputError, unknown
-from cidflow._text import read_toml
-from cidflow._validation import at
+from cidflow.core.axes import Axes, parse_axis
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.text import read_toml
+from cidflow.core.validation import at
 from cidflow.measure.estimators import check_method
 from cidflow.models.base import CONTROLS, Model
 from cidflow.models.registry import model_class
-from cidflow.sweep.axes import Axes, parse_axis
 from cidflow.sweep.plan import Method, Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
 

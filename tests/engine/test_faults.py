@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import cidflow
 from cidflow import CidflowError, Sweep
-from cidflow.engine.clusters import pool
+from cidflow.clusters import pool
 from cidflow.engine.driver import Driver
 from tests.helpers import (
     assert_same_store,
@@ -198,7 +198,8 @@ def test_a_worker_with_another_version_is_found_before_any_work(small, tmp_path,
 
 def test_a_worker_whose_disk_goes_bad_fails_no_run(tmp_path, client):
     def break_disk(broken):
-        from cidflow.store import chunks, files
+        from cidflow.core import files
+        from cidflow.store import chunks
 
         def refuse(*arguments, **options):
             raise OSError(errno.EIO, "Input/output error")

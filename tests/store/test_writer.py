@@ -14,8 +14,8 @@ import zarr
 
 import cidflow
 from cidflow import InputError, Sweep
+from cidflow.core import lease
 from cidflow.models import Abp, Clg, Manna
-from cidflow.store import lease
 from cidflow.store.manifest import Manifest
 from cidflow.store.writer import StoreWriter
 from tests.helpers import assert_same_store, drive, files_of

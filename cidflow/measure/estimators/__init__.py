@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cidflow._errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown
 from cidflow.measure.estimators import block, compressors, context, lz76, lz77, lz78
 from cidflow.measure.estimators.base import Estimate as Estimate
 from cidflow.measure.estimators.base import Estimator

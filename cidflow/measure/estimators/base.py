@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow._jit import Array, kernel
+from cidflow.core.jit import Array, kernel
 
 _COINS = 2**18
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate, by_first_appearance
 from cidflow.measure.scans import apply_scan
 

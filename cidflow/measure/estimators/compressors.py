@@ -12,7 +12,7 @@ import lzma
 import zlib
 from collections.abc import Callable
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate, Estimator, against_coins
 from cidflow.measure.lz77.packing import pack
 from cidflow.measure.scans import apply_scan

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from cidflow._errors import InputError
-from cidflow._jit import Array, i64, kernel, leading_zeros, u64
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array, i64, kernel, leading_zeros, u64
 from cidflow.measure.estimators.base import Estimate, by_first_appearance
 
 MAX_SYMBOLS = 256

@@ -2,7 +2,7 @@
 
 import math
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate, against_coins
 from cidflow.measure.lz77 import count_factors
 from cidflow.measure.scans import apply_scan

@@ -1,6 +1,6 @@
 """The paper's estimator."""
 
-from cidflow._jit import Array
+from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate
 from cidflow.measure.lz77 import count_factors
 from cidflow.measure.normalization import code_length, coin_code_length

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cidflow._jit import Array, kernel
+from cidflow.core.jit import Array, kernel
 from cidflow.measure.estimators.base import Estimate, against_coins
 from cidflow.measure.scans import apply_scan
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow._jit import Array, kernel, u64
+from cidflow.core.jit import Array, kernel, u64
 
 _ONE = 2**32 - 1  # Probabilities are 32-bit fractions, so a product fits a machine word.
 _MAX_GRAM_BITS = 12  # The model's table then stays in the fastest caches.

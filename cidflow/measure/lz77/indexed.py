@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import (
+from cidflow.core.jit import (
     MASK_WIDTH,
     Array,
     i64,

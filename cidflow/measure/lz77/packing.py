@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, inline, kernel, u64
+from cidflow.core.jit import Array, inline, kernel, u64
 
 
 def pack(labels: Array, alphabet: int) -> tuple[Array, int]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow._jit import Array, kernel
+from cidflow.core.jit import Array, kernel
 
 
 def parse(labels: Array, factors: Array, extra: int = 0) -> int:

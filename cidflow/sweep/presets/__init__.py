@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cidflow._errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown
 
 _FOLDER = Path(__file__).parent
 

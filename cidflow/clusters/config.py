@@ -1,0 +1,123 @@
+"""Cluster files: how to ask a batch system for workers."""
+
+import datetime
+import re
+import sys
+from collections.abc import Mapping
+from os import PathLike
+from typing import Annotated, Any, Literal
+
+import psutil
+import pydantic
+from dask.utils import parse_bytes
+
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.text import read_toml
+from cidflow.core.validation import at, explain
+
+ClusterLike = str | PathLike[str] | Mapping[str, Any]
+
+_WALLTIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"\w[\w.,:@/+-]*", text, re.ASCII):
+        raise ValueError("should be one word, with no spaces or shell syntax")
+    return text
+
+
+def _line(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("should each be one line of text")
+    return text.strip().removeprefix("#SBATCH ")
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+_Word = Annotated[str, pydantic.AfterValidator(_word)]
+_Lines = Annotated[
+    list[Annotated[str, pydantic.AfterValidator(_line)]], pydantic.BeforeValidator(_listed)
+]
+
+
+class ClusterConfig(pydantic.BaseModel):
+    """The keys of a cluster file; ``docs/cluster.md`` describes them."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+    scheduler: Literal["slurm", "srun", "pbs", "lsf", "sge", "moab", "oar", "htcondor"] = "slurm"
+    queue: _Word | None = None
+    account: _Word | None = None
+    cores: int = pydantic.Field(default=1, ge=1, le=4096)
+    memory: str | None = None
+    walltime: str = "01:00:00"
+    max_jobs: int = pydantic.Field(default=1, ge=1)
+    interface: _Word | None = None
+    scheduler_interface: _Word | None = None
+    prologue: Annotated[list[str], pydantic.BeforeValidator(_listed)] = []
+    extra_directives: _Lines = []
+    skip_directives: _Lines = []
+    python: str = sys.executable
+    options: dict[str, Any] = {}
+
+    @pydantic.field_validator("walltime", mode="before")
+    @classmethod
+    def _check_walltime(cls, value: Any) -> str:
+        text = value.isoformat() if isinstance(value, datetime.time) else str(value)
+        if not (_WALLTIME.fullmatch(text) and _seconds(text)):
+            raise ValueError('should look like "04:00:00", or "2-00:00:00" for two days')
+        return text
+
+    @pydantic.field_validator("memory")
+    @classmethod
+    def _check_memory(cls, value: str | None) -> str | None:
+        sized = re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B?", value or "1G", re.IGNORECASE)
+        if not (sized and parse_bytes(sized[0])):
+            raise ValueError('should be a job\'s total with a unit, such as "16GB"')
+        return value
+
+    @property
+    def walltime_seconds(self) -> int:
+        return _seconds(self.walltime)
+
+    def scheduler_address(self) -> dict[str, str]:
+        """Where the Dask scheduler listens, as arguments for it."""
+        interface = self.scheduler_interface or self.interface
+        if interface is None:
+            return {"host": "0.0.0.0"}
+        if interface not in (present := psutil.net_if_addrs()):
+            raise InputError(
+                f"{unknown('network interface', interface, present)} "
+                "(scheduler_interface names this machine's, where the nodes' is another)"
+            )
+        return {"interface": interface}
+
+
+def load_config(source: ClusterLike) -> ClusterConfig:
+    if not isinstance(source, Mapping | str | PathLike):
+        raise InputError(
+            f"cluster must be a cluster file or a dict of its keys, got {type(source).__name__}; "
+            "for a Dask cluster of your own, pass client=Client(cluster)"
+        )
+    table = source if isinstance(source, Mapping) else read_toml(source)
+    with at("cluster" if isinstance(source, Mapping) else source):
+        try:
+            return ClusterConfig.model_validate(dict(table))
+        except pydantic.ValidationError as error:
+            raise explain(error, ClusterConfig.model_fields) from None
+
+
+def _seconds(walltime: str) -> int:
+    """As SLURM reads it.
+
+    >>> [_seconds(text) for text in ("5", "5:30", "1:00:00", "1-2", "1-0:30")]
+    [300, 330, 3600, 93600, 88200]
+    """
+    match = _WALLTIME.fullmatch(walltime)
+    assert match
+    days, *fields = match.groups()
+    numbers = [int(field) for field in fields if field is not None]
+    units = (3600, 60, 1) if days is not None or len(numbers) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(n * unit for n, unit in zip(numbers, units, strict=False))

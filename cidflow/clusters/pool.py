@@ -1,0 +1,160 @@
+"""A pool is a Dask client and whatever keeps its workers coming. The plain one is the user's."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import logging
+import math
+from collections.abc import Coroutine, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+from distributed import Client, Future, LocalCluster
+from distributed.client import ClosedClientError
+
+from cidflow.clusters import interrupts
+from cidflow.clusters.security import make_keys
+from cidflow.clusters.vetting import Vetting, WorkersUnavailable, make_probe
+from cidflow.clusters.worker import QUIET
+from cidflow.core.errors import CidflowError
+
+_Result = TypeVar("_Result")
+_LOG_LINES = 20
+
+
+class Pool:
+    """A cluster whose workers somebody else starts and stops."""
+
+    jobs_waiting = 0
+    notice = ""
+    """What the user should know about workers that have not come."""
+    walltime = math.inf
+    spare_tasks = 0
+    """Tasks to submit beyond the number of threads."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self._stack = ExitStack()
+        self.vetting = Vetting()
+        self._probe: tuple[frozenset[Path], concurrent.futures.Future[Any]] | None = None
+
+    @property
+    def address(self) -> str:
+        """The scheduler's."""
+        scheduler: Any = self.client.scheduler
+        return scheduler.address
+
+    @property
+    def longest_slice(self) -> float:
+        """A slice that outlasted its job, or a worker's ``--lifetime``, would start for ever."""
+        return min(self.walltime, self.vetting.shortest_life) / 4
+
+    def tend(self, leases: Sequence[Path], runs: int) -> int:
+        """Fit the workers to the `runs` that are left. Returns the threads that can take work.
+
+        A worker counts once it has shown that it runs our version and sees each lease's store.
+        """
+        with self._connected():
+            threads: dict[str, int] = self.client.nthreads()
+        self._vet(threads, frozenset(leases))
+        self._supply(threads, runs)
+        return sum(threads[worker] for worker in self.vetting.fit)
+
+    def submit(self, graph: dict[Any, Any]) -> list[Future[Any]]:
+        with self._connected():
+            # By default Dask would let later tasks overtake these for a minute.
+            return self.client.get(graph, list(graph), sync=False, fifo_timeout="0s")
+
+    def interrupt(self, workers: list[str] | None = None) -> None:
+        """Ask running slices to save their state and return. This does not wait."""
+
+        async def ask() -> None:
+            with contextlib.suppress(Exception):  # A slice that misses this ends in its own time.
+                await self.client.run(interrupts.interrupt, workers=workers, on_error="ignore")
+
+        if self.client.status == "running":
+            self.in_background(ask())
+
+    def in_background(
+        self, coroutine: Coroutine[Any, Any, _Result]
+    ) -> concurrent.futures.Future[_Result]:
+        """Run on the client's event loop."""
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(coroutine, loop.asyncio_loop)
+
+    def close(self) -> None:
+        """Stop whatever this pool started."""
+        self._stack.close()
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            if self.client.status != "running":
+                raise OSError(f"the client is {self.client.status}")
+            yield
+        except (
+            OSError,
+            RuntimeError,
+            ClosedClientError,
+            concurrent.futures.CancelledError,
+        ) as error:
+            raise CidflowError(
+                f"lost the Dask scheduler ({error}); run the sweep again to resume"
+            ) from None
+
+    def _supply(self, threads: dict[str, int], runs: int) -> None:
+        # An adaptive cluster grows only while it sees tasks waiting.
+        self.spare_tasks = 1 + sum(threads.values()) // 4 if self.vetting.fit or not threads else 0
+
+    def _reject(self, worker: str, error: WorkersUnavailable) -> None:
+        """Deal with a worker that is unfit, where others have been fit."""
+        raise error
+
+    def _vet(self, threads: dict[str, int], leases: frozenset[Path]) -> None:
+        if self._probe is not None and self._probe[1].done():
+            (asked, answers), self._probe = self._probe, None
+            self.vetting.judge(answers.result(), asked, asked & leases)
+        due = self.vetting.due(threads, leases)
+        for worker, error, others_were_fit in self.vetting.rejects():
+            if not others_were_fit:
+                raise error
+            self._reject(worker, error)
+        if due and self._probe is None:
+            self._probe = leases, self.in_background(self._ask(due, leases))
+
+    async def _ask(self, workers: list[str], leases: frozenset[Path]) -> dict[str, Any]:
+        try:
+            paths = list(map(str, leases))
+            return await self.client.run(make_probe(), paths, workers=workers, on_error="return")
+        except Exception as error:  # most likely because one of them has just left
+            return dict.fromkeys(workers, error) if len(workers) == 1 else {}
+
+
+def start_scheduler(stack: ExitStack, keys: Path, **address: Any) -> Client:
+    """A client of a new scheduler in this process, which wants new keys; `stack` will stop both."""
+    security = make_keys(keys)
+    with dask.config.set(QUIET):
+        cluster = LocalCluster(
+            n_workers=0,
+            protocol="tls://",
+            security=security,
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            # The driver hears of every death, and decides what is tried again.
+            scheduler_kwargs={"allowed_failures": 0},
+            **address,
+        )
+        stack.enter_context(cluster)
+        client = Client(cluster, security=security, set_as_default=False)
+    stack.callback(client.close)
+    return client
+
+
+def log_tail(path: Path) -> str:
+    try:
+        lines = path.read_text(errors="replace").splitlines()
+    except OSError:
+        return f"There is no log at {path}. Can the node see that folder? CIDFLOW_HOME moves it."
+    return "\n".join([f"The end of its log, {path}:", *lines[-_LOG_LINES:]])

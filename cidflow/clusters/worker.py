@@ -1,0 +1,62 @@
+"""How a worker that cidflow starts is launched, and what it does before and after its work."""
+
+import os
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from cidflow.clusters import interrupts
+from cidflow.clusters.security import worker_key_options
+
+LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
+MODULE = "distributed.cli.dask_worker"
+CONNECT_SECONDS = 30
+
+# Dask's monitors of itself would take several per cent of a core in each process.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    **{f"DASK_{k.upper().replace('.', '__').replace('-', '_')}": str(v) for k, v in QUIET.items()},
+    "PYTHONSAFEPATH": "1",  # A file in the working folder must not shadow a module.
+}
+
+
+def options(keys: Path) -> list[str]:
+    """The arguments of ``dask worker`` that every kind of cluster gives."""
+    values = {
+        "--nthreads": 1,
+        "--memory-limit": 0,  # Dask would pause a worker for good, having no data to spill.
+        "--death-timeout": CONNECT_SECONDS,
+        "--dashboard-address": "127.0.0.1:0",
+        "--preload": __name__,
+        **worker_key_options(keys),
+    }
+    return ["--no-dashboard", *(f"{option}={value}" for option, value in values.items())]
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each worker that preloads this module."""
+    if LOCAL_FOLDER in os.environ:
+        threading.Thread(target=_die_with_driver, daemon=True).start()
+
+
+def dask_teardown(worker: Any) -> None:
+    """A worker that is being shut down, as at its job's walltime, may have time to save."""
+    interrupts.interrupt()
+
+
+def _die_with_driver() -> None:
+    """Standard input is a pipe from the driver, which closes however the driver ends."""
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(os.environ[LOCAL_FOLDER], ignore_errors=True)
+    os._exit(0)

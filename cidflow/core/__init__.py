@@ -1,0 +1,1 @@
+"""What every layer shares: errors, axes, whole files, leases and Numba's settings."""

@@ -1,0 +1,80 @@
+"""Numba's disk cache, made safe for many processes on unlike machines.
+
+Numba numbers a function's compiled variants through an index file that it updates with no lock.
+Two processes can claim one number, and a third then runs code meant for other types or another
+processor. Here each variant's file is named after all that it depends on, so there is no index.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import secrets
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching, serialize
+
+_PACKAGE = Path(__file__).parents[1]
+_DIGEST_BYTES = 32
+
+
+def make_cache(function: Callable[..., Any]) -> Any:
+    """A cache for a dispatcher. It does nothing if Numba finds no folder that it may write to."""
+    try:
+        cache = caching.FunctionCache(function)
+    except RuntimeError:
+        return caching.NullCache()
+    cache._cache_file = _Files(Path(cache.cache_path), function)
+    return cache
+
+
+class _Files:
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        self._folder, self._function = folder, function
+        self._name = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
+
+    def load(self, key: Any) -> Any:
+        try:
+            data = self._path(key).read_bytes()
+        except OSError:
+            return None
+        digest, payload = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
+        return pickle.loads(payload) if hashlib.sha256(payload).digest() == digest else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        payload, path = serialize.dumps(compiled), self._path(key)
+        partial = path.with_suffix(f".{secrets.token_hex(8)}")
+        with contextlib.suppress(OSError):  # A full disk costs only the next process's time.
+            partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+            partial.replace(path)
+            for other in self._folder.glob(f"{self._name}-*.kernel"):
+                if f"-{self._stamp}-" not in other.name:
+                    other.unlink()
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+    def flush(self) -> None:
+        """Numba asks for this only when told to recompile, which cidflow never does."""
+
+    @property
+    def _stamp(self) -> str:
+        return _fingerprint(self._function.__module__.split(".")[1])
+
+    def _path(self, key: Any) -> Path:
+        signature, processor, _ = key
+        variant = hashlib.sha256(repr((signature, processor)).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}-{self._stamp}-{variant}.kernel"
+
+
+@functools.cache
+def _fingerprint(layer: str) -> str:
+    """Of all that a kernel may have inlined; Numba looks only at its own file."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted([*_PACKAGE.glob(f"{layer}/**/*.py"), *_PACKAGE.glob(f"{layer}.py")]):
+        digest.update(path.read_bytes())
+    digest.update((_PACKAGE / "core/jit.py").read_bytes())
+    return digest.hexdigest()[:16]

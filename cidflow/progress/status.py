@@ -1,0 +1,119 @@
+"""Where a store stands, read from the store alone."""
+
+import dataclasses
+import html
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cidflow.core.errors import CidflowError
+from cidflow.progress.tally import Progress, count
+from cidflow.store import notes
+from cidflow.store.manifest import Manifest
+from cidflow.store.results import ResultsTable, requested
+
+
+@dataclass(frozen=True, repr=False)
+class Status:
+    """The state of every point that sweeps have asked of a store."""
+
+    state: str
+    """One of queued, running, done, failed, cancelled, and incomplete if it merely stopped."""
+    _root: Path
+    _message: str
+    _control: str
+    _total: Progress
+    _models: dict[str, Progress]
+    _failures: list[notes.Failure]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``cidflow status --json`` prints."""
+        seconds = self._total.core_seconds_left
+        return {
+            "store": str(self._root),
+            "state": self.state,
+            "message": self._message or self._total.notice,
+            **_counts(self._total),
+            "workers": self._total.workers,
+            "jobs_waiting": self._total.jobs_waiting,
+            "seconds_left": self._total.seconds_left,
+            "core_hours_left": None if seconds is None else seconds / 3600,
+            "models": {label: _counts(progress) for label, progress in self._models.items()},
+            "failures": [
+                {"model": f.model, self._control: f.value, "seed": f.seed, "traceback": f.traceback}
+                for f in self._failures
+            ],
+        }
+
+    def __repr__(self) -> str:
+        return f"{self._root.name} is {self.state}: {self._total}"
+
+    def _repr_html_(self) -> str:
+        heading = html.escape(f"{self._root.name}: {self.state}")
+        message = f"<pre>{html.escape(self._message)}</pre>" if self._message else ""
+        return f"<b>{heading}</b>{self._total.tally().html()}{message}"
+
+
+def read_status(root: Path, queued: str | None) -> Status:
+    """`queued` says why a sweep for this store waits, if one does."""
+    manifest, live = Manifest.read(root), notes.read_live(root)
+    failures, stop = notes.read_failures(root), notes.read_stop(root)
+    models = _by_model(root, manifest, failures)
+    counted = ("runs", "runs_done", "runs_running", "runs_failed", "snapshots", "snapshots_done")
+    sums: dict[str, Any] = {key: sum(vars(m)[key] for m in models.values()) for key in counted}
+    total, message = Progress(**sums), ""
+    if live is not None:
+        state = "running"
+        running = min(live.get("runs_running", 0), total.runs_remaining)
+        total = dataclasses.replace(total, **{**live, **sums, "runs_running": running})
+    elif models and total.runs_done == total.runs and not stop:
+        state, failures = "done", [failure for failure in failures if not failure.earlier]
+    elif queued is not None:
+        state, message = "queued", queued
+        total = dataclasses.replace(total, notice=message)
+    elif stop:
+        state, message = stop.state, stop.message
+    else:
+        state = "failed" if failures else "incomplete"
+        message = "run the sweep again to do what is missing"
+    return Status(state, root, message, manifest.control, total, models, failures)
+
+
+def failure_error(failures: list[notes.Failure], control: str) -> CidflowError:
+    first = failures[0]
+    return CidflowError(
+        f"{count(len(failures), 'run')} failed, and the rest are done. Running the sweep again "
+        f"will retry. The first was {first.model} at {control} {first.value:g}, "
+        f"seed {first.seed}:\n{first.traceback}"
+    )
+
+
+def _by_model(root: Path, manifest: Manifest, failures: list[notes.Failure]) -> dict[str, Progress]:
+    wanted = requested(manifest)
+    missing = wanted & ~ResultsTable(root, manifest).done
+    models = {}
+    for row, label in enumerate(manifest.models):
+        runs, snapshots = int(wanted[row].any(axis=1).sum()), int(wanted[row].sum())
+        unfinished = int(missing[row].any(axis=1).sum())
+        models[label] = Progress(
+            runs=runs,
+            runs_done=runs - unfinished,
+            runs_running=0,
+            runs_failed=min(unfinished, sum(failure.model == label for failure in failures)),
+            snapshots=snapshots,
+            snapshots_done=snapshots - int(missing[row].sum()),
+        )
+    return models
+
+
+def _counts(progress: Progress) -> dict[str, dict[str, int]]:
+    return {
+        "runs": {
+            "total": progress.runs,
+            "done": progress.runs_done,
+            "running": progress.runs_running,
+            "failed": progress.runs_failed,
+            "remaining": progress.runs_remaining,
+        },
+        "snapshots": {"total": progress.snapshots, "done": progress.snapshots_done},
+    }

@@ -1,0 +1,1 @@
+"""Sweeps that outlive their caller: tickets, the service, `submit` and `Job`."""

@@ -1,0 +1,103 @@
+"""`Job`: a handle on a sweep that something else is driving. All it knows is the store's path."""
+
+import contextlib
+import math
+import threading
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cidflow.core.errors import CidflowError
+from cidflow.progress.displays import make_display
+from cidflow.progress.status import Status, failure_error, read_status
+from cidflow.service.tickets import service_is_running, ticket_path
+from cidflow.store import notes
+from cidflow.store.layout import StorePath, store_root
+from cidflow.store.manifest import Manifest
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POLL_SECONDS = 0.1
+_SHOW_SECONDS = 1.0
+_CANCEL_SECONDS = 60
+
+
+class Job:
+    """The sweep in `store`, from any process that can see it.
+
+    `submit` returns one, and ``Job("out.zarr")`` attaches from elsewhere. As the last value of a
+    notebook cell it shows a progress bar, which goes on updating while you work.
+    """
+
+    def __init__(self, store: StorePath) -> None:
+        self._root = store_root(store)
+        Manifest.read(self._root)
+
+    @property
+    def store(self) -> Path:
+        return self._root
+
+    def status(self) -> Status:
+        """How the store stands now: ``.state``, and all of ``cidflow status`` in ``.to_dict()``."""
+        why = "" if service_is_running() else "it waits for `cidflow serve` to be started"
+        return read_status(self._root, why if ticket_path(self._root).exists() else None)
+
+    def result(self, timeout: float | None = None, *, progress: bool = True) -> "xr.Dataset":
+        """Wait for the sweep to end, and return the results as `run` does.
+
+        Raises TimeoutError after `timeout` seconds, and CidflowError if the sweep failed or was
+        stopped. Neither a timeout nor an interrupt stops the sweep.
+        """
+        from cidflow.store.reader import open_results
+
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        display = make_display(progress and self._is_active())
+        try:
+            while self._is_active():
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"after {timeout} s, {self.status()}")
+                display.offer(lambda: self.status()._total.tally(), _SHOW_SECONDS)
+                time.sleep(_POLL_SECONDS)
+        finally:
+            status = self.status()
+            display.close(status._total.tally())
+        if stop := notes.read_stop(self._root):
+            raise CidflowError(f"{self._root}: {stop.message}")
+        if failures := [failure for failure in status._failures if not failure.earlier]:
+            raise failure_error(failures, status._control)
+        return open_results(self._root).load(scheduler="synchronous")
+
+    def cancel(self) -> bool:
+        """Stop the sweep, keeping what is done. Returns whether it was running or queued."""
+        was_active, deadline = self._is_active(), time.monotonic() + _CANCEL_SECONDS
+        with contextlib.suppress(FileNotFoundError):
+            ticket_path(self._root).unlink()
+            notes.write_stop(self._root, notes.CANCELLED)
+        while notes.request_cancel(self._root):
+            if time.monotonic() > deadline:
+                raise CidflowError(f"{self._root}: the driver does not answer; is it suspended?")
+            time.sleep(_POLL_SECONDS)
+        return was_active
+
+    def _is_active(self) -> bool:
+        """Whether a sweep is running in the store, or waiting for the service."""
+        return ticket_path(self._root).exists() or notes.read_live(self._root) is not None
+
+    def __repr__(self) -> str:
+        return f"<Job {self.status()}>"
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        handle = display(self.status(), display_id=True)
+        if handle is not None and self._is_active():
+            threading.Thread(target=self._keep_showing, args=(handle,), daemon=True).start()
+
+    def _keep_showing(self, handle: Any) -> None:
+        with contextlib.suppress(CidflowError):  # The store may be deleted under us.
+            active = True
+            while active:
+                time.sleep(_SHOW_SECONDS)
+                active = self._is_active()
+                handle.update(self.status())

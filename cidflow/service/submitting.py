@@ -1,0 +1,82 @@
+"""`submit`: start a sweep and return at once."""
+
+import atexit
+import contextlib
+import threading
+from pathlib import Path
+
+from distributed import Client, default_client
+
+from cidflow.clusters.choice import choose_pool
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.engine.driver import SLICE_SECONDS, Driver
+from cidflow.engine.running import drive
+from cidflow.models.registry import pickled
+from cidflow.progress.displays import Display
+from cidflow.service.job import Job
+from cidflow.service.tickets import Ticket, service_is_running, ticket_path, write_ticket
+from cidflow.store.layout import StorePath, store_root
+from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep
+
+_EXIT_SECONDS = 5
+
+
+def submit(
+    sweep: SweepLike,
+    store: StorePath,
+    client: Client | None = None,
+    *,
+    slice_seconds: float = SLICE_SECONDS,
+) -> Job:
+    """Start what `run` would do, and return a `Job` at once.
+
+    Without a `client`, the sweep is handed to the service (``cidflow serve``), and goes on when
+    this process is gone. With one, it is driven in the background of this process, and stops when
+    the process ends. With neither a client nor a service, Dask's default client is used.
+
+    A sweep that `run` would refuse is refused here, before this returns.
+    """
+    sweep, root = as_sweep(sweep), store_root(store)
+    if ticket_path(root).exists():
+        raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
+    if client is None and service_is_running():
+        _hand_over(sweep, root, slice_seconds)
+        return Job(root)
+    try:
+        client = client or default_client()
+    except ValueError:
+        raise InputError(
+            "no service is running; start one with `cidflow serve`, or pass a Dask client"
+        ) from None
+    _drive_in_background(sweep, root, client, slice_seconds)
+    return Job(root)
+
+
+def _hand_over(sweep: Sweep, root: Path, slice_seconds: float) -> None:
+    table = sweep.to_dict()
+    for label, model in sweep.models.items():
+        if ":" in model.kind:
+            table["models"][label]["kind"] = type(model)
+    ticket = Ticket(root, pickled(table, list(sweep.models.values())), slice_seconds)
+    # A driver of our own checks the sweep and lays out the store, which can then be opened.
+    with contextlib.closing(Driver(sweep._plan, root, slice_seconds)) as driver:
+        if not driver.schedule.finished:
+            write_ticket(ticket)
+
+
+def _drive_in_background(sweep: Sweep, root: Path, client: Client, slice_seconds: float) -> None:
+    start_pool = choose_pool(client)
+    driver = Driver(sweep._plan, root, slice_seconds)
+
+    def work() -> None:
+        with contextlib.suppress(CidflowError):  # The store says what stopped it.
+            drive(driver, start_pool, Display())
+        atexit.unregister(stop)
+
+    def stop() -> None:
+        driver.cancel()
+        thread.join(_EXIT_SECONDS)
+
+    thread = threading.Thread(target=work, name="cidflow-driver", daemon=True)
+    atexit.register(stop)
+    thread.start()

@@ -1,0 +1,97 @@
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import cidflow
+from cidflow import InputError
+from cidflow.clusters.choice import job_script
+from cidflow.clusters.config import load_config
+from tests.helpers import PROJECT, assert_same_store
+
+
+def test_every_key_reaches_the_job_script(command, small_file, tmp_path):
+    text = (PROJECT / "deploy/slurm.toml").read_text()
+    text = re.sub(r"^# (\w+ = )", r"\1", text, flags=re.MULTILINE).replace("\n", "\r\n")
+    (tmp_path / "slurm.toml").write_bytes(text.encode("utf-16"))
+    code, script, _ = command("run", small_file, "--cluster", tmp_path / "slurm.toml", "--dry-run")
+    assert code == 0
+    directives = re.findall(r"^#SBATCH (.*)", script, re.MULTILINE)
+    expected = ["-p normal", "-A my-project", "--cpus-per-task=4", "-t 01:00:00", "--nodes=1"]
+    assert set(directives) >= {*expected, "--qos=long"}
+    assert not any("--mem" in directive for directive in directives)
+    assert script.index("module load gcc") < script.index("--interface ib0")
+    assert "core-hours" in script
+
+
+def test_paths_stay_text(home):
+    words = shlex.split(job_script({"python": "/my env/$(python)"}).splitlines()[-1])
+    assert words[0] == "/my env/$(python)"
+    assert any(word.startswith(f"--tls-key={home}/") for word in words)
+
+
+@pytest.mark.parametrize("scheduler", ["pbs", "lsf", "sge", "moab", "oar", "htcondor"])
+def test_other_schedulers_pass_through(scheduler):
+    options = {
+        "lsf": {"use_stdin": True},
+        "htcondor": {"disk": "1GB"},
+        "oar": {"memory_per_core_property_name": "mem_core"},
+    }.get(scheduler, {})
+    assert "dask_worker" in job_script({"scheduler": scheduler, "options": options})
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"walltim": "1:00"}, 'did you mean "walltime"'),
+        ({"walltime": "2 hours"}, "should look like"),
+        ({"memory": 4000}, "with a unit"),
+        ({"queue": "a\nrm -r x"}, "one word"),
+        ({"extra_directives": ["--qos=a\nrm -r x"]}, "one line"),
+        ({"cores": 0}, "cores should be greater"),
+        ({"scheduler": "slrum"}, "scheduler should be 'slurm'"),
+        ({"interface": "ib99"}, 'unknown network interface "ib99"'),
+        ({"options": {"nonsense": 1}}, "dask-jobqueue refuses"),
+    ],
+)
+def test_mistakes_are_named_before_anything_starts(small, tmp_path, table, message):
+    with pytest.raises(InputError, match=message):
+        cidflow.run(small, tmp_path / "out.zarr", cluster=table)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_walltime_without_quotes(tmp_path):
+    (tmp_path / "cluster.toml").write_text("walltime = 02:30:00\naccount = 1234")
+    config = load_config(tmp_path / "cluster.toml")
+    assert (config.walltime_seconds, config.account) == (9000, "1234")
+
+
+def test_dask_jobqueue_is_kept_from_taking_over_ctrl_c():
+    script = (
+        "import signal, threading\n"
+        "from cidflow.clusters.choice import job_script\n"
+        "thread = threading.Thread(target=lambda: print(len(job_script({})) > 0))\n"
+        "thread.start(), thread.join()\n"
+        "print(signal.getsignal(signal.SIGINT) == before)"
+    ).replace("\n", "\nbefore = signal.getsignal(signal.SIGINT)\n", 1)
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\nTrue\n"
+
+
+def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypatch):
+    commands = {
+        "qsub": 'cp "$1" "$0.$$"\nsetsid bash "$0.$$" </dev/null >/dev/null 2>&1 &\necho $!.server',
+        "qdel": 'echo "$1" >>"$0.log"\nkill -KILL -- "-$1"',
+    }
+    for name, body in commands.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    config = load_config(PROJECT / "deploy/pbs.toml").model_dump()
+    cidflow.run(
+        small, tmp_path / "out", cluster={**config, "interface": "lo", "cores": 1, "max_jobs": 1}
+    )
+    assert_same_store(tmp_path / "out", reference)
+    assert len((tmp_path / "qdel.log").read_text().split()) == 1

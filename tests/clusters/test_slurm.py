@@ -1,0 +1,167 @@
+"""On a real SLURM, which these tests start on loopback."""
+
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+import cidflow
+from cidflow import CidflowError, Job
+from cidflow.service.tickets import service_is_running
+from tests.helpers import (
+    PROJECT,
+    assert_same_store,
+    assert_undisturbed,
+    running_cli,
+    sleepy_file,
+    snapshots_done,
+    wait_for,
+)
+
+DEPLOY = PROJECT / "deploy"
+LOOPBACK = 'interface = "lo"\n'
+
+
+def call(*command):
+    return subprocess.check_output(list(map(str, command)), text=True).split()
+
+
+def queue(*options):
+    return call("squeue", "--noheader", "-o%i", *options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def slurm():
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
+    programs = ("slurmctld", "slurmd", "sbatch", "munged")
+    if os.getuid() or not all(shutil.which(program, path=path) for program in programs):
+        stop = pytest.fail if os.environ.get("REQUIRE_SLURM") else pytest.skip
+        stop("a real SLURM needs root, and slurmctld, slurmd, slurm-client and munge")
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", path)
+        patch.setenv("PORT", str(random.SystemRandom().randrange(17_000, 30_000)))
+        patch.setenv(*call(DEPLOY / "local-slurm.sh", "start", folder)[1].split("="))
+        yield
+        call(DEPLOY / "local-slurm.sh", "stop", folder)
+
+
+@pytest.fixture(autouse=True)
+def _leaves_the_queue_empty(slurm):
+    yield
+    left = queue("--states=PENDING,RUNNING")
+    if left:
+        call("scancel", *left)
+    wait_for(lambda: not queue(), 30)
+    assert not left
+
+
+def cluster_file(folder, text=""):
+    (folder / "cluster.toml").write_text(LOOPBACK + text)
+    return folder / "cluster.toml"
+
+
+def test_jobs_that_are_cancelled_again_and_again_change_no_bit(tmp_path):
+    sweep, store = sleepy_file(tmp_path / "sweep.toml", runs=2, stop=1200), tmp_path / "out.zarr"
+    sweep.write_text(sweep.read_text() + "\n[models.manna]\nsize = 128\ndensity = [0.7, 0.9]")
+    cluster, cancelled = cluster_file(tmp_path, "max_jobs = 2"), 0
+    with running_cli("run", sweep, "--store", store, "--cluster", cluster) as driver:
+        while cancelled < 6 and driver.poll() is None:
+            before = snapshots_done(store)
+            wait_for(lambda before=before: snapshots_done(store) > before)
+            assert len(queue("--states=PENDING,RUNNING")) <= 2
+            if jobs := queue("--states=RUNNING"):
+                call("scancel", *jobs)
+                cancelled += len(jobs)
+                time.sleep(2)
+        errors = driver.communicate(timeout=200)[1]
+    assert driver.returncode == 0, errors
+    assert cancelled >= 6
+    assert "Traceback" not in errors
+    assert_undisturbed(store, sweep)
+
+
+def test_the_shipped_file_asks_for_no_more_jobs_than_the_work_needs(small, reference, tmp_path):
+    cluster = cluster_file(tmp_path, (DEPLOY / "slurm.toml").read_text())
+    before, sweep = queue("--states=all"), sleepy_file(tmp_path / "sweep.toml", runs=3, stop=40)
+    cidflow.run(sweep, tmp_path / "out.zarr", cluster=cluster)
+    assert len(set(queue("--states=all")) - set(before)) == 1
+    assert_undisturbed(tmp_path / "out.zarr", sweep)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"queue": "absent"}, "sbatch refused the job: .*invalid partition"),
+        ({"prologue": ["echo no such module", "exit 3"]}, "(?s)before a worker.*no such module"),
+        ({"python": "/no/python", "max_jobs": 5}, "(?s)before a worker.*/no/python: No such file"),
+    ],
+)
+def test_jobs_that_cannot_work_are_reported(small, tmp_path, table, message):
+    with pytest.raises(CidflowError, match=message):
+        cidflow.run(small, tmp_path, cluster={"interface": "lo", **table})
+
+
+def test_workers_that_cannot_see_the_store_are_found_before_any_work(small, tmp_path):
+    if subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("hiding a folder needs a mount namespace")
+    store, python = tmp_path / "out.zarr", tmp_path / "python"
+    python.write_text(
+        f"#!/bin/sh\nexec unshare --mount sh -c "
+        f"""'mount -t tmpfs none {store} && exec {sys.executable} "$@"' sh "$@"\n"""
+    )
+    python.chmod(0o755)
+    with pytest.raises(CidflowError, match=f"cannot see or write to {store}"):
+        cidflow.run(small, store, cluster={"interface": "lo", "python": str(python)})
+
+
+def test_waiting_jobs_are_shown_and_cancelled_at_ctrl_c_or_by_the_next_driver(small_file, tmp_path):
+    cluster = cluster_file(tmp_path, 'max_jobs = 2\nextra_directives = "--hold"')
+    store, left = tmp_path / "out.zarr", set()
+    for number in (signal.SIGKILL, signal.SIGINT):
+        with running_cli("run", small_file, "--store", store, "--cluster", cluster) as driver:
+            wait_for(lambda left=left: len(set(queue()) - left) == 2)
+            wait_for(lambda: "2 jobs waiting in the queue (JobHeld" in repr(Job(store)))
+            assert not left.intersection(queue())
+            left = set(queue())
+            driver.send_signal(number)
+            assert driver.wait(20) in (-9, 130)
+
+
+def test_the_service_lets_its_jobs_go_when_idle(small, reference, tmp_path):
+    with running_cli("serve", "--cluster", cluster_file(tmp_path)) as service:
+        wait_for(service_is_running)
+        cidflow.submit(small, tmp_path / "out.zarr").result(timeout=120)
+        wait_for(lambda: not queue())
+        assert service.poll() is None
+    assert_same_store(tmp_path / "out.zarr", reference)
+
+
+def test_a_fixed_allocation(small_file, reference, tmp_path):
+    cluster = cluster_file(tmp_path, (DEPLOY / "allocation.toml").read_text())
+    script = (DEPLOY / "allocation.sbatch", small_file, tmp_path / "out.zarr", cluster)
+    call("sbatch", "--ntasks=2", "--nodes=2", f"--chdir={tmp_path}", *script)
+    wait_for(lambda: not queue())
+    assert "Traceback" not in next(tmp_path.glob("slurm-*.out")).read_text()
+    assert_same_store(tmp_path / "out.zarr", reference)
+
+
+def test_the_driver_as_a_job_requeues_itself(tmp_path):
+    sweep, store = sleepy_file(tmp_path / "sweep.toml", runs=1, stop=800), tmp_path / "out.zarr"
+    script = (DEPLOY / "driver.sbatch", sweep, store, cluster_file(tmp_path))
+    (job,) = call("sbatch", "--parsable", f"--chdir={tmp_path}", *script)
+    wait_for(lambda: snapshots_done(store))
+    call("scancel", "--batch", "--signal=USR1", job)  # as SLURM does before the walltime
+    wait_for(lambda: queue() == queue("--states=PENDING") == [job])
+    assert Job(store).status().state == "incomplete"
+    # SLURM would wait two minutes. Within a second or so, its node would refuse the job as revoked.
+    time.sleep(5)
+    call("scontrol", "update", f"job={job}", "StartTime=now")
+    wait_for(lambda: not queue(), 200)
+    assert_undisturbed(store, sweep)
