@@ -11,20 +11,25 @@ from cidflow import sequences
 from cidflow.core.jit import Array
 from cidflow.models import Clg, Ising, Manna, RandOrg
 from cidflow.models.base import Model, State
+from cidflow.models.protocol import Dynamics
 
 Maker = Callable[[int], Array]
 
 _CACHE = Path(__file__).parents[1] / "build/benchmark-inputs"
 
 
+def start(model: Model, value: float, seed: int) -> State:
+    return Dynamics(model).start(value, seed)
+
+
 def advanced(model: Model, state: State, time: float) -> State:
-    while not (state.absorbed or model._advance(state, time, 2**26)):
+    while not (state.absorbed or model.advance(state, time, 2**26)):
         pass
     return state
 
 
 def snapshot(model: Model, value: float, time: float, seed: int = 0) -> Array:
-    return model._observe(advanced(model, model._start(value, seed), time)).arrays["grid"]
+    return model.snapshot(advanced(model, start(model, value, seed), time)).arrays["grid"]
 
 
 def scanned(model: Model, value: float, time: float) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.inputs import start
 from cidflow.core.jit import Array
 from cidflow.models import Abp
 from cidflow.models.base import State
@@ -63,14 +64,14 @@ def per_atom(lmp: Any, name: str) -> Array:
 
 
 def advance(model: Abp, state: State, until: float) -> Array:
-    while not model._advance(state, until, 2**24):
+    while not model.advance(state, until, 2**24):
         pass
-    return model._observe(state).arrays["positions"][: len(state.arrays["ids"])]
+    return model.snapshot(state).arrays["positions"][: len(state.arrays["ids"])]
 
 
 if __name__ == "__main__":
     model = Abp(size=48, nu_r=0, mu=0.8, k=1.5)
-    state = model._start(0.6, 0)
+    state = start(model, 0.6, 0)
     positions = advance(model, state, 50)
     lmp = copy_to_lammps(model, state)
     lmp.command("run 5000 post no")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks import plain
-from benchmarks.inputs import advanced
+from benchmarks.inputs import advanced, start
 from benchmarks.lammps_abp import copy_to_lammps
 from benchmarks.timing import Row, best_times
 from cidflow.models import Abp, Clg, Manna, RandOrg
@@ -17,8 +17,8 @@ PLAIN = "a plain loop"
 
 
 def lattice(model: Manna | Clg, density: float) -> Row:
-    state, stream = advanced(model, model._start(density, 0), 300), new_stream()
-    grid = model._observe(state).arrays["grid"].ravel().copy()
+    state, stream = advanced(model, start(model, density, 0), 300), new_stream()
+    grid = model.snapshot(state).arrays["grid"].ravel().copy()
     if model.kind == "manna":
         name, peer = (
             f"Manna toppling, {model.size}²",
@@ -26,13 +26,13 @@ def lattice(model: Manna | Clg, density: float) -> Row:
         )
     else:
         name, peer = f"CLG hop, L = {model.size}", lambda: plain.clg(grid, stream, MOVES)
-    times = best_times(lambda: model._advance(state, math.inf, MOVES), peer, repeats=9)
+    times = best_times(lambda: model.advance(state, math.inf, MOVES), peer, repeats=9)
     return Row(f"{name}, ρ = {density}", PLAIN, *(t * 1e9 / MOVES for t in times), "ns/move")
 
 
 def randorg() -> Row:
     model, cycles, stream = RandOrg(), 300, new_stream()
-    state = advanced(model, model._start(0.38, 0), 2000)
+    state = advanced(model, start(model, 0.38, 0), 2000)
     positions, before, moves = state.arrays["positions"].copy(), state.moves, []
     ours, theirs = best_times(
         lambda: advanced(model, state, state.clock + cycles),
@@ -45,8 +45,8 @@ def randorg() -> Row:
 def abp() -> Row:
     """In a state that has begun to cluster, reached with a larger step."""
     model, coarse, steps = Abp(), Abp(dt=0.2), 1000
-    state = model._start(0.5, 0)
-    clustered = advanced(coarse, coarse._start(0.5, 0), 5000).arrays
+    state = start(model, 0.5, 0)
+    clustered = advanced(coarse, start(coarse, 0.5, 0), 5000).arrays
     for name in ("positions", "headings", "ids"):
         state.arrays[name] = clustered[name]
     state.arrays["positions"] %= model._side

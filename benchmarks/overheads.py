@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cidflow
-from benchmarks.inputs import advanced
+from benchmarks.inputs import advanced, start
 from benchmarks.timing import Row, best_times
 from cidflow.models import Manna
 from cidflow.models.base import Model
 
 
 def bare_run(model: Model, value: float, seed: int, times: tuple[float, ...]) -> list[float]:
-    state = model._start(value, seed)
-    return [cidflow.cid(model._observe(advanced(model, state, t)).arrays["grid"]) for t in times]
+    state = start(model, value, seed)
+    return [cidflow.cid(model.snapshot(advanced(model, state, t)).arrays["grid"]) for t in times]
 
 
 def bare_pool(sweep: cidflow.Sweep, chunk: int) -> None:

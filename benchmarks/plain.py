@@ -97,3 +97,64 @@ def randorg(positions: Array, side: float, stream: Array, cycles: int) -> int:
             moves += 1
     save(stream, words)
     return moves
+
+
+@compiled
+def potts(lattice: Array, q: int, bond: float, stream: Array, cycles: int) -> None:
+    """Swendsen and Wang's cycle, with union-find and path halving."""
+    spins, side, words = lattice.ravel(), len(lattice), load(stream)
+    parent, chance = np.empty(len(spins), np.uint32), u64(bond * 2**32)
+    for _ in range(cycles):
+        for site in range(len(spins)):
+            parent[site] = site
+        for y in range(side):
+            for x in range(side):
+                bits, words = draw(words)
+                site = u64(y * side + x)
+                left = u64(y * side + (x - 1 if x else side - 1))
+                above = u64((y - 1 if y else side - 1) * side + x)
+                for other, coin in ((left, bits >> u64(32)), (above, bits & u64(0xFFFFFFFF))):
+                    if (spins[site] == spins[other]) & (coin < chance):
+                        a, b = np.uint32(site), np.uint32(other)
+                        while parent[a] != a:
+                            parent[a] = parent[parent[a]]
+                            a = parent[a]
+                        while parent[b] != b:
+                            parent[b] = parent[parent[b]]
+                            b = parent[b]
+                        parent[max(a, b)] = min(a, b)
+        for site in range(len(spins)):
+            bits, words = draw(words)
+            spins[site] = below(bits, q) if parent[site] == site else spins[parent[site]]
+    save(stream, words)
+
+
+@compiled
+def vicsek(
+    points: Array, side: int, speed: float, noise: float, stream: Array, cycles: int
+) -> None:
+    """`points` has the rows x, y, cos and sin."""
+    count, words = points.shape[1], load(stream)
+    x, y, cos, sin = points[0], points[1], points[2], points[3]
+    heads, following = np.empty((side, side), np.int32), np.empty(count, np.int32)
+    for _ in range(cycles):
+        heads[:] = -1
+        along, across = cos.copy(), sin.copy()
+        for i in range(count):  # Each point meets those linked before it, so each pair once.
+            column, row = int(x[i]), int(y[i])
+            for near_row in (row - 1, row, row + 1 - side):
+                for near_column in (column - 1, column, column + 1 - side):
+                    j = heads[near_row, near_column]
+                    while j >= 0:
+                        dx, dy = abs(x[i] - x[j]), abs(y[i] - y[j])
+                        near = min(dx, side - dx) ** 2 + min(dy, side - dy) ** 2 < 1
+                        along[i], across[i] = along[i] + near * cos[j], across[i] + near * sin[j]
+                        along[j], across[j] = along[j] + near * cos[i], across[j] + near * sin[i]
+                        j = following[j]
+            following[i], heads[row, column] = heads[row, column], i
+        for i in range(count):
+            bits, words = draw(words)
+            angle = math.atan2(across[i], along[i]) + noise * math.tau * (uniform(bits) - 0.5)
+            cos[i], sin[i] = math.cos(angle), math.sin(angle)
+            x[i], y[i] = (x[i] + speed * cos[i]) % side, (y[i] + speed * sin[i]) % side
+    save(stream, words)

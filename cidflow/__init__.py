@@ -13,7 +13,8 @@ from cidflow.core.version import __version__
 if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
     from cidflow.api.cid import cid
-    from cidflow.api.files import import_files, measure_files
+    from cidflow.api.importing import import_files
+    from cidflow.api.measuring import measure_files
     from cidflow.api.quantize import quantize
     from cidflow.engine.remeasuring import remeasure
     from cidflow.engine.running import run
@@ -55,8 +56,8 @@ _HOMES = {
     "cid": "api.cid",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",
-    "import_files": "api.files",
-    "measure_files": "api.files",
+    "import_files": "api.importing",
+    "measure_files": "api.measuring",
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
     "quantize": "api.quantize",

@@ -13,21 +13,29 @@ from unittest import mock
 import xarray as xr
 
 import cidflow
+from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.models.protocol import Dynamics
 
 PROJECT = Path(__file__).parents[1]
 os.environ["PYTHONPATH"] = str(PROJECT)  # so that subprocesses can import the tests' models
 
 
+def start(model, value, seed):
+    return Dynamics(model).start(value, seed)
+
+
 def advance(model, state, until, budget=2**20):
-    while not (state.absorbed or model._advance(state, until, budget)):
+    dynamics = Dynamics(model)
+    while not dynamics.advance(state, until, budget):
         pass
-    return model._observe(state)
+    return dynamics.snapshot(state)
 
 
-def drive(sweep, root, slice_seconds=60.0):
+def drive(sweep, root, slice_seconds=60.0, *, trial=False, **changes):
     """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
-    driver, tasks = Driver(sweep._plan, Path(root), slice_seconds), []
+    plan = admit(sweep, Path(root), trial=trial, **changes)
+    driver, tasks = Driver(plan, Path(root), slice_seconds), []
     try:
         while not driver.schedule.finished:
             if task := driver.schedule.next_task():

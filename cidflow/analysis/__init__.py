@@ -3,6 +3,7 @@
 from cidflow.analysis.comparison import ordering_gap
 from cidflow.analysis.exporting import export
 from cidflow.analysis.limits import effective_rate, extrapolate
+from cidflow.analysis.phases import phase_diagram
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
 from cidflow.analysis.spatial import correlation_length, local_cid, relative_cid
 from cidflow.analysis.structure import number_variance, pair_correlation, structure_factor
@@ -18,6 +19,7 @@ __all__ = [
     "number_variance",
     "ordering_gap",
     "pair_correlation",
+    "phase_diagram",
     "refine",
     "relative_cid",
     "relaxation_times",

@@ -3,7 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, describe, late, mean_and_error, one_model
+from cidflow.analysis.selection import (
+    control_of,
+    describe,
+    late,
+    mean_and_error,
+    one_model,
+    output_name,
+)
 from cidflow.core.errors import InputError
 
 
@@ -25,8 +32,11 @@ def ordering_gap(
     (mean, error), (base, base_error) = (
         mean_and_error(late(values).reset_coords(drop=True)) for values in (ours, theirs)
     )
-    gap = xr.Dataset({"gap": base - mean, "gap_error": np.sqrt(error**2 + base_error**2)})
-    gap = gap.dropna(control_of(gap), subset=["gap"]).assign_attrs(model=model, reference=reference)
-    if not gap["gap"].size:
-        raise InputError(f"{model} and {reference} have values at no density in common")
-    return describe(gap, gap=f"{variable} of {reference} less that of {model}", gap_error="error")
+    name, control = output_name("gap", ours), control_of(ours)
+    gap = xr.Dataset({name: base - mean, "gap_error": np.sqrt(error**2 + base_error**2)})
+    gap = gap.dropna(control, subset=[name]).assign_attrs(model=model, reference=reference)
+    if not gap[name].size:
+        raise InputError(f"{model} and {reference} have values at no {control} in common")
+    return describe(
+        gap, **{name: f"{variable} of {reference} less that of {model}"}, gap_error="error"
+    )

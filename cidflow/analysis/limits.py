@@ -5,7 +5,14 @@ import re
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
+from cidflow.analysis.selection import (
+    by_model,
+    control_of,
+    describe,
+    late,
+    output_name,
+    variable_of,
+)
 from cidflow.analysis.stacks import named
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
@@ -46,19 +53,19 @@ def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = No
     raw, cid = (_late_means(results, name, since) for name in ("cid_raw", "cid"))
     if not raw.size:
         raise InputError("no snapshot has been measured yet")
-    control, rows = control_of(raw), {}
+    control, rows, rate = control_of(raw), {}, output_name("rate", raw)
     for label, members in _families(raw).items():
         family = raw.isel(model=members).sortby("sites")
         scale = convergence_scale(family["sites"]).values
         lines = np.array([_line(scale, column, sizes) for column in family.values.T])
         largest = cid.isel(model=members).sortby("sites").dropna("model", how="all")
-        columns = dict(zip(("fitted", "fitted_error", "rate"), lines.T, strict=True))
+        columns = dict(zip(("fitted", "fitted_error", rate), lines.T, strict=True))
         columns["normalized"] = largest.values[-1] if len(largest) else np.nan * lines[:, 0]
         rows[label] = xr.Dataset({name: (control, column) for name, column in columns.items()})
     limits = xr.concat(list(rows.values()), "model", data_vars="all")
     limits = limits.assign_coords({"model": list(rows), control: raw[control].variable})
     limits["fitted"].attrs["units"] = limits["normalized"].attrs["units"] = "bits/site"
-    return describe(limits, fitted="entropy", normalized="entropy", rate="effective rate A*")
+    return describe(limits, fitted="entropy", normalized="entropy", **{rate: "effective rate A*"})
 
 
 def effective_rate(
@@ -72,7 +79,7 @@ def effective_rate(
     raw = _late_means(results, "cid_raw", since)
     excess = raw / xr.where(entropy > 0, entropy, np.nan) - 1
     rate = excess / convergence_scale(raw["sites"]).where(raw["sites"] > 2)
-    return named(rate, "rate", "effective rate A*")
+    return named(rate, output_name("rate", raw), "effective rate A*")
 
 
 def _late_means(results: xr.Dataset, variable: str, since: float | None) -> xr.DataArray:

@@ -7,18 +7,33 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from cidflow.core.axes import STACK_DIMS, USUAL_CONTROLS
 from cidflow.core.errors import InputError, unknown
-from cidflow.models.base import CONTROLS
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 def control_of(data: xr.Dataset | xr.DataArray) -> str:
-    """The name of the control axis."""
-    for name in CONTROLS:
-        if name in data.coords:
-            return name
-    raise InputError(f"expected results with a coordinate {' or '.join(CONTROLS)}")
+    """The name of the control axis: the one that is marked so, or else the one that is left."""
+    if marked := marked_controls(data):
+        return marked[0]
+    models = data["model"].dims if "model" in data.coords else ()
+    own = [str(name) for name, c in data.coords.items() if not set(c.dims) & set(models)]
+    usual = [name for name in USUAL_CONTROLS if name in own]
+    left = [name for name in own if name in data.dims and name not in (*STACK_DIMS, "side")]
+    for names in ([name for name in usual if name in data.dims], left[: len(left) == 1], usual):
+        if names:
+            return names[0]
+    raise InputError("expected results with a coordinate for the control, such as density")
+
+
+def marked_controls(data: xr.Dataset | xr.DataArray) -> list[str]:
+    return [str(name) for name, c in data.coords.items() if c.attrs.get("role") == "control"]
+
+
+def output_name(name: str, data: xr.Dataset | xr.DataArray) -> str:
+    """That of a variable in an answer, which gives way to a control of the same name."""
+    return f"{name}_" if name == control_of(data) else name
 
 
 def variable_of(results: xr.Dataset, variable: str) -> xr.DataArray:
@@ -79,13 +94,21 @@ def by_model(values: xr.DataArray, function: Callable[[xr.DataArray], xr.Dataset
     stacked = xr.concat(
         answers, "model", data_vars="all", coords="minimal", compat="override", join="outer"
     )
-    return stacked.assign_coords(values["model"].coords)
+    return with_parameters(stacked, values)
+
+
+def with_parameters(answer: xr.Dataset, values: xr.DataArray) -> xr.Dataset:
+    """Label the models as `values` does, but for parameters whose names the answer uses."""
+    labels = values["model"].coords
+    return answer.assign_coords(
+        {k: c for k, c in labels.items() if k == "model" or k not in answer}
+    )
 
 
 def late(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
     """One model's values at its last time, or each run's mean over the times from `since` on.
 
-    The last time is the latest that over half of the densities have. A run that has not reached it
+    The last time is the latest that most values of the control have. A run that has not reached it
     is NaN: its earlier values are of another state.
     """
     if not values.sizes["time"]:

@@ -9,7 +9,14 @@ import numpy as np
 import xarray as xr
 
 from cidflow.analysis.decay import Decay, fit_decay
-from cidflow.analysis.selection import by_model, control_of, describe, variable_of
+from cidflow.analysis.selection import (
+    by_model,
+    control_of,
+    describe,
+    output_name,
+    variable_of,
+    with_parameters,
+)
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 
@@ -49,9 +56,10 @@ def relaxation_times(
     values = variable_of(results, variable)
     fits = by_model(values, partial(_relaxation, since=since, axis=values[control_of(values)]))
     units = {"units": values["time"].attrs["units"]} if "units" in values["time"].attrs else {}
-    fits["tau"].attrs = dict(units)
+    tau, delta = (output_name(name, values) for name in ("tau", "delta"))
+    fits[tau].attrs = dict(units)
     fits.attrs = {"variable": variable, "since": since}
-    return describe(fits, tau="relaxation time", tau_error="error", delta="decay exponent")
+    return describe(fits, **{tau: "relaxation time", "tau_error": "error", delta: "decay exponent"})
 
 
 def _relaxation(values: xr.DataArray, since: float, axis: xr.DataArray) -> xr.Dataset:
@@ -64,7 +72,8 @@ def _relaxation(values: xr.DataArray, since: float, axis: xr.DataArray) -> xr.Da
         for field in dataclasses.fields(Decay)
     }
     return xr.Dataset(
-        {name: (axis.name, column) for name, column in columns.items()}, {axis.name: axis.variable}
+        {output_name(name, axis): (axis.name, column) for name, column in columns.items()},
+        {axis.name: axis.variable},
     )
 
 
@@ -100,17 +109,16 @@ def critical_exponents(
         raise InputError("expected the Dataset that relaxation_times returns")
     if window is not None and not (np.shape(window) == (2,) and 0 <= window[0] < window[1]):
         raise InputError(f"window must be two rising distances, such as (0.01, 0.1); got {window}")
-    tau = (
-        relaxation["tau"] if "model" in relaxation.dims else relaxation["tau"].expand_dims("model")
-    )
+    tau = relaxation[output_name("tau", relaxation)]
+    tau = tau if "model" in tau.dims else tau.expand_dims("model")
     x, rows = tau[control_of(tau)].values, []
     for label, times in zip(tau["model"].values, tau.transpose("model", ...).values, strict=True):
         place, error = _place(critical, label)
-        limits = window or (_NEAREST * error, _FARTHEST * place)
+        limits = window or (_NEAREST * error, _FARTHEST * abs(place))
         sides = [_exponent(sign * (x - place), times, error, limits) for sign in SIDES.values()]
         table = {name: ("side", [side[name] for side in sides]) for name in sides[0]}
         rows.append(xr.Dataset({**table, "critical": place}, {"side": list(SIDES)}))
-    fits = xr.concat(rows, "model", data_vars="all").assign_coords(tau["model"].coords)
+    fits = with_parameters(xr.concat(rows, "model", data_vars="all"), tau)
     fits["status"] = fits["status"].astype(object)
     return describe(fits.assign_attrs(relaxation.attrs), nu="ν∥")
 

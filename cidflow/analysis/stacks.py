@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cidflow.analysis.selection import marked_controls
+from cidflow.core.axes import STACK_DIMS
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import estimate
-from cidflow.measure.quantization import count_in_bins
+from cidflow.measure.grading import Grading
+from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
-from cidflow.models.base import LATTICE_DIMS, STACK_DIMS
+from cidflow.models.fields import LATTICE_DIMS
 
 Stack = xr.DataArray | xr.Dataset | Array
 Dims = str | Sequence[str] | None
+
+_OF_ONE = ("particle", "edge", "axis")
 
 
 def cid_of_stack(
@@ -35,9 +40,17 @@ def cid_of_stack(
     return result
 
 
+def stack_dims(data: xr.DataArray | xr.Dataset) -> list[str]:
+    """The dimensions, present or selected away, that count snapshots and are no part of one."""
+    controls = marked_controls(data)
+    if not controls and "done" in data.coords:  # Assigning a coordinate drops its mark.
+        controls = [str(dim) for dim in data["done"].dims if dim not in STACK_DIMS]
+    return [*controls, *STACK_DIMS]
+
+
 def check_single(data: xr.DataArray | xr.Dataset) -> None:
     """Refuse to take a stack of lattices for one lattice of more dimensions."""
-    rest = tuple(dim for dim in data.dims if dim not in STACK_DIMS)
+    rest = tuple(dim for dim in data.dims if dim not in stack_dims(data))
     if isinstance(data, xr.Dataset) or len(rest) < len(data.dims):
         raise InputError(
             f"this is a stack over {tuple(data.dims)}; say which dimensions make one lattice, "
@@ -45,33 +58,69 @@ def check_single(data: xr.DataArray | xr.Dataset) -> None:
         )
 
 
-def quantize_stack(positions: xr.DataArray, box: Any, bins: Any, periodic: Any) -> xr.DataArray:
+def quantize_stack(
+    positions: xr.DataArray,
+    box: Any,
+    bins: Any,
+    periodic: Any,
+    values: Any,
+    grading: Grading | None,
+) -> xr.DataArray:
     """The work of `cidflow.quantize` on a stack. Rows of NaN are padding."""
-    ndim = positions.sizes["axis"]
-    shape = count_in_bins(np.empty((0, ndim)), box, bins, periodic).shape
-    if positions.chunks is not None:
-        positions = positions.chunk(particle=-1, axis=-1)
-    # As in the store, counts are integers unless some snapshot is not done.
-    done = positions.coords.get("done", xr.DataArray(True))
+    ndim, inputs = positions.sizes["axis"], {"positions": positions}
+    shape = bin_counts(bins, ndim)[::-1]
+    if isinstance(box, xr.DataArray) and "axis" in box.dims:
+        inputs["box"], box = box, 1.0
+    count_in_bins(np.empty((0, ndim)), box, bins, periodic)  # A lazy result would fail only later.
+    if grading is not None:
+        if "particle" not in getattr(values, "dims", ()):
+            raise InputError("for a stack, values must be a DataArray over particle too")
+        if grading.levels and not grading.limits and positions.ndim > 2:
+            raise InputError("for a stack, levels need limits, so that its snapshots compare")
+        inputs["values"] = values
+    cores = [[dim for dim in _OF_ONE if dim in item.dims] for item in inputs.values()]
+    options = {"box": box, "bins": bins, "periodic": periodic}
     grid = xr.apply_ufunc(
         _quantize_block,
-        positions,
-        kwargs={"shape": shape, "box": box, "bins": bins, "periodic": periodic},
-        input_core_dims=[["particle", "axis"]],
+        *(
+            item if item.chunks is None else item.chunk(dict.fromkeys(core, -1))
+            for item, core in zip(inputs.values(), cores, strict=True)
+        ),
+        kwargs={
+            "cores": dict(zip(inputs, map(len, cores), strict=True)),
+            "grading": grading,
+            **options,
+        },
+        input_core_dims=cores,
         output_core_dims=[LATTICE_DIMS[-ndim:]],
         dask="parallelized",
         dask_gufunc_kwargs={"output_sizes": dict(zip(LATTICE_DIMS[-ndim:], shape, strict=True))},
         output_dtypes=[np.int64],
     )
+    # As in the store, symbols are integers unless some snapshot is not done.
+    done = positions.coords.get("done", xr.DataArray(True))
     grid = grid if done.all() else grid.where(done)
-    return named(grid, "grid", "centres in the bin")
+    return named(grid, "grid", f"mean in {grading}" if grading else "centres in the bin")
 
 
-def _quantize_block(block: Array, shape: tuple[int, ...], **options: Any) -> Array:
-    grids = np.empty(block.shape[:-2] + shape, np.int64)
-    for index in np.ndindex(block.shape[:-2]):
-        points = block[index]
-        grids[index] = count_in_bins(points[~np.isnan(points).all(axis=1)], **options)
+def _quantize_block(
+    *blocks: Array, cores: dict[str, int], grading: Grading | None, **options: Any
+) -> Array:
+    lead, ndim = blocks[0].shape[:-2], blocks[0].shape[-1]
+    spread = {
+        name: np.broadcast_to(block, lead + block.shape[-core:])
+        for (name, core), block in zip(cores.items(), blocks, strict=True)
+    }
+    grids = np.empty(lead + bin_counts(options["bins"], ndim)[::-1], np.int64)
+    for index in np.ndindex(lead):
+        points = spread["positions"][index]
+        points = points[real := ~np.isnan(points).all(axis=1)]
+        if "box" in spread and len(points):
+            points = box_fractions(points, spread["box"][index])
+        if grading is None:
+            grids[index] = count_in_bins(points, **options)
+        else:
+            grids[index] = grade_in_bins(points, spread["values"][index][real], grading, **options)
     return grids
 
 
@@ -85,7 +134,7 @@ def lattices(stack: Stack, dims: Dims) -> tuple[xr.DataArray, list[str]]:
         lattice = as_lattice(stack)
         stack = xr.DataArray(lattice, dims=LATTICE_DIMS[-lattice.ndim :])
     if dims is None:
-        dims = [str(dim) for dim in stack.dims if dim not in STACK_DIMS]
+        dims = [str(dim) for dim in stack.dims if dim not in stack_dims(stack)]
     dims = list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
     for dim in dims:
         if dim not in stack.dims:
@@ -105,6 +154,8 @@ def map_lattices(
     The function returns a number, or an array over the new `axes`.
     """
     sizes = {axis.dims[0]: axis.size for axis in axes}
+    for name in sizes.keys() & set(stack_dims(grid)):
+        raise InputError(f'the result needs the name "{name}"; use stack.rename({name}=...) first')
     result = xr.apply_ufunc(
         _map_block,
         grid,

@@ -8,8 +8,8 @@ import xarray as xr
 
 from cidflow.analysis.selection import by_model, control_of, describe, late, variable_of
 from cidflow.analysis.singularities import LEAST_POINTS, Finding, find_singularity
-from cidflow.core.axes import parse_axis
-from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep
+from cidflow.core.axes import rounded
+from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, expanded_table
 
 _EARLIER = 3  # The drift of a transition is measured since this fraction of the last time.
 
@@ -72,7 +72,7 @@ def _labelled(finding: Finding) -> xr.Dataset:
 
 
 def refine(sweep: SweepLike, results: xr.Dataset) -> Sweep:
-    """The sweep with more densities where they would sharpen its models' transitions.
+    """The sweep with more values of the control where they would sharpen its models' transitions.
 
     Running it into the same store computes only the new runs. The three intervals nearest a
     transition are halved, and all of them where there are too few points to tell. If nothing calls
@@ -80,17 +80,17 @@ def refine(sweep: SweepLike, results: xr.Dataset) -> Sweep:
     sweep always gives the same proposal.
     """
     sweep = as_sweep(sweep)
-    parts = []
+    control, tables, grown = sweep._plan.control.name, expanded_table(sweep), False
     for part in sweep._plan.parts:
-        own = results.reindex({"model": [part.label], **part.axes.named(sweep._plan.control)})
+        if not part.axes.times:  # Files have the points that they have.
+            continue
+        own = results.reindex({"model": [part.label], **part.axes.named(control)})
         critical, x = transitions(own)["critical"].item(), np.array(part.axes.controls)
         middles = (x[1:] + x[:-1]) / 2
         if len(x) >= LEAST_POINTS:
             distances = np.maximum(x[:-1] - critical, critical - x[1:])
             middles = middles[np.argsort(distances)[: 3 if np.isfinite(critical) else 0]]
-        added = (parse_axis(sweep._plan.control, middle)[0] for middle in middles)
-        controls = tuple(sorted({*part.axes.controls, *added}))
-        parts.append(
-            dataclasses.replace(part, axes=dataclasses.replace(part.axes, controls=controls))
-        )
-    return sweep._with(parts)
+        controls = {*part.axes.controls, *(rounded(middle) for middle in middles)}
+        tables["models"][part.label][control] = sorted(controls)
+        grown |= len(controls) > len(x)
+    return Sweep(**tables) if grown else sweep

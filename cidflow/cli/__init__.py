@@ -5,7 +5,8 @@ Commands import what they need when they run, so that ``--help`` is quick.
 
 import io
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -46,11 +47,18 @@ def _options(
     """
 
 
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"cidflow: warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="replace")  # A terminal that lacks ± must not cost a result.
     try:
-        _app(prog_name="cidflow")
+        with warnings.catch_warnings():
+            warnings.simplefilter("once", UserWarning)
+            warnings.showwarning = _show_warning
+            _app(prog_name="cidflow")
     except (CidflowError, OSError) as error:
         print(f"cidflow: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cidflow.cli.options import AsJson, Store
+from cidflow.cli.options import AsJson, Store, Variable
 from cidflow.cli.output import prepare_figure, print_json, print_table, save_figure
 
 if TYPE_CHECKING:
@@ -18,25 +18,36 @@ def plot(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The figure's file: .png, .pdf, .svg, ...")
     ] = Path("cid.png"),
+    variable: Variable = "cid",
+    over: Annotated[
+        str | None, typer.Option(metavar="PARAMETER", help="Draw the phase diagram over this.")
+    ] = None,
 ) -> None:
-    """Draw CID against density at several times, one panel a model."""
+    """Draw CID against the control at several times, one panel a model."""
     prepare_figure(output)
-    from cidflow.plots import overview
+    from cidflow import analysis, plots
 
-    save_figure(overview(_load(store)), output)
+    if over is None:
+        save_figure(plots.overview(_load(store), variable), output)
+    else:
+        diagram = analysis.phase_diagram(_load(store), over, variable)
+        save_figure(plots.phase_diagram(diagram).figure, output)
     print(f"Wrote {output}")
 
 
-def analyze(store: Store, as_json: AsJson = False) -> None:
+def analyze(store: Store, as_json: AsJson = False, variable: Variable = "cid") -> None:
     """Find each model's transition, its order and its exponents."""
     from cidflow import analysis
+    from cidflow.analysis.selection import control_of
 
     results, reports = _load(store), []
     for label in results["model"].values:
         own = results.sel(model=[label])
-        found = analysis.transitions(own)
+        found = analysis.transitions(own, variable)
         exponents = {}
-        for name in ("cid", "activity") if found["order"].item() == "continuous" else ():
+        for name in (
+            dict.fromkeys([variable, "activity"]) if found["order"].item() == "continuous" else ()
+        ):
             if name in own and own[name].notnull().any():
                 fits = analysis.critical_exponents(analysis.relaxation_times(own, name), found)
                 fits = fits.drop_vars(["critical", "prefactor"])
@@ -47,7 +58,7 @@ def analyze(store: Store, as_json: AsJson = False) -> None:
         print_json(reports)
     else:
         for report in reports:
-            _print_report(report)
+            _print_report(report, results[control_of(results)])
 
 
 def export(
@@ -72,10 +83,12 @@ def _plain(record: "xr.Dataset") -> dict[str, Any]:
     return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in values.items()}
 
 
-def _print_report(report: dict[str, Any]) -> None:
+def _print_report(report: dict[str, Any], control: "xr.DataArray") -> None:
     if report["verdict"] == "found":
         digits = max(0, 1 - math.floor(math.log10(report["critical_error"])))
         place = f"{report['critical']:.{digits}f} ± {report['critical_error']:.{digits}f}"
+        if "role" in control.attrs:  # Density and temperature go without saying.
+            place = " ".join(filter(None, [str(control.name), place, control.attrs.get("units")]))
         order = report["order"] or f"of unknown order ({report['reason']})"
         print(f"{report['model']}: a {report['feature']} at {place}, {order}")
     else:

@@ -1,14 +1,22 @@
 """The ``measure`` command."""
 
 import json
-import sys
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cidflow.cli.options import AsJson, Estimator, Scan, Scheduler, check_one_cluster, joined
+from cidflow.cli.options import (
+    AsJson,
+    Estimator,
+    Limits,
+    Scan,
+    Scheduler,
+    Sectors,
+    check_one_cluster,
+    joined,
+    numbers,
+)
 from cidflow.cli.output import prepare_figure, print_json, print_table, save_figure
 from cidflow.core.errors import InputError
 
@@ -32,11 +40,16 @@ def measure(
     threshold: Annotated[
         float | None, _option("V", "Grey above V is 1; by default Otsu's.")
     ] = None,
-    levels: Annotated[int | None, _option("N", "Equal grey levels instead.")] = None,
+    levels: Annotated[int | None, _option("N", "Equal levels, of grey or of --values.")] = None,
     as_is: Annotated[bool, typer.Option("--as-is", help="Every grey value is a symbol.")] = False,
     bins: Annotated[str | None, _option("N[,N[,N]]", "Bins a side, for particles.")] = None,
     bin_size: Annotated[float | None, _option("SIZE", "Their size instead.")] = None,
     species: Annotated[bool, typer.Option("--species", help="A symbol for each species.")] = False,
+    values: Annotated[
+        str | None, _option("NAME[,NAME]", "A column, or a vector's, in place of the counts.")
+    ] = None,
+    sectors: Sectors = None,
+    limits: Limits = None,
     box: Annotated[str | None, _option("LX,LY", "The box's sides; or XLO,XHI,YLO,YHI.")] = None,
     periodic: Annotated[bool | None, typer.Option(help="Wrap particles into the box.")] = None,
     format: Annotated[str | None, _option("NAME", "Where the content does not tell.")] = None,
@@ -50,6 +63,7 @@ def measure(
     model: Annotated[str | None, _option("LABEL", "That run's label.")] = None,
     density: Annotated[float | None, _option("X", "Its density.")] = None,
     temperature: Annotated[float | None, _option("T", "Or its temperature.")] = None,
+    control: Annotated[str | None, _option("NAME=X", "Or any other control.")] = None,
     seed: Annotated[int | None, _option("N", "Its number; by default 0.")] = None,
     time: Annotated[
         str | None, _option("DT|T,T,...", "The interval, or each frame's time.")
@@ -66,27 +80,39 @@ def measure(
         "threshold": threshold,
         "levels": levels,
         "as_is": as_is,
-        "bins": _numbers("--bins", bins),
+        "bins": numbers("--bins", bins),
         "bin_size": bin_size,
         "species": species,
-        "box": _numbers("--box", box),
+        "values": values and values.split(","),
+        "sectors": sectors,
+        "limits": numbers("--limits", limits),
+        "box": numbers("--box", box),
         "periodic": periodic,
     }
     labels = {"model": model, "density": density, "temperature": temperature, "seed": seed}
-    run: dict[str, Any] = {**labels, "time": _numbers("--time", time)}
+    run: dict[str, Any] = {**labels, "time": numbers("--time", time)}
+    if control is not None:
+        name, equals, text = control.partition("=")
+        if not equals or name in {*reading, "model", "seed", "time"}:
+            raise InputError(
+                f'--control takes a name and a value, as in noise=0.2; got "{control}"'
+            )
+        run |= {"control": name, name: numbers("--control", text)}
     run = {name: value for name, value in run.items() if value is not None}
     if (store is None and run) or (store is not None and (model is None or output or as_json)):
-        raise InputError("to import, give --store, --model and --density, and no --json or -o")
+        raise InputError(
+            "to import, give --store, --model and --density or --control, and no --json or -o"
+        )
     if output is not None:
         from cidflow.analysis.exporting import check_target
 
         check_target(output, (".json",), files)
 
-    with warnings.catch_warnings(action="once"), joined(scheduler) as client:
-        warnings.showwarning = _show_warning
+    with joined(scheduler) as client:
         if preview is not None:
             _draw_preview(files, reading, preview)
-        from cidflow.api.files import import_files, measure_files
+        from cidflow.api.importing import import_files
+        from cidflow.api.measuring import measure_files
 
         options: dict[str, Any] = {"estimator": estimator, "scan": scan, **reading}
         if store is not None:
@@ -145,17 +171,3 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
         print_table(names, ([row[name] for name in names] for row in rows))
     for text in dict.fromkeys(record["quantization"] for record in records if not as_json):
         print(f"Quantization: {text}")
-
-
-def _numbers(option: str, text: str | None) -> Any:
-    if text is None:
-        return None
-    try:
-        values = [float(word) for word in text.replace("x", ",").split(",")]
-    except ValueError:
-        raise InputError(f'{option} takes numbers separated by commas, got "{text}"') from None
-    return values[0] if len(values) == 1 else values
-
-
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"cidflow: warning: {message}", file=sys.stderr)

@@ -30,6 +30,30 @@ SliceSeconds = Annotated[
     float, typer.Option(metavar="S", help="The longest time between a run's checkpoints.")
 ]
 
+Replace = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LABEL", help="If this model has changed, drop its results and rerun it."),
+]
+AcceptChange = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LABEL", help="If its code has changed, keep its results all the same."),
+]
+Variable = Annotated[str, typer.Option(metavar="NAME", help="The variable of the results to use.")]
+Sectors = Annotated[int | None, typer.Option(metavar="N", help="Angles or vectors in N sectors.")]
+Limits = Annotated[
+    str | None, typer.Option(metavar="LOW,HIGH", help="The ends of the levels, or of one turn.")
+]
+
+
+def numbers(option: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        values = [float(word) for word in text.replace("x", ",").split(",")]
+    except ValueError:
+        raise InputError(f'{option} takes numbers separated by commas, got "{text}"') from None
+    return values[0] if len(values) == 1 else values
+
 
 @contextmanager
 def joined(scheduler: str | None) -> Iterator[Any]:

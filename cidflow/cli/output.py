@@ -1,6 +1,7 @@
 """What commands put out: tables, JSON and figures."""
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,8 @@ def disk_size(size: float) -> str:
     >>> disk_size(4096), disk_size(13.2e9)
     ('4.1 kB', '13 GB')
     """
+    if math.isnan(size):
+        return "-"
     for unit in ("kB", "MB", "GB", "TB"):
         size /= 1000
         if size < 999.5 or unit == "TB":
@@ -54,7 +57,7 @@ def rough(value: float) -> str:
     >>> rough(12345.6), rough(0.01234)
     ('12,000', '0.012')
     """
-    return f"{float(f'{value:.2g}'):,.12g}"
+    return "-" if math.isnan(value) else f"{float(f'{value:.2g}'):,.12g}"
 
 
 def _cell(value: Any) -> str:

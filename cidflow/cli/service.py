@@ -4,7 +4,16 @@ import shlex
 import sys
 import time
 
-from cidflow.cli.options import Cluster, SliceSeconds, Store, StoreOption, SweepArgument, Workers
+from cidflow.cli.options import (
+    AcceptChange,
+    Cluster,
+    Replace,
+    SliceSeconds,
+    Store,
+    StoreOption,
+    SweepArgument,
+    Workers,
+)
 from cidflow.cli.signals import stopping_on_signals
 
 
@@ -17,11 +26,23 @@ def serve(workers: Workers = None, cluster: Cluster = None) -> None:
         serving.serve(choose_pool(workers=workers, cluster=cluster), _log)
 
 
-def submit(sweep: SweepArgument, store: StoreOption, slice_seconds: SliceSeconds = 60.0) -> None:
+def submit(
+    sweep: SweepArgument,
+    store: StoreOption,
+    slice_seconds: SliceSeconds = 60.0,
+    replace: Replace = None,
+    accept_change: AcceptChange = None,
+) -> None:
     """Hand a sweep to the service, and return at once."""
     from cidflow.service import submitting
 
-    job = submitting.submit(sweep, store, slice_seconds=slice_seconds)
+    job = submitting.submit(
+        sweep,
+        store,
+        slice_seconds=slice_seconds,
+        replace=replace or (),
+        accept_change=accept_change or (),
+    )
     print(f"Submitted. To follow it: cidflow status {shlex.quote(str(job.store))}")
 
 

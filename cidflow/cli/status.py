@@ -25,7 +25,14 @@ def status(
     damage, marked = verification.verify(store_root(store)) if verify else ([], True)
     report = Job(store).status().to_dict()
     if verify:
-        report["damage"] = [{"path": str(item.path), "problem": item.problem} for item in damage]
+        report["damage"] = [
+            {
+                "path": str(item.path),
+                "problem": item.problem,
+                **({"final": True} if item.final else {}),
+            }
+            for item in damage
+        ]
         report["damage_marked"] = marked
     if as_json:
         print_json(report)
@@ -56,15 +63,20 @@ def _print_status(report: dict[str, Any]) -> None:
     for failure in report["failures"][:_SHOWN]:
         run = ", ".join(f"{key} {value}" for key, value in failure.items() if key != "traceback")
         print(f"Failed: {run}: {failure['traceback'].strip().splitlines()[-1]}")
+    for remark in report.get("remarks", [])[:_SHOWN]:
+        print(f"Note: {remark}")
     if report["failures"]:
         print("With --json, every failure is listed with its traceback.")
 
 
 def _print_damage(report: dict[str, Any]) -> None:
     for item in report["damage"][: 5 * _SHOWN]:
-        print(f"Damaged: {item['path']} is {item['problem']}")
+        final = ", and cannot be made again; its results stand" * ("final" in item)
+        print(f"Damaged: {item['path']} is {item['problem']}{final}")
     if not report["damage"]:
         print("Everything that is done was read, and is sound.")
+    elif all("final" in item for item in report["damage"]):
+        print("A program wrote these, and need not write the same again. Restore them from a copy.")
     elif report["damage_marked"]:
         print(f"Damaged files: {len(report['damage']):,}. Run the sweep again to rebuild them.")
     else:

@@ -1,23 +1,28 @@
 """The commands that start work."""
 
+import math
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cidflow.cli.options import (
     STORE_OPTION,
+    AcceptChange,
     Cluster,
     Estimator,
+    Limits,
+    Replace,
     Scan,
     Scheduler,
+    Sectors,
     SliceSeconds,
     Store,
     SweepArgument,
     Workers,
     check_one_cluster,
     joined,
+    numbers,
 )
 from cidflow.cli.output import disk_size, print_table, rough
 from cidflow.cli.signals import stopping_on_signals
@@ -38,11 +43,13 @@ def run(
     cluster: Cluster = None,
     slice_seconds: SliceSeconds = 60.0,
     refine: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Then add densities near transitions, N times.")
+        int, typer.Option(min=0, metavar="N", help="Then add points near transitions, N times.")
     ] = 0,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the job script and the cost, and stop.")
     ] = False,
+    replace: Replace = None,
+    accept_change: AcceptChange = None,
 ) -> None:
     """Compute what a store lacks of a sweep."""
     check_one_cluster(workers, scheduler, cluster)
@@ -55,13 +62,19 @@ def run(
         if dry_run:
             if cluster is not None:
                 print(job_script(cluster))
-            _print_forecast(loaded, store)
+            _print_forecast(loaded, store, replace or [], accept_change or [])
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
         with joined(scheduler) as client:
             options: dict[str, Any] = {"workers": workers, "cluster": cluster}
-            results = running.run(loaded, store, client, slice_seconds=slice_seconds, **options)
+            changes: dict[str, Any] = {
+                "replace": replace or (),
+                "accept_change": accept_change or (),
+            }
+            results = running.run(
+                loaded, store, client, slice_seconds=slice_seconds, **options, **changes
+            )
             for step in range(1, refine + 1):
                 from cidflow import analysis
 
@@ -82,6 +95,27 @@ def remeasure(
     bins: Annotated[
         int | None, typer.Option(metavar="N", help="Quantize stored positions on N bins a side.")
     ] = None,
+    field: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Compress this field, such as headings.")
+    ] = None,
+    sectors: Sectors = None,
+    levels: Annotated[int | None, typer.Option(metavar="N", help="Values in N levels.")] = None,
+    limits: Limits = None,
+    given_occupancy: Annotated[
+        bool, typer.Option("--given-occupancy", help="Leave out the bits of where particles are.")
+    ] = False,
+    function: Annotated[
+        str | None, typer.Option(metavar="MODULE:NAME", help="Your function of a snapshot instead.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="The variable's name.")
+    ] = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Drop its values if they were measured otherwise.")
+    ] = False,
+    accept_change: Annotated[
+        bool, typer.Option("--accept-change", help="Keep them though the function has changed.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
@@ -97,6 +131,15 @@ def remeasure(
             estimator=estimator,
             scan=scan,
             bins=bins,
+            field=field,
+            sectors=sectors,
+            levels=levels,
+            limits=numbers("--limits", limits),
+            given_occupancy=given_occupancy,
+            function=function,
+            name=name,
+            replace=replace,
+            accept_change=accept_change,
             workers=workers,
             cluster=cluster,
         )
@@ -115,13 +158,17 @@ def presets(
         print(f"{preset:{width}}  {preset_summary(preset)}")
 
 
-def _print_forecast(sweep: "Sweep", store: str | Path | None) -> None:
+def _print_forecast(
+    sweep: "Sweep", store: str | None, replace: list[str], accept: list[str]
+) -> None:
+    from cidflow.engine.admission import admit
     from cidflow.progress.forecast import forecast
     from cidflow.store.layout import store_root
 
+    root = None if store is None else store_root(store)
     rows: list[list[Any]] = [
         [part.label, part.runs, part.snapshots, part.disk_bytes, part.core_seconds / 3600]
-        for part in forecast(sweep, None if store is None else store_root(store))
+        for part in forecast(admit(sweep, root, replace, accept), root)
     ]
     rows.append(["total", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
     print_table(
@@ -129,6 +176,8 @@ def _print_forecast(sweep: "Sweep", store: str | Path | None) -> None:
         ([*row[:3], disk_size(row[3]), rough(row[4])] for row in rows),
     )
     print("Disk and core-hours are rough: they are scaled up from short trials on this machine.")
+    if math.isnan(rows[-1][-1]):
+        print("A dry run calls no program and reads no data, so it cannot tell what those cost.")
 
 
 def _print_summary(results: "xr.Dataset") -> None:
@@ -137,6 +186,8 @@ def _print_summary(results: "xr.Dataset") -> None:
     rows = []
     for label in results["model"].values:
         cid = one_model(results, label, "cid")
+        if not cid.size:
+            continue
         last = mean_and_spread(cid)[0].isel(time=-1)
         runs, snapshots = int(cid.notnull().any("time").sum()), int(cid.count())
         lowest = [float(last.min()), f"{float(last.idxmin()):g}"]

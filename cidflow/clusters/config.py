@@ -13,7 +13,7 @@ from dask.utils import parse_bytes
 
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.text import read_toml
-from cidflow.core.validation import at, explain
+from cidflow.core.validation import Listed, at, checked, listed
 
 ClusterLike = str | PathLike[str] | Mapping[str, Any]
 
@@ -32,13 +32,9 @@ def _line(text: str) -> str:
     return text.strip().removeprefix("#SBATCH ")
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
 _Word = Annotated[str, pydantic.AfterValidator(_word)]
 _Lines = Annotated[
-    list[Annotated[str, pydantic.AfterValidator(_line)]], pydantic.BeforeValidator(_listed)
+    list[Annotated[str, pydantic.AfterValidator(_line)]], pydantic.BeforeValidator(listed)
 ]
 
 
@@ -56,7 +52,7 @@ class ClusterConfig(pydantic.BaseModel):
     max_jobs: int = pydantic.Field(default=1, ge=1)
     interface: _Word | None = None
     scheduler_interface: _Word | None = None
-    prologue: Annotated[list[str], pydantic.BeforeValidator(_listed)] = []
+    prologue: Listed = []
     extra_directives: _Lines = []
     skip_directives: _Lines = []
     python: str = sys.executable
@@ -103,10 +99,7 @@ def load_config(source: ClusterLike) -> ClusterConfig:
         )
     table = source if isinstance(source, Mapping) else read_toml(source)
     with at("cluster" if isinstance(source, Mapping) else source):
-        try:
-            return ClusterConfig.model_validate(dict(table))
-        except pydantic.ValidationError as error:
-            raise explain(error, ClusterConfig.model_fields) from None
+        return checked(ClusterConfig, table)
 
 
 def _seconds(walltime: str) -> int:

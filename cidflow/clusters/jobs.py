@@ -35,6 +35,8 @@ class _Job:
     seen_at: float | None = None
     """When one of its workers was last connected."""
     cancel_at: float = math.inf
+    busy_with: set[Any] = field(default_factory=set)
+    """Its tasks when it was found to be surplus."""
 
 
 class JobPool(Pool):
@@ -64,7 +66,7 @@ class JobPool(Pool):
         self._match_workers(set(threads), now)
         self._check_submissions()
         self._check_states(now)
-        self._cancel([name for name, job in self._jobs.items() if job.cancel_at < now])
+        self._cancel_due(now)
         wanted = min(self._config.max_jobs, math.ceil(runs / self._config.cores))
         self._shed(wanted, now)
         self._give_up_if_hopeless(now, wanted)
@@ -131,7 +133,7 @@ class JobPool(Pool):
                     what = f"job {job.handle.job_id} ended before a worker connected."
                     self._note_trouble(f"{what} {log_tail(log_path(self.folder, name))}")
             elif job.seen_at is not None and now - job.seen_at > _ABSENT_SECONDS:
-                job.cancel_at = now  # It holds a node, and no longer works.
+                job.cancel_at, job.busy_with = now, set()  # It holds a node, and no longer works.
 
     def _states(self, jobs: list[_Job]) -> list[slurm.JobState]:
         if self._config.scheduler != "slurm":
@@ -150,12 +152,31 @@ class JobPool(Pool):
         staying = [job for job in self._jobs.values() if job.cancel_at == math.inf]
         self._surplus_since = min(self._surplus_since, now) if len(staying) > wanted else math.inf
         if now - self._surplus_since > _SURPLUS_SECONDS:
-            for job in sorted(staying, key=lambda job: -len(job.workers))[wanted:]:
-                job.cancel_at = now + _GRACE_SECONDS
+            busy = self._busy_workers()
+            staying.sort(key=lambda job: (-len(busy.intersection(job.workers)), -len(job.workers)))
+            for job in staying[wanted:]:
+                job.cancel_at, job.busy_with = now + _GRACE_SECONDS, self._tasks_of(job)
         if leaving := [
             w for job in self._jobs.values() if job.cancel_at < math.inf for w in job.workers
         ]:
             self.interrupt(leaving)
+
+    def _cancel_due(self, now: float) -> None:
+        """A task that goes on when it is asked to stop cannot save its work, so its job stays."""
+        due = {name: job for name, job in self._jobs.items() if job.cancel_at < now}
+        for name, job in list(due.items()):
+            if job.busy_with and job.busy_with & self._tasks_of(job):
+                due.pop(name).cancel_at = self._surplus_since = math.inf
+        self._cancel(list(due))
+
+    def _busy_workers(self) -> set[str]:
+        with self._connected():
+            return {worker for worker, tasks in self.client.processing().items() if tasks}
+
+    def _tasks_of(self, job: _Job) -> set[Any]:
+        with self._connected():
+            running = self.client.processing() if job.workers else {}
+        return {task for worker in job.workers for task in running.get(worker, ())}
 
     def _note_trouble(self, message: str) -> None:
         now = time.monotonic()

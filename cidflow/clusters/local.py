@@ -51,6 +51,7 @@ class LocalPool(Pool):
             **os.environ,
             **worker.ENVIRONMENT,
             worker.LOCAL_FOLDER: str(self.folder),
+            worker.OWN_PATH: os.environ.get("PYTHONPATH", ""),
             "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
         }
         log = self.folder / f"worker-{self._started}.log"

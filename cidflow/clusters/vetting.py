@@ -61,10 +61,10 @@ class Vetting:
                 self._proven |= {None, *asked}
                 self.shortest_life = min(self.shortest_life, lifetime or math.inf)
 
-    def note_task(self, worker: str, lease: Path, trouble: str | None) -> None:
+    def note_task(self, worker: str, lease: Path | None, trouble: str | None) -> None:
         """A worker can also go bad later, as when its node loses the file system."""
         self._failures[worker] = self._failures[worker] + 1 if trouble else 0
-        if self._failures[worker] >= _FAILED_TASKS and worker in self.fit:
+        if self._failures[worker] >= _FAILED_TASKS and worker in self.fit and lease:
             self._condemn(worker, f"can no longer use {lease.parents[1]}: {trouble}", lease)
 
     def rejects(self) -> Iterator[tuple[str, WorkersUnavailable, bool]]:

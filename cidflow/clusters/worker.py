@@ -11,6 +11,7 @@ from cidflow.clusters import interrupts
 from cidflow.clusters.security import worker_key_options
 
 LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
+OWN_PATH = "CIDFLOW_PYTHONPATH"
 MODULE = "distributed.cli.dask_worker"
 CONNECT_SECONDS = 30
 
@@ -46,6 +47,10 @@ def options(keys: Path) -> list[str]:
 
 def dask_setup(worker: Any) -> None:
     """Dask calls this in each worker that preloads this module."""
+    # These were for the worker's own start. A program that it calls must not inherit them.
+    os.environ.pop("PYTHONSAFEPATH", None)
+    if OWN_PATH in os.environ:
+        os.environ["PYTHONPATH"] = os.environ.pop(OWN_PATH)
     if LOCAL_FOLDER in os.environ:
         threading.Thread(target=_die_with_driver, daemon=True).start()
 

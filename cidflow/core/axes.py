@@ -1,8 +1,8 @@
-"""The axes of a sweep, from the short forms that a sweep file allows."""
+"""The axes of a sweep, and its lists of parameters, from the short forms that a file allows."""
 
 import math
 import numbers
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,26 @@ from typing import Any
 from cidflow.core.errors import InputError, unknown
 
 MAX_AXIS = 100_000
+MAX_POINTS = 50_000_000
+USUAL_CONTROLS = ("density", "temperature")
+STACK_DIMS = ("model", *USUAL_CONTROLS, "time", "seed", "frame")
+"""Dimensions that count snapshots, along with any other control."""
 _MAX_SEED = 2**63 - 1
+
+Runs = dict[tuple[float, int], set[float]]
+"""Points that need not make a block: the times of each control value and seed."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """The parameter that a sweep varies."""
+
+    name: str
+    description: str = ""
+    unit: str = ""
+
+    def updated(self, other: "Control") -> "Control":
+        return Control(self.name, other.description or self.description, other.unit or self.unit)
 
 
 @dataclass(frozen=True)
@@ -52,6 +71,69 @@ class Axes:
         return cls(tuple(table[control]), tuple(table["time"]), tuple(table["seed"]))
 
 
+def control_attrs(control: Control) -> dict[str, str]:
+    """Of its coordinate. The role tells a control from a parameter, where its name does not."""
+    attrs = {"long_name": control.description or control.name}
+    attrs |= {"units": control.unit} if control.unit else {}
+    return attrs if control.name in USUAL_CONTROLS else {**attrs, "role": "control"}
+
+
+def runs_of(blocks: Iterable[Axes]) -> Runs:
+    runs: Runs = {}
+    for axes in blocks:
+        for value in axes.controls:
+            for seed in axes.seeds:
+                runs.setdefault((value, seed), set()).update(axes.times)
+    return runs
+
+
+def blocks_of(runs: Runs) -> tuple[Axes, ...]:
+    """Few blocks that hold just these points.
+
+    >>> blocks_of({(0.1, 0): {1}, (0.2, 0): {1}, (0.2, 1): {5}})[0]
+    Axes(controls=(0.1, 0.2), times=(1,), seeds=(0,))
+    """
+    seeds, controls = defaultdict(list), defaultdict(list)
+    for (value, seed), times in sorted(runs.items()):
+        if times:
+            seeds[tuple(sorted(times)), value].append(seed)
+    for (moments, value), own in seeds.items():
+        controls[moments, tuple(own)].append(value)
+    return tuple(Axes(tuple(values), *rest) for rest, values in controls.items())
+
+
+def check_points(models: int, axes: Axes) -> None:
+    """The driver holds the whole table of results in memory."""
+    if models * axes.snapshots > MAX_POINTS:
+        shape = " × ".join(f"{length:,}" for length in (models, *axes.shape))
+        raise InputError(
+            f"too large to plan: the results would have {shape} points, and the limit is "
+            f"{MAX_POINTS:,}; split the sweep over several stores"
+        )
+
+
+def is_several(value: Any) -> bool:
+    """Whether this stands for a list of values, not for one."""
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, str | bytes)
+        and getattr(value, "ndim", None) != 0
+    )
+
+
+def parse_values(value: Any) -> list[tuple[Any, Any]]:
+    """A parameter's values, which may be text too, in the order given: rounded, and as given.
+
+    >>> parse_values([0.1 + 0.2, "fast"])
+    [(0.3, 0.30000000000000004), ('fast', 'fast')]
+    """
+    if isinstance(value, Mapping):
+        return [(item, item) for item in _spaced(value)]
+    given = items_of(value)
+    plain = _without_noise([_scalar(item) for item in given])
+    return list(zip(plain, given, strict=True))
+
+
 def parse_axis(name: str, value: Any) -> tuple[Any, ...]:
     """The sorted values of the axis `name`.
 
@@ -63,9 +145,9 @@ def parse_axis(name: str, value: Any) -> tuple[Any, ...]:
     if name == "seed":
         values: list[Any] = _seeds(value)
     elif isinstance(value, Mapping):
-        values = _log_spaced(value) if name == "time" else _evenly_spaced(value)
+        values = _spaced(value)
     else:
-        values = [_rounded(_number(item)) for item in _items(value)]
+        values = _without_noise([_number(item) for item in items_of(value)])
     if not values:
         raise InputError("the list is empty; give at least one value")
     for item, count in Counter(values).items():
@@ -76,12 +158,8 @@ def parse_axis(name: str, value: Any) -> tuple[Any, ...]:
     return tuple(sorted(values))
 
 
-def _items(value: Any) -> list[Any]:
-    if (
-        getattr(value, "ndim", None) == 0
-        or isinstance(value, str)
-        or not isinstance(value, Iterable)
-    ):
+def items_of(value: Any) -> list[Any]:
+    if not is_several(value):
         return [value]
     items = [item for _, item in zip(range(MAX_AXIS + 1), value, strict=False)]
     _check_length(len(items))
@@ -93,7 +171,22 @@ def _seeds(value: Any) -> list[int]:
         count = _whole(value, "the number of seeds", 1)
         _check_length(count)
         return list(range(count))
-    return [_whole(seed, "a seed", 0) for seed in _items(value)]
+    return [_whole(seed, "a seed", 0) for seed in items_of(value)]
+
+
+def _without_noise(values: list[Any]) -> list[Any]:
+    """Round the floats. Where they cross zero, as a linspace may, so is one that just misses it."""
+    floats = [value for value in values if isinstance(value, float)]
+    noise = 1e-14 * min(max(floats, default=0), -min(floats, default=0))
+    return [
+        (0.0 if abs(value) < noise else rounded(value)) if isinstance(value, float) else value
+        for value in values
+    ]
+
+
+def _spaced(table: Mapping[str, Any]) -> list[float]:
+    even = {"start", "num"}.intersection(table) and "per_decade" not in table
+    return _evenly_spaced(table) if even else _log_spaced(table)
 
 
 def _evenly_spaced(table: Mapping[str, Any]) -> list[float]:
@@ -107,26 +200,26 @@ def _evenly_spaced(table: Mapping[str, Any]) -> list[float]:
     if num == 1 and start != stop:
         raise InputError("num = 1 cannot reach from start to stop; give a list of one value")
     last = max(num - 1, 1)
-    return [_rounded((start * (last - i) + stop * i) / last) for i in range(num)]
+    return _without_noise([(start * (last - i) + stop * i) / last for i in range(num)])
 
 
 def _log_spaced(table: Mapping[str, Any]) -> list[float]:
     _check_keys(table, ("stop", "per_decade"))
     stop, per_decade = (
-        _rounded(_number(table["stop"])),
+        rounded(_number(table["stop"])),
         _whole(table["per_decade"], "per_decade", 1),
     )
     if stop < 1:
-        raise InputError(f"stop must be at least 1, got {stop:g}; give shorter times as a list")
+        raise InputError(f"stop must be at least 1, got {stop:g}; give smaller values as a list")
     if per_decade > 1000:
         raise InputError(f"per_decade must be at most 1000, got {per_decade}")
     steps = math.ceil(per_decade * math.log10(stop))
     _check_length(steps)
-    times = (_rounded(10 ** (step / per_decade), digits=4) for step in range(steps))
+    times = (rounded(10 ** (step / per_decade), digits=4) for step in range(steps))
     return [0.0, *(time for time in times if time < stop), stop]
 
 
-def _rounded(value: float, digits: int = 12) -> float:
+def rounded(value: float, digits: int = 12) -> float:
     """Drop the noise of float arithmetic, so that 0.1 + 0.2 names the same run as 0.3."""
     return float(f"{value:.{digits}g}") + 0.0  # Adding zero turns -0.0 into 0.0.
 

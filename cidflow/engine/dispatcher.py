@@ -10,7 +10,8 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from typing import Any
+from pathlib import Path
+from typing import Any, Generic, Protocol, TypeVar
 
 from dask.task_spec import Task as DaskTask
 from distributed import Future, KilledWorker
@@ -18,9 +19,8 @@ from distributed import Future, KilledWorker
 from cidflow.clusters.pool import Pool
 from cidflow.clusters.vetting import WorkersUnavailable
 from cidflow.core.errors import CidflowError
-from cidflow.engine.driver import Driver
-from cidflow.engine.endings import Cancelled, write_error
-from cidflow.engine.schedule import Task
+from cidflow.engine.endings import Cancelled
+from cidflow.engine.queues import Task, TaskQueue
 from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 from cidflow.progress.tally import Progress
 
@@ -33,7 +33,25 @@ _SHARED_SLICE_SECONDS = 5.0
 _DRAIN_SECONDS = 2.0
 
 
-class Dispatcher:
+class Work(Protocol):
+    """What a dispatcher serves. `Driver` describes the members."""
+
+    cancelled_at: float | None
+
+    @property
+    def schedule(self) -> TaskQueue: ...
+    @property
+    def lease(self) -> Path | None: ...
+    def save(self, progress: Progress) -> None: ...
+    def explain(self, error: OSError) -> CidflowError: ...
+    def end(self, error: CidflowError | None) -> None: ...
+    def close(self) -> None: ...
+
+
+Driver = TypeVar("Driver", bound=Work)
+
+
+class Dispatcher(Generic[Driver]):
     """Call `turn` until the drivers that were added have come back from it.
 
     Dask is given about as many tasks as it has threads. So the drivers choose what runs next with
@@ -81,11 +99,12 @@ class Dispatcher:
         return ended
 
     def progress(self, driver: Driver) -> Progress:
+        progress = driver.schedule.progress()
         return dataclasses.replace(
-            driver.schedule.progress(),
+            progress,
             workers=math.ceil(self._threads / max(1, len(self.drivers))),
             jobs_waiting=self._pool.jobs_waiting,
-            notice=self._pool.notice,
+            notice=self._pool.notice or progress.notice,
         )
 
     def close(self) -> None:
@@ -107,7 +126,7 @@ class Dispatcher:
     def _tend(self) -> None:
         if any(driver.cancelled_at is not None for driver in self.drivers):
             self._pool.interrupt()
-        leases = [driver.lease for driver in self.drivers]
+        leases = [driver.lease for driver in self.drivers if driver.lease]
         try:
             self._threads = self._pool.tend(
                 leases, sum(d.schedule.unfinished for d in self.drivers)
@@ -165,12 +184,12 @@ class Dispatcher:
         longest = min(self._pool.longest_slice, max(self._longest_slice, shortest))
         tasks: list[Task] = []
         while task := driver.schedule.next_task(shortest, longest):
-            if tasks and (task.suspect or task.name[0] != tasks[0].name[0]):
+            if tasks and (task.setbacks.suspect or task.name[0] != tasks[0].name[0]):
                 driver.schedule.put_back(task)
                 break
             tasks.append(task)
             seconds = self._task_seconds.get(task.name[0], math.inf) + _TASK_OVERHEAD_SECONDS
-            if task.suspect or (len(tasks) + 1) * seconds > BUNDLE_SECONDS:
+            if task.setbacks.suspect or (len(tasks) + 1) * seconds > BUNDLE_SECONDS:
                 break
         return tasks
 
@@ -230,6 +249,6 @@ class Dispatcher:
         try:
             yield
         except OSError as error:
-            self._end(driver, write_error(driver.root, error))
+            self._end(driver, driver.explain(error))
         except CidflowError as error:
             self._end(driver, error)

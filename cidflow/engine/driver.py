@@ -11,6 +11,7 @@ from cidflow.engine.endings import Cancelled, WriteFailed, write_error
 from cidflow.engine.schedule import Schedule
 from cidflow.progress.tally import Progress
 from cidflow.store import notes
+from cidflow.store.layout import source_folder
 from cidflow.store.writer import StoreWriter
 from cidflow.sweep.plan import Plan
 
@@ -29,8 +30,10 @@ class Driver:
         """Called when the sweep ends in a way that trying again later would not mend."""
         try:
             with contextlib.ExitStack() as stack:
-                self._store: StoreWriter = StoreWriter(root, plan)
+                self._store: StoreWriter = StoreWriter(root, plan.request())
                 stack.callback(self._store.lease.release)
+                for part in plan.parts:
+                    part.source.prepare(source_folder(root, part.label))
                 self.schedule: Schedule = Schedule(plan, self._store, slice_seconds)
                 # It stands until the sweep finishes, so it is there even after a kill.
                 notes.write_stop(root, None if self.schedule.finished else notes.INTERRUPTED)
@@ -48,6 +51,9 @@ class Driver:
         notes.write_live(self.root, self.lease, vars(progress))
         if notes.cancel_requested(self.lease):
             self.cancel()
+
+    def explain(self, error: OSError) -> CidflowError:
+        return write_error(self.root, error)
 
     def cancel(self) -> None:
         if self.cancelled_at is None:

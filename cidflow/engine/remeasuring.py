@@ -1,19 +1,18 @@
-"""`remeasure`: another CID of the snapshots that a store already has."""
+"""`remeasure`: a further measurement of the snapshots that a store already has."""
 
-from collections.abc import Sequence
-from numbers import Integral
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from cidflow.clusters.choice import choose_pool
 from cidflow.clusters.config import ClusterLike
 from cidflow.core.errors import InputError, unknown
+from cidflow.core.names import check_name
 from cidflow.engine.driver import Driver
 from cidflow.engine.running import run_to_end
-from cidflow.measure.estimators import check_method
-from cidflow.measure.quantization import bin_counts
 from cidflow.store.layout import StorePath, store_root
 from cidflow.store.manifest import Manifest
-from cidflow.sweep.plan import Method, Plan
+from cidflow.sweep.measurements import Compression, parse_measurement
+from cidflow.sweep.plan import Plan
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +26,15 @@ def remeasure(
     estimator: str = "lz77",
     scan: str = "hilbert",
     bins: int | None = None,
+    field: str | None = None,
+    sectors: int | None = None,
+    levels: int | None = None,
+    limits: tuple[float, float] | None = None,
+    given_occupancy: bool = False,
+    function: Callable[["xr.Dataset"], Any] | str | None = None,
+    name: str | None = None,
+    replace: bool = False,
+    accept_change: bool = False,
     models: Sequence[str] | None = None,
     workers: int | None = None,
     cluster: ClusterLike | None = None,
@@ -45,33 +53,68 @@ def remeasure(
         As for `cid`.
     bins
         Quantize the stored positions again, on this many bins a side.
+    field
+        What to compress in place of the grid, such as ``"headings"``. The values of particles go
+        onto `bins`, by default as many as the grid has.
+    sectors, levels, limits
+        How that field's values become symbols, as for `quantize`.
+    given_occupancy
+        Take off the bits that say which bins hold a particle, and count what is left for each of
+        those bins. It suits ``estimator="context"``.
+    function
+        In place of all the above: a function from a snapshot to a number, or its
+        ``"module:name"``. It is given one point of `open_snapshots`, without the padding.
+    name
+        Of the variable. By default the function's, or what sets the CID apart: ``cid_raster``,
+        ``cid_bins128``, ``cid_headings_sectors4``, ...
+    replace, accept_change
+        If the store has a variable of this name that was measured otherwise: whether to drop its
+        values, or to keep them because the change to the function affects none.
     models
-        The labels to measure; by default all, or with `bins` all that have positions.
+        The labels to measure; by default all that have the fields that it takes.
     client, workers, cluster, progress
         As for `run`.
 
     Returns
     -------
-    The new variable, named after what sets it apart: ``cid_raster``, ``cid_bins128``, ...
+    The variable.
     """
-    check_method(estimator, scan)
-    if bins is not None and not (isinstance(bins, Integral) and bin_counts(bins, 2)[0] > 1):
-        raise InputError(f"bins must be a whole number of at least 2, got {bins!r}")
-    method, root = Method(estimator, scan, bins and int(bins)), store_root(store)
-    if method == Method():
+    table = {"bins": bins, "field": field, "sectors": sectors, "levels": levels, "limits": limits}
+    measurement = parse_measurement(
+        {
+            **table,
+            "estimator": None if estimator == "lz77" else estimator,
+            "scan": None if scan == "hilbert" else scan,
+            "given_occupancy": given_occupancy or None,
+            "function": function,
+        }
+    )
+    if measurement == Compression():
         raise InputError("that is the store's own cid; give another estimator, scan or bins")
+    if name is None and not measurement.name.isidentifier():
+        raise InputError('the function has no name; give one, as in name="clusters"')
+    name, root = measurement.name if name is None else name, store_root(store)
+    check_name(name, "a measurement", cid=True)
     manifest = Manifest.read(root)
-    able = [label for label, m in manifest.models.items() if not bins or "positions" in m.fields]
+    objections = {
+        label: measurement.objection(model.fields) if model.fields else "it has no snapshot yet"
+        for label, model in manifest.models.items()
+    }
+    able = [label for label in objections if not objections[label]] or list(objections)
     labels = able if models is None else [models] if isinstance(models, str) else list(models)
+    if not labels:
+        raise InputError(f"{root}: there is no model to measure")
     for label in labels:
         if label not in manifest.models:
             raise InputError(f"{root}: {unknown('model', label, manifest.models)}")
-    if not labels or set(labels) - set(able):
-        raise InputError(
-            f"{root}: bins applies only to models of disks, which keep their positions"
-        )
+        if objections[label]:
+            raise InputError(f'{root}: "{label}": {objections[label]}')
     start_pool = choose_pool(client, workers, cluster)
     plan = Plan(
-        manifest.control, methods={method.name: method}, stored=tuple(dict.fromkeys(labels))
+        manifest.control,
+        measurements={name: measurement},
+        stored=tuple(dict.fromkeys(labels)),
+        replace=frozenset([name] * replace),
+        accept=frozenset([name] * accept_change),
     )
-    return run_to_end(Driver(plan, root), start_pool, progress)[method.name]
+    return run_to_end(Driver(plan, root), start_pool, progress)[name]

@@ -8,6 +8,7 @@ from cidflow.clusters.choice import choose_pool
 from cidflow.clusters.config import ClusterLike
 from cidflow.clusters.pool import Pool
 from cidflow.core.errors import CidflowError
+from cidflow.engine.admission import Names, admit
 from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.progress.displays import Display, make_display
@@ -29,12 +30,14 @@ def run(
     workers: int | None = None,
     cluster: ClusterLike | None = None,
     slice_seconds: float = SLICE_SECONDS,
+    replace: Names = (),
+    accept_change: Names = (),
     progress: bool = True,
 ) -> "xr.Dataset":
     """Compute what `store` lacks of `sweep`, and return the store's results.
 
-    Running again resumes a sweep that was stopped. A sweep with more models, densities, times or
-    seeds extends the store.
+    Running again resumes a sweep that was stopped. A sweep with more models, values of the
+    control, times or seeds extends the store.
 
     Parameters
     ----------
@@ -50,6 +53,11 @@ def run(
         A cluster file, or a dict of its keys, to get workers from a batch system instead.
     slice_seconds
         The longest that a run goes between checkpoints. It changes no result.
+    replace
+        Labels, or names of measurements, whose stored results are to be dropped and computed again
+        if their rules or parameters are no longer those in the store.
+    accept_change
+        Those whose code has changed in a way that affects no result, so that theirs are kept.
     progress
         Whether to show progress, in a notebook's cell or on standard error.
 
@@ -66,13 +74,14 @@ def run(
     """
     sweep, root = as_sweep(sweep), store_root(store)
     start_pool = choose_pool(client, workers, cluster)
-    return run_to_end(Driver(sweep._plan, root, slice_seconds), start_pool, progress)
+    plan = admit(sweep, root, replace, accept_change)
+    return run_to_end(Driver(plan, root, slice_seconds), start_pool, progress)
 
 
 def run_to_end(driver: Driver, start_pool: Callable[[], Pool], progress: bool) -> "xr.Dataset":
     drive(driver, start_pool, make_display(progress))
     if driver.schedule.failures:
-        raise failure_error(driver.schedule.failures, driver.schedule.plan.control)
+        raise failure_error(driver.schedule.failures, driver.schedule.plan.control.name)
     return open_results(driver.root).load(scheduler="synchronous")
 
 
@@ -84,7 +93,7 @@ def drive(driver: Driver, start_pool: Callable[[], Pool], display: Display) -> N
             return
         pool = start_pool()
         stack.callback(pool.close)
-        dispatcher = Dispatcher(pool)
+        dispatcher = Dispatcher[Driver](pool)
         stack.callback(lambda: display.close(driver.schedule.progress().tally()))
         stack.callback(dispatcher.close)
         dispatcher.add(driver)

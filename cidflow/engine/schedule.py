@@ -1,336 +1,315 @@
-"""A plan's schedule: which task comes next, and what to make of its report or its loss."""
+"""A plan's schedule: which task comes next, and what to make of its report."""
 
 import dataclasses
 import heapq
-import itertools
 import math
-import random
-import time
+import warnings
 from collections import Counter, deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Axes
+from cidflow.core.axes import Axes, blocks_of
+from cidflow.core.errors import CidflowError
 from cidflow.core.version import __version__
+from cidflow.engine import rules
 from cidflow.engine.endings import DiskFull
-from cidflow.engine.tasks import Batch, Report, Slice, compress, simulate
-from cidflow.models.registry import pickled
+from cidflow.engine.measuring import recipe_of
+from cidflow.engine.queues import Task, TaskQueue
+from cidflow.engine.runs import Run, unfinished_runs
+from cidflow.engine.surveys import Surveys
+from cidflow.engine.tasks import Batch, Errand, Report, SliceOrder, compress, simulate
 from cidflow.progress.costs import Costs
 from cidflow.progress.tally import Progress
+from cidflow.sources.base import Source
 from cidflow.store import notes
-from cidflow.store.results import Point, block, positions
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import StoreWriter
-from cidflow.sweep.plan import Method, Plan
+from cidflow.sweep.measurements import Compression
+from cidflow.sweep.plan import Plan
 
-_FIRST_SLICE_SECONDS = 2.0  # Short, to learn early what each run costs. Later ones grow.
-_SHORTEST_RETRY_SECONDS = 0.05
 _BATCH_SITES = 2**25
-_ATTEMPTS = 3
-_DEATHS = 8
+_FUNCTION_BATCH = 4  # A user's function may take any time, and a kill loses a batch.
+_MOST_REMARKS = 50
 
 Observed = dict[float, dict[str, float] | None]
 """Snapshots to measure: the observables of each by time, or None if it has a result already."""
 
 
-@dataclass(frozen=True)
-class _Series:
-    """What the runs of one model share."""
+class Schedule(TaskQueue):
+    """It records results and failures in the store.
 
-    label: str
-    model: bytes | None
-    """None if nothing is to be simulated."""
-    row: int
-    sites: int
-    snapshot_index: dict[float, int]
-    result_index: dict[float, int]
-
-
-@dataclass(slots=True, eq=False)
-class _Run:
-    series: _Series
-    value: float
-    seed: int
-    value_index: int
-    seed_index: int
-    missing: int
-    """The snapshots that still lack a value."""
-    slice_seconds: float
-    to_simulate: list[float] | None = None
-    """Filled in when the run's turn first comes."""
-    simulating: bool = True
-    """Whether a slice is queued or running."""
-    rebuild: frozenset[float] = frozenset()
-    rebuilds: int = 0
-    in_flight: int = 0
-    failed: bool = False
-    # Setbacks since the last task that went well:
-    errors: int = 0
-    kills: int = 0
-    deaths: int = 0
-
-    def point(self, moment: float) -> Point:
-        return self.series.row, self.value_index, self.series.result_index[moment], self.seed_index
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    function: Callable[[Any], Report]
-    order: Slice | Batch
-    run: _Run
-    observed: Observed = field(default_factory=dict)
-
-    @property
-    def suspect(self) -> bool:
-        """Whether its run may be what killed a worker."""
-        return self.run.kills > 0
-
-    @property
-    def name(self) -> tuple[str, str]:
-        """As Dask's dashboard shows it: the group, then the run."""
-        run = self.run
-        return f"{self.function.__name__}-{run.series.label}", f"{run.value:g} seed={run.seed}"
-
-
-class Schedule:
-    """It records results and failures in the store, and knows nothing of Dask."""
+    The subject of a slice or a batch is its run, and what was `Observed`.
+    """
 
     def __init__(self, plan: Plan, store: StoreWriter, slice_seconds: float) -> None:
+        super().__init__()
         self.plan = plan
         self.failures: list[notes.Failure] = []
-        self.in_flight = 0
         self._store, self._slice_seconds = store, slice_seconds
-        self._slices: list[tuple[tuple[float, float], int, _Run]] = []
+        self._slices: list[tuple[tuple[float, float], int, Run]] = []
         self._batches: deque[Task] = deque()
-        self._delayed: list[tuple[float, int, Task]] = []
-        self._order = itertools.count()
-        self._running: set[_Run] = set()
-        self._costs, self._random = Costs(), random.Random()
-        self._count: Counter[str] = Counter()
+        self._running: set[Run] = set()
+        self._costs, self._tally = Costs(), Counter[str]()
+        self._remarks: list[str] = []
+        self._earlier = {
+            (f.model, f.value, f.seed): dataclasses.replace(f, earlier=True)
+            for f in notes.read_failures(store.root)
+        }
+        self._surveys = Surveys(plan.parts, store)
         for part in plan.parts:
-            self._add(part.label, part.axes, pickled(part.model, [part.model]))
+            if part.label not in self._surveys:
+                self._add(part.label, [part.axes], part.source)
         for label in plan.stored:
-            self._add(label, store.manifest.models[label].axes, None)
-        heapq.heapify(self._slices)
-        failures = {(f.model, f.value, f.seed): f for f in notes.read_failures(store.root)}
-        for *_, run in self._slices:  # These are tried again.
-            failures.pop((run.series.label, run.value, run.seed), None)
-        self._other_failures = [dataclasses.replace(f, earlier=True) for f in failures.values()]
-        notes.write_failures(store.root, self._other_failures)
+            self._add(label, [store.manifest.models[label].axes], None)
+        if self.unfinished:
+            notes.write_remarks(store.root, [])
+        self._after_answer()
 
     @property
     def unfinished(self) -> int:
-        """The number of runs that are neither done nor given up."""
-        return self._count["runs"] - self._count["runs_done"] - len(self.failures)
+        runs = self._tally["runs"] - self._tally["runs_done"] - len(self.failures)
+        return runs + self._surveys.unanswered
 
     @property
     def finished(self) -> bool:
-        return not (self.unfinished or self.in_flight or self._batches)
+        return super().finished and not self._batches
 
-    def next_task(self, shortest: float = 0.0, longest: float = math.inf) -> Task | None:
-        """The most urgent task, with a slice within these seconds; None if all must wait."""
-        while self._delayed and self._delayed[0][0] < time.monotonic():
-            self._requeue(heapq.heappop(self._delayed)[-1])
-        task = None
+    def on_report(self, task: Task, report: Report) -> None:
+        if report.disk_full:
+            self._count(task, -1)
+            raise DiskFull(self._store.root)
+        super().on_report(task, report)
+
+    def on_death(self, task: Task, deaths: int) -> None:
+        if not isinstance(task.order, Errand):
+            run = task.subject[0]
+            run.slice_seconds = rules.slice_after_death(run.slice_seconds)
+        super().on_death(task, deaths)
+
+    def progress(self) -> Progress:
+        surveys = self._surveys
+        looked = f"looking at files: {surveys.total - surveys.unanswered:,} of {surveys.total:,}"
+        return Progress(
+            runs=self._tally["runs"],
+            runs_done=self._tally["runs_done"],
+            runs_running=sum(not run.failed for run in self._running),
+            runs_failed=len(self.failures),
+            snapshots=self._tally["snapshots"],
+            snapshots_done=self._tally["snapshots_done"],
+            core_seconds_left=self._costs.total(),
+            notice=looked if surveys.unanswered else "",
+        )
+
+    def _add(self, label: str, blocks: Iterable[Axes], source: Source | None) -> None:
+        if source and self._store.manifest.models[label].rebuildable:
+            self._store.results.forget_missing_snapshots(label, blocks)
+        first = min(rules.FIRST_SLICE_SECONDS, self._slice_seconds)
+        for axes in blocks:
+            given = label, axes, source, self._variables(label), first, self._tally
+            for guess, run in unfinished_runs(self._store, *given):
+                # Untried runs go first, by a guess at their cost; then the rest, by measured cost.
+                heapq.heappush(self._slices, ((0, -guess), next(self._order), run))
+                self._costs.expect(label, 1)
+                self._earlier.pop((label, run.value, run.seed), None)  # It is tried again.
+
+    def _variables(self, label: str) -> list[str]:
+        """The plan's further measurements, as far as they apply to this model."""
+        fields = self._store.manifest.models[label].fields
+        return [
+            n for n, m in self.plan.measurements.items() if not (fields and m.objection(fields))
+        ]
+
+    def _after_answer(self) -> None:
+        """Once there is no question left, plan the runs that the surveys have found."""
+        for label, (source, found) in (
+            {} if self._surveys.unanswered else self._surveys.conclude()
+        ).items():
+            self._earlier = {key: f for key, f in self._earlier.items() if f.model != label}
+            self._add(label, blocks_of(found.runs), source)
+            self._tally["runs"] += len(found.failures)
+            self.failures += [
+                notes.Failure(label, *run, why) for run, why in found.failures.items()
+            ]
+            self._remark(found.remarks + self._objections(label))
+        self._write_failures()
+
+    def _objections(self, label: str) -> list[str]:
+        """For a model whose fields could not be checked beforehand."""
+        fields = self._store.manifest.models[label].fields
+        found = {n: fields and m.objection(fields) for n, m in self.plan.measurements.items()}
+        return [
+            f'{name} is not measured for "{label}": {why}' for name, why in found.items() if why
+        ]
+
+    def _next(self, shortest: float, longest: float) -> Task | None:
+        task = self._surveys.waiting.popleft() if self._surveys.waiting else None
         while task is None and (self._batches or self._slices):
             if self._batches:
                 task = self._batches.popleft()
             else:
                 task = self._slice(heapq.heappop(self._slices)[-1], shortest, longest)
-        if task is not None:
-            self.in_flight += 1
-            task.run.in_flight += 1
-            self._running.add(task.run)
         return task
 
-    def put_back(self, task: Task) -> None:
-        """Return a task that was never started."""
-        self._returned(task)
-        self._requeue(task)
+    def _count(self, task: Task, change: int) -> None:
+        super()._count(task, change)
+        if not isinstance(task.order, Errand):
+            run = task.subject[0]
+            run.in_flight += change
+            (self._running.add if run.in_flight else self._running.discard)(run)
 
-    def on_report(self, task: Task, report: Report) -> None:
-        run = self._returned(task)
-        if report.disk_full:
-            raise DiskFull(self._store.root)
-        if report.unfit:
-            self._retry(task)
-            return
-        if isinstance(task.order, Slice):
-            self._on_slice(run, report)
-        elif not report.error:
-            self._on_batch(run, task.observed, report)
-        if not report.error:
-            if isinstance(task.order, Slice) or not run.simulating:  # else a slice may be failing
-                run.errors = run.kills = run.deaths = 0
-            return
-        run.errors += 1
-        if run.errors >= _ATTEMPTS:
-            self._give_up(run, report.error)
-        else:
-            self._retry(task)
-
-    def on_death(self, task: Task, deaths: int) -> None:
-        """The task was lost with its worker, `deaths` times over.
-
-        Most deaths are none of the run's doing. Each shortens its next slice, so that it gets on
-        even where workers never live long, and only a run that still gets nowhere is given up.
-        """
-        run = self._returned(task)
-        run.kills, run.deaths = run.kills + 1, run.deaths + deaths
-        shortest = min(_SHORTEST_RETRY_SECONDS, run.slice_seconds)
-        run.slice_seconds = max(run.slice_seconds / 8, shortest)
-        if run.deaths >= _DEATHS and run.kills >= _ATTEMPTS:
-            self._give_up(
-                run,
-                f"Its worker died {run.deaths} times in a row during {task.name[0]}, with no "
-                "traceback. The run may need more memory than a worker has, or crash the process.",
-            )
-        else:
-            self._retry(task)
-
-    def progress(self) -> Progress:
-        return Progress(
-            runs=self._count["runs"],
-            runs_done=self._count["runs_done"],
-            runs_running=sum(not run.failed for run in self._running),
-            runs_failed=len(self.failures),
-            snapshots=self._count["snapshots"],
-            snapshots_done=self._count["snapshots_done"],
-            core_seconds_left=self._costs.total(),
-        )
-
-    def _add(self, label: str, axes: Axes, model: bytes | None) -> None:
-        manifest, results = self._store.manifest, self._store.results
-        stored, index = manifest.models[label], block(manifest, label, axes)
-        value_indices, time_indices, seed_indices = positions(manifest.axes, axes)
-        series = _Series(
-            label,
-            model,
-            list(manifest.models).index(label),
-            math.prod(stored.fields["grid"].shape),
-            dict(zip(axes.times, positions(stored.axes, axes)[1], strict=True)),
-            dict(zip(axes.times, time_indices, strict=True)),
-        )
-        wanted = np.ones(axes.shape, bool) if model else results.done[index]
-        missing = (wanted & results.lacking(index, self.plan.methods)).sum(axis=1)
-        runs, snapshots = int(wanted.any(axis=1).sum()), int(wanted.sum())
-        self._costs.expect(label, int(np.count_nonzero(missing)))
-        self._count.update(
-            runs=runs,
-            runs_done=runs - int(np.count_nonzero(missing)),
-            snapshots=snapshots,
-            snapshots_done=snapshots - int(missing.sum()),
-        )
-        first = min(_FIRST_SLICE_SECONDS, self._slice_seconds)
-        for i, j in np.argwhere(missing).tolist():
-            value, seed, left = axes.controls[i], axes.seeds[j], int(missing[i, j])
-            run = _Run(series, value, seed, value_indices[i], seed_indices[j], left, first)
-            # Untried runs go first, by a guess at their cost; then the rest, by measured cost.
-            guess = series.sites * (1 + axes.times[-1]) * value
-            self._slices.append(((0, -guess), next(self._order), run))
-
-    def _slice(self, run: _Run, shortest: float, longest: float) -> Task | None:
+    def _slice(self, run: Run, shortest: float, longest: float) -> Task | None:
         if run.to_simulate is None:
             self._begin(run)
-        if run.failed or not (run.series.model and run.to_simulate):
+        if run.failed or not (run.block.source and run.to_simulate):
             run.simulating = False
             return None
         # Slices that all ended at once would queue for the driver.
-        wanted = run.slice_seconds if run.kills else max(run.slice_seconds, shortest)
+        wanted = run.slice_seconds if run.setbacks.suspect else max(run.slice_seconds, shortest)
         seconds = min(wanted, longest, self._slice_seconds) * self._random.uniform(0.75, 1)
-        order = Slice(*self._basics(run, run.to_simulate), run.series.model, run.rebuild, seconds)
-        return Task(simulate, order, run)
+        done = np.compress(self._store.results.done[run.all_times], self._store.manifest.axes.times)
+        order = SliceOrder(
+            *self._basics(run, run.to_simulate),
+            run.block.source.maker(run.value, run.seed),
+            frozenset(run.damaged or ()).intersection(run.to_simulate),
+            float(done.max(initial=-math.inf)),
+            seconds,
+        )
+        return self._task(simulate, order, run, {})
 
-    def _begin(self, run: _Run) -> None:
+    def _begin(self, run: Run) -> None:
         """Sort a run's times into those to simulate and those that only want measuring."""
-        series, results = run.series, self._store.results
-        index = (series.row, run.value_index, slice(None), run.seed_index)
-        done, lacking = results.done[index].tolist(), results.lacking(index, self.plan.methods)
-        indices = series.result_index.items()
-        run.to_simulate = [t for t, i in indices if not done[i]] if series.model else []
+        results, indices = self._store.results, run.block.result_index.items()
+        done = results.done[run.all_times].tolist()
+        lacking = results.lacking(run.all_times, self._variables(run.block.label))
+        run.to_simulate = [t for t, i in indices if not done[i]] if run.block.source else []
         self._queue_batches(run, {t: None for t, i in indices if done[i] and lacking[i]})
 
-    def _basics(self, run: _Run, times: Any) -> tuple[RunFiles, Any, str, dict[float, int]]:
-        store, label = self._store, run.series.label
+    def _basics(self, run: Run, times: Any) -> tuple[Any, str, RunFiles, dict[float, int]]:
+        store, label = self._store, run.block.label
         files = RunFiles.of(store.root, label, store.manifest.models[label], run.value, run.seed)
-        return (
-            files,
-            store.lease.path,
-            __version__,
-            {t: run.series.snapshot_index[t] for t in times},
-        )
+        indices = {moment: run.block.snapshot_index[moment] for moment in times}
+        return store.lease.path, __version__, files, indices
 
-    def _queue_batches(self, run: _Run, observed: Observed) -> None:
-        times, size = list(observed), max(1, _BATCH_SITES // run.series.sites)
+    def _task(self, function: Any, order: Any, run: Run, observed: Observed) -> Task:
+        name = f"{function.__name__}-{run.block.label}", f"{run.value:g} seed={run.seed}"
+        return Task(function, order, name, run.setbacks, (run, observed))
+
+    def _queue_batches(self, run: Run, observed: Observed) -> None:
+        if not observed:
+            return
+        label, times = run.block.label, list(observed)
+        stored = self._store.manifest.models[label]
+        further = {name: recipe_of(self.plan.measurements[name]) for name in self._variables(label)}
+        size = max(1, _BATCH_SITES // math.prod(stored.fields["grid"].shape))
+        if any(isinstance(recipe, bytes) for recipe in further.values()):
+            size = min(size, _FUNCTION_BATCH)
+        labels = self.plan.control.name, {"model": label, "kind": stored.kind, **stored.parameters}
         for start in range(0, len(times), size):
             share = {moment: observed[moment] for moment in times[start : start + size]}
-            methods = {} if None in share.values() else {"cid": Method()}
-            order = Batch(*self._basics(run, share), methods | self.plan.methods)
-            self._batches.append(Task(compress, order, run, share))
+            recipes = further if None in share.values() else {"cid": Compression(), **further}
+            order = Batch(*self._basics(run, share), recipes, labels)
+            self._batches.append(self._task(compress, order, run, share))
 
-    def _queue_slice(self, run: _Run) -> None:
+    def _queue_slice(self, run: Run) -> None:
         if run.to_simulate and not run.simulating:
             run.simulating = True
             left = self._costs.left(run)
             rank = (0, -math.inf) if left is None else (1, -left)
             heapq.heappush(self._slices, (rank, next(self._order), run))
 
-    def _returned(self, task: Task) -> _Run:
-        self.in_flight -= 1
-        task.run.in_flight -= 1
-        if not task.run.in_flight:
-            self._running.discard(task.run)
-        return task.run
+    def _requeue(self, task: Task) -> None:
+        if isinstance(task.order, Errand):
+            self._surveys.waiting.appendleft(task)
+        elif isinstance(task.order, SliceOrder):
+            task.subject[0].simulating = False
+            self._queue_slice(task.subject[0])
+        elif not task.subject[0].failed:
+            self._batches.appendleft(task)
 
-    def _on_slice(self, run: _Run, report: Report) -> None:
+    def _take(self, task: Task, report: Report) -> None:
+        self._remark(report.remarks)
+        if isinstance(task.order, SliceOrder):
+            self._on_slice(task.subject[0], report)
+        elif report.error:
+            return
+        elif isinstance(task.order, Batch):
+            self._on_batch(task.subject[0], task.subject[1], report)
+        else:
+            self._surveys.record(task, report.answer)
+            if not self._surveys.unanswered:
+                self._after_answer()
+
+    def _on_slice(self, run: Run, report: Report) -> None:
+        label = run.block.label
+        if report.form and not self._store.manifest.models[label].form:
+            self._store.learn(label, form=report.form)
+            self._remark(self._objections(label))
         self._queue_batches(run, dict(report.values))
-        run.to_simulate = [t for t in run.to_simulate or () if t not in report.values]
-        run.rebuild = run.rebuild.difference(report.values)
+        settled = report.values.keys() | report.lost.keys()
+        run.to_simulate = [moment for moment in run.to_simulate or () if moment not in settled]
+        self._settle(run, 0, report.lost)
         if report.error or run.failed:
             return
-        left = report.seconds_left if run.to_simulate else 0.0
-        self._costs.learn(run.series.label, run, report.seconds, left)
-        run.slice_seconds = min(4 * run.slice_seconds, self._slice_seconds)
+        run.setbacks.clear()
+        self._costs.learn(label, run, report.seconds, report.seconds_left if run.to_simulate else 0)
+        run.slice_seconds = rules.slice_after_success(run.slice_seconds, self._slice_seconds)
         run.simulating = False
         self._queue_slice(run)
 
-    def _on_batch(self, run: _Run, observed: Observed, report: Report) -> None:
+    def _on_batch(self, run: Run, observed: Observed, report: Report) -> None:
+        results, label, lost = self._store.results, run.block.label, {}
+        rebuildable = self._store.manifest.models[label].rebuildable
+        self._store.learn(label, particles=report.particles)
         for moment, measured in report.values.items():
-            self._store.results.record(run.point(moment), {**(observed[moment] or {}), **measured})
-        run.missing -= len(report.values)
-        self._count["snapshots_done"] += len(report.values)
-        if not run.missing and not run.failed:
-            self._count["runs_done"] += 1
-            self._costs.drop(run.series.label, run)
-        if report.damaged:
-            for moment in report.damaged:
-                self._store.results.forget(run.point(moment))
-            run.rebuilds += 1
-            if not run.series.model or run.rebuilds > _ATTEMPTS * len(run.series.result_index):
-                self._give_up(run, f"{min(report.damaged.values())}; run its sweep to rebuild it")
-            run.to_simulate = sorted([*(run.to_simulate or ()), *report.damaged])
-            run.rebuild = run.rebuild.union(report.damaged)
-            self._queue_slice(run)
+            results.record(run.point(moment), {**(observed[moment] or {}), **measured})
+        if not run.simulating:  # Otherwise a slice may be failing.
+            run.setbacks.clear()
+        for moment, problem in report.damaged.items():
+            run.damaged = run.damaged or Counter()
+            run.damaged[moment] += 1
+            if rebuildable:  # Otherwise its results are all that is left.
+                results.forget(run.point(moment))
+            if run.block.source and rules.allows_rebuild(run.damaged[moment]):
+                run.to_simulate = sorted([*(run.to_simulate or ()), moment])
+            else:
+                way = "run its sweep to rebuild it" if rebuildable else "it cannot be made again"
+                lost[moment] = f"{problem}; {way}"
+        self._settle(run, len(report.values), lost)
+        self._queue_slice(run)
 
-    def _retry(self, task: Task) -> None:
-        # A random pause parts a run that kills workers from those that it took down with it.
-        pause = self._random.uniform(0, 0.5)
-        heapq.heappush(self._delayed, (time.monotonic() + pause, next(self._order), task))
+    def _settle(self, run: Run, done: int, lost: dict[float, str]) -> None:
+        """Count snapshots that want no more work, and the run if they were its last."""
+        run.missing -= done + len(lost)
+        run.lost = run.lost or next(iter(lost.values()), "")
+        self._tally["snapshots_done"] += done
+        if (done or lost) and not run.missing and not run.failed:
+            if run.lost:
+                self._fail(run, run.lost)
+            else:
+                self._tally["runs_done"] += 1
+                self._costs.drop(run.block.label, run)
 
-    def _requeue(self, task: Task) -> None:
-        if isinstance(task.order, Slice):
-            task.run.simulating = False
-            self._queue_slice(task.run)
-        elif not task.run.failed:
-            self._batches.appendleft(task)
+    def _give_up(self, task: Task, why: str) -> None:
+        if isinstance(task.order, Errand):
+            self._take(task, Report(answer=CidflowError(why)))
+        elif not task.subject[0].failed and task.subject[0].missing:
+            self._fail(task.subject[0], why)
 
-    def _give_up(self, run: _Run, traceback: str) -> None:
-        if run.failed or not run.missing:
-            return
+    def _fail(self, run: Run, why: str) -> None:
         run.failed = True
-        self._costs.drop(run.series.label, run)
-        self.failures.append(notes.Failure(run.series.label, run.value, run.seed, traceback))
-        notes.write_failures(self._store.root, self._other_failures + self.failures)
+        self._costs.drop(run.block.label, run)
+        self.failures.append(notes.Failure(run.block.label, run.value, run.seed, why))
+        self._write_failures()
+
+    def _write_failures(self) -> None:
+        notes.write_failures(self._store.root, [*self._earlier.values(), *self.failures])
+
+    def _remark(self, remarks: list[str]) -> None:
+        """Say each once: to the caller, and in the store for whoever asks later."""
+        for remark in remarks:
+            if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
+                self._remarks.append(remark)
+                notes.write_remarks(self._store.root, self._remarks)
+                warnings.warn(remark, stacklevel=2)

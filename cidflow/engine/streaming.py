@@ -1,33 +1,42 @@
-"""Measuring a stream of grids in order, here or on a cluster, with few in memory at once."""
+"""Measuring frames that only this process can read: in order, with few in memory at once."""
 
 import contextlib
-import time
+import functools
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cidflow.core.errors import CidflowError
 from cidflow.core.validation import at
+from cidflow.core.version import __version__
+from cidflow.engine.queues import Task, TaskQueue
+from cidflow.engine.rules import Setbacks
+from cidflow.engine.tasks import Errand, Report, answer
 from cidflow.measure.estimators import Estimate, estimate
 from cidflow.progress.displays import Display
-from cidflow.progress.tally import Tally, count
+from cidflow.progress.tally import Progress, Tally, count
+from cidflow.readers.frames import Particles
 from cidflow.readers.series import Quantized, Series
-from cidflow.sweep.plan import Method
+from cidflow.sweep.measurements import Compression
 
 if TYPE_CHECKING:
     from cidflow.clusters.pool import Pool
 
-_RETRIES = 3
 _MOST_BYTES = 2**30
+_MOST_FRAMES = 256
 
 Measured = tuple[Quantized, list[Estimate]]
 
 
 def measure_series(
-    series: Series, methods: list[Method], start_pool: "Callable[[], Pool] | None", display: Display
+    series: Series,
+    recipes: list[Compression],
+    start_pool: "Callable[[], Pool] | None",
+    display: Display,
 ) -> Iterator[Measured]:
-    """Each frame with an estimate by each method. Workers need not see the files."""
+    """Each frame with an estimate by each recipe. Workers need not see the files."""
     with contextlib.ExitStack() as stack:
         frames = 0
 
@@ -38,51 +47,96 @@ def measure_series(
         stack.callback(lambda: display.close(progress()))
         display.offer(progress)
         if start_pool is None:
-            stream: Iterable[Measured] = ((q, _estimates(q.grid, q.place, methods)) for q in series)
+            stream: Iterable[Measured] = ((q, _estimates(q.grid, q.place, recipes)) for q in series)
         else:
-            stream = _on_cluster(
-                series, methods, stack.enter_context(contextlib.closing(start_pool()))
-            )
+            pool = stack.enter_context(contextlib.closing(start_pool()))
+            stream = stack.enter_context(contextlib.closing(_Stream(series, recipes).through(pool)))
         for measured in stream:
             frames += 1
             display.offer(progress)
             yield measured
 
 
-def _estimates(grid: Any, place: str, methods: list[Method]) -> list[Estimate]:
+def _estimates(grid: Any, place: str, recipes: list[Compression]) -> list[Estimate]:
     with at(place):
-        return [estimate(grid, method.estimator, method.scan) for method in methods]
+        return [estimate(grid, recipe.estimator, recipe.scan) for recipe in recipes]
 
 
-def _on_cluster(series: Series, methods: list[Method], pool: "Pool") -> Iterator[Measured]:
-    from distributed import KilledWorker
+class _Stream(TaskQueue):
+    """A dispatcher's client, like a sweep's driver, but with no store."""
 
-    flying: deque[tuple[Quantized, Any]] = deque()
-    threads, next_tend = 0, 0.0
+    lease: Path | None = None
+    cancelled_at: float | None = None
 
-    def submit(item: Quantized) -> Any:
-        with warnings.catch_warnings():  # Scattering instead would lose the grid with its worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return pool.client.submit(_estimates, item.grid, item.place, methods, pure=False)
+    def __init__(self, series: Series, recipes: list[Compression]) -> None:
+        super().__init__()
+        self.schedule = self
+        self._items, self._recipes = iter(series), recipes
+        self._coming = next(self._items, None)
+        self._open: deque[Task] = deque()
+        self._again: deque[Task] = deque()
+        self._answers: dict[Task, Any] = {}
 
-    def oldest() -> Measured:
-        nonlocal threads, next_tend
-        (item, future), deaths = flying.popleft(), 0
-        while True:
-            if time.monotonic() > next_tend:
-                threads, next_tend = pool.tend([], 2 * len(flying) + 2), time.monotonic() + 0.25
-            try:
-                return item, future.result(timeout=0.25)
-            except TimeoutError:
-                continue
-            except KilledWorker:
-                if (deaths := deaths + 1) > _RETRIES:
-                    raise CidflowError(f"{item.place}: it keeps killing its worker") from None
-                future = submit(item)
+    def through(self, pool: "Pool") -> Generator[Measured, None, None]:
+        from cidflow.engine.dispatcher import Dispatcher
 
-    for item in series:
-        flying.append((item, submit(item)))
-        while flying and len(flying) > min(2 * threads + 2, _MOST_BYTES // item.grid.nbytes):
-            yield oldest()
-    while flying:
-        yield oldest()
+        with contextlib.closing(Dispatcher[_Stream](pool)) as dispatcher:
+            dispatcher.add(self)
+            while self._coming or self._open:
+                with warnings.catch_warnings():  # Scattering would lose a grid with its worker.
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    ended = dispatcher.turn()
+                if ended and (error := ended[0][1]):
+                    raise error
+                while self._open and self._open[0] in self._answers:
+                    task = self._open.popleft()
+                    if isinstance(found := self._answers.pop(task), CidflowError):
+                        raise found
+                    yield task.subject, found
+
+    @property
+    def unfinished(self) -> int:
+        return len(self._open) - len(self._answers) + _MOST_FRAMES * (self._coming is not None)
+
+    def progress(self) -> Progress:
+        return Progress(self.unfinished, 0, 0, 0, 0, 0)
+
+    def save(self, progress: Progress) -> None:
+        """There is nothing to save, here or at the end."""
+
+    def end(self, error: CidflowError | None) -> None: ...
+
+    def close(self) -> None: ...
+
+    def explain(self, error: OSError) -> CidflowError:
+        return CidflowError(str(error))
+
+    def _next(self, shortest: float, longest: float) -> Task | None:
+        if self._again:
+            return self._again.popleft()
+        item = self._coming
+        if item is None or len(self._open) > min(_MOST_FRAMES, _MOST_BYTES // _bytes(item)):
+            return None
+        question = functools.partial(_estimates, item.grid, item.place, self._recipes)
+        name = "compress-frames", f"{next(self._order)}"
+        self._open.append(Task(answer, Errand(None, __version__, question), name, Setbacks(), item))
+        self._coming = next(self._items, None)
+        return self._open[-1]
+
+    def _requeue(self, task: Task) -> None:
+        self._again.append(task)
+
+    def _take(self, task: Task, report: Report) -> None:
+        if not report.error:
+            self._answers[task] = report.answer
+
+    def _give_up(self, task: Task, why: str) -> None:
+        self._answers[task] = CidflowError(f"{task.subject.place}: {why}")
+
+
+def _bytes(item: Quantized) -> int:
+    frame = item.frame
+    return (
+        item.grid.nbytes
+        + (frame.positions if isinstance(frame, Particles) else frame.values).nbytes
+    )

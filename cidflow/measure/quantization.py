@@ -1,4 +1,4 @@
-"""Particles to lattices: counting centres in bins."""
+"""Particles to lattices: the centres in each bin, or the values that they carry."""
 
 import math
 from typing import Any
@@ -7,19 +7,38 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
+from cidflow.measure.grading import Grading
 from cidflow.measure.symbols import MAX_SITES
 
 _AXES = "xyz"
 
 
 def count_in_bins(positions: Any, box: Any, bins: Any, periodic: Any = True) -> Array:
-    """`cidflow.quantize` for one configuration."""
+    sites, shape = _sites(positions, box, bins, periodic)
+    return np.bincount(sites, minlength=math.prod(shape)).reshape(shape)
+
+
+def grade_in_bins(
+    positions: Any, values: Any, grading: Grading, box: Any, bins: Any, periodic: Any = True
+) -> Array:
+    sites, shape = _sites(positions, box, bins, periodic)
+    return grading.of_bins(values, sites, math.prod(shape)).reshape(shape)
+
+
+def box_fractions(offsets: Array, edges: Array) -> Array:
+    """Offsets from a box's corner, in fractions of its `edges`, which are rows, or of its sides."""
+    edges = edges if edges.ndim == 2 else np.diag(edges)
+    if np.count_nonzero(edges) == np.count_nonzero(np.diag(edges)):
+        return offsets / np.diag(edges)
+    return np.linalg.solve(edges.T, offsets.T).T
+
+
+def _sites(positions: Any, box: Any, bins: Any, periodic: Any) -> tuple[Array, tuple[int, ...]]:
     points = _as_points(positions)
     ndim = points.shape[1]
     bounds, counts = box_bounds(box, ndim), bin_counts(bins, ndim)
     fractions = (points - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
-    sites = bin_indices(fractions, counts, _per_axis(periodic, ndim, "periodic", "b"))
-    return np.bincount(sites, minlength=math.prod(counts)).reshape(counts[::-1])
+    return bin_indices(fractions, counts, _per_axis(periodic, ndim, "periodic", "b")), counts[::-1]
 
 
 def bin_indices(fractions: Array, bins: tuple[int, ...], periodic: Any) -> Array:

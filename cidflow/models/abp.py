@@ -18,6 +18,7 @@ from cidflow.models.base import Snapshot, State, steps_due
 from cidflow.models.cells import wrapped
 from cidflow.models.disks import MAX_SIZE, DiskModel
 from cidflow.models.elementary import LANES, direction, fill_normal
+from cidflow.models.fields import Field
 from cidflow.models.soft_disks import (
     DIAMETER,
     add_forces,
@@ -47,7 +48,7 @@ class Abp(DiskModel):
         "speed": "mean velocity along the heading",
     }
     _diameter: ClassVar[float] = DIAMETER
-    _time_unit: ClassVar[str] = "model units"
+    time_unit: ClassVar[str] = "model units"
 
     size: int = pydantic.Field(default=128, ge=6, le=MAX_SIZE)  # 6 makes three cells a side.
     v0: float = pydantic.Field(default=0.1, ge=0)
@@ -67,7 +68,10 @@ class Abp(DiskModel):
             )
         return self
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def snapshot_fields(self) -> dict[str, Field]:
+        return {**super().snapshot_fields(), "headings": Field.per_particle("heading")}
+
+    def initial_state(self, value: float, stream: Array) -> State:
         positions = self._ideal_gas(value, stream)
         arrays = {
             "positions": positions,
@@ -81,7 +85,7 @@ class Abp(DiskModel):
         self._anchor(arrays, _QUENCH_SKIN)
         return State(arrays, stream, absorbed=not len(positions))
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         arrays = state.arrays
         if arrays["quench"][0]:
             self._quench(state)
@@ -127,16 +131,17 @@ class Abp(DiskModel):
     def _inside(self, positions: Array) -> Array:
         return positions % self._side % self._side  # The first can round up to the side itself.
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         order = np.argsort(state.arrays["ids"])
         positions = self._inside(state.arrays["positions"][order])
         energy, forces = energy_and_forces(positions, self._side)
-        thrust, count = _along_headings(forces, state.arrays["headings"][order]), len(order)
+        turns = state.arrays["headings"][order]
+        thrust, count = _along_headings(forces, turns), len(order)
         observables = {
             "energy": self.k * energy / max(count, 1),
             "speed": self.v0 + self.mu * self.k * thrust / max(count, 1),
         }
-        return self._snapshot(positions, observables)
+        return self._shown(positions, observables, headings=turns % 1 * math.tau)
 
 
 def _disks(arrays: dict[str, Array]) -> tuple[Array, Array, Array, Array]:

@@ -1,26 +1,21 @@
-"""What a model is: frozen parameters that start, advance and show a state."""
+"""The protocol of every model, built in or not: frozen parameters that start, advance and show."""
 
+import inspect
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pydantic
 
+from cidflow.core.axes import is_several
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
+from cidflow.core.names import check_control_name, check_name
 from cidflow.core.validation import explain
-from cidflow.models.streams import new_stream
-
-MAX_SITES = 2**28
-"""The largest lattice of a model: a snapshot must fit in one compressed chunk."""
-
-LARGEST_SYMBOL = 32767
-"""Of a 16-bit grid, whose most negative value marks a snapshot as unwritten."""
-
-CONTROLS = ("density", "temperature")
-LATTICE_DIMS = ("w", "z", "y", "x")
-STACK_DIMS = ("model", *CONTROLS, "time", "seed", "frame")
+from cidflow.models.definitions import Definition
+from cidflow.models.fields import Field
 
 WORK_PER_SECOND = 5e7
 """Roughly, in the unit of a kernel's budget: one lattice move."""
@@ -32,6 +27,7 @@ class State:
 
     arrays: dict[str, Array]
     stream: Array
+    """The random stream's words; see `cidflow.models.streams`."""
     clock: float = 0.0
     """The time of the last move."""
     moves: int = 0
@@ -45,48 +41,111 @@ class Snapshot:
     """A state as it is stored: an array for each of the model's fields, and its observables."""
 
     arrays: dict[str, Array]
-    observables: dict[str, float]
+    observables: dict[str, float] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Field:
-    """The form of one array of a snapshot."""
+class Model(pydantic.BaseModel, metaclass=Definition):
+    """A system and its parameters, apart from the one that a sweep varies.
 
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: str
-    attrs: dict[str, Any] = field(default_factory=dict)
-
-
-class Model(pydantic.BaseModel):
-    """A system and its parameters, apart from the one that a sweep varies."""
+    Annotated attributes are the parameters. Define `shape`, `initial_state`, `advance` and
+    `snapshot`; the rest is optional. `CustomModel` is the easier way, and ``docs/own-model.md``
+    describes both.
+    """
 
     model_config = pydantic.ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        protected_namespaces=(),
     )
 
     kind: ClassVar[str]
     """The name in sweep files and stores; ``"module:Class"`` unless the class sets it."""
     control: ClassVar[str] = "density"
-    """The parameter that a sweep varies: ``"density"`` or ``"temperature"``."""
+    """The name of the parameter that a sweep varies."""
+    control_description: ClassVar[str] = ""
+    control_unit: ClassVar[str | None] = None
+    """By default there is none, except that a temperature is in J/k_B."""
+    time_unit: ClassVar[str] = "cycles"
     observables: ClassVar[dict[str, str]] = {}
     """The numbers recorded with each snapshot, and a description of each."""
+    default_axes: ClassVar[dict[str, tuple[float, ...]]] = {}
+    """The times, or values of the control, to use where a sweep gives none."""
 
-    _dtype: ClassVar[str] = "int16"
-    _time_unit: ClassVar[str] = "cycles"
-    _default_axes: ClassVar[dict[str, tuple[float, ...]]] = {}
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the grid that is compressed."""
+
+    @abstractmethod
+    def initial_state(self, value: float, stream: Array) -> State:
+        """Draw the state at time 0, for this value of the control, from `stream`."""
+
+    @abstractmethod
+    def advance(self, state: State, until: float, budget: int) -> bool:
+        """Make the moves due by time `until`, in place, and say whether all were made.
+
+        Return early after about `budget` units of work, of 20 ns each, but always make some
+        progress. Where it stops must not change what happens afterwards.
+        """
+
+    @abstractmethod
+    def snapshot(self, state: State) -> Snapshot:
+        """Show the state, leaving it as it is."""
+
+    def snapshot_fields(self) -> dict[str, Field]:
+        """What a snapshot holds. Unless it is named here, ``grid`` is 16-bit symbols of `shape`."""
+        return {}
+
+    def mark_active(self, arrays: Mapping[str, Array]) -> Array | None:
+        """Which particles of a snapshot are active, or if it has none, which sites of its grid."""
+        return None
+
+    def miniature(self) -> Self:
+        """A small system that costs about as much per site, for forecasts and trial runs."""
+        return self
+
+    def stream_parameters(self) -> dict[str, Any]:
+        """The parameters that choose the random stream. Leave out those that only affect a view."""
+        return self.model_dump()
+
+    def check(self, value: float) -> None:
+        """Raise a ValueError if the control cannot take this value."""
+        if self.control in ("density", "temperature"):
+            check_range(self.control, value, 0, np.inf)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "kind" not in cls.__dict__:
             cls.kind = f"{cls.__module__}:{cls.__qualname__}"
 
-    def __init__(self, /, **parameters: Any) -> None:
+    def __new__(cls, /, *values: Any, **parameters: Any) -> Self:
+        check_complete(cls)
+        return super().__new__(cls)
+
+    def __init__(self, /, *values: Any, **parameters: Any) -> None:
+        name, known = type(self).__name__, list(type(self).model_fields)
+        if values:
+            raise InputError(f"give {name} its parameters by name: {', '.join(known)}")
         try:
             super().__init__(**parameters)
         except pydantic.ValidationError as error:
-            keys = [*type(self).model_fields, "kind", self.control, "time", "seed"]
-            raise explain(error, keys) from None
+            for key, value in parameters.items():
+                if key == self.control or (key in known and is_several(value)):
+                    raise InputError(
+                        f"to sweep over {key}, give it to the sweep: Sweep({name}(), {key}=[...])"
+                    ) from None
+            raise explain(error, [*known, "kind", self.control, "time", "seed"]) from None
+        except pydantic.PydanticUserError:
+            raise InputError(f"{name}: the type of a parameter is not defined") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise InputError(
+                f"cannot set {name}: a model never changes; keep all that does in its state"
+            )
+        super().__setattr__(name, value)
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
@@ -99,57 +158,34 @@ class Model(pydantic.BaseModel):
             raise ValueError("should not be true or false")
         return value
 
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the grid that is compressed."""
-
-    def check(self, value: float) -> None:
-        """Raise a ValueError if the control parameter cannot take this value."""
-        check_range(self.control, value, 0, np.inf)
-
-    def _start(self, value: float, seed: int) -> State:
-        """The state at time 0 of the run with this control value and seed."""
-        return self._initial(
-            value, new_stream(self.kind, self._identity(), float(value), int(seed))
-        )
-
-    def _identity(self) -> dict[str, Any]:
-        """The parameters that shape the dynamics, and so choose the random stream."""
-        return self.model_dump()
-
-    def _miniature(self) -> Self:
-        """A small system that costs about as much per site, for forecasts."""
+    @pydantic.model_validator(mode="after")
+    def _check_definition(self) -> Self:
+        check_control_name(self.control)
+        if not isinstance(self.observables, dict):
+            raise ValueError(
+                'observables must map names to descriptions: {"walls": "wall density"}'
+            )
+        if not all(
+            isinstance(t, str | None) for t in (self.control_description, self.control_unit)
+        ):
+            raise ValueError("control_description and control_unit must be text")
+        parameters = type(self).model_fields
+        if self.control in parameters:
+            raise ValueError(
+                f"{self.control} is the control, so it cannot be a parameter too; each run is "
+                "given its value when it starts"
+            )
+        for name in (*parameters, *self.observables):
+            check_name(name, "a parameter or an observable", taken=(self.control, "check"))
+        for name in parameters:
+            if not isinstance(getattr(self, name), bool | int | float | str | None):
+                raise ValueError(f"the parameter {name} must be a number, a string or a boolean")
         return self
 
-    def _active(self, shown: Array) -> Array | None:
-        """Which sites of a stored grid, or which of its positions, are active, if any can be."""
-        return None
 
-    def _fields(self) -> dict[str, Field]:
-        dims = LATTICE_DIMS[-len(self.shape) :]
-        return {"grid": Field(dims, self.shape, self._dtype, {"long_name": "occupancy"})}
-
-    @abstractmethod
-    def _initial(self, value: float, stream: Array) -> State:
-        """Draw an initial state from `stream`."""
-
-    @abstractmethod
-    def _advance(self, state: State, until: float, budget: int) -> bool:
-        """Make the moves due by time `until`, in place, and say whether all were made.
-
-        Returns early after about `budget` units of work, each worth one lattice move, but always
-        makes some progress. Where it stops must not change what happens afterwards.
-        """
-
-    @abstractmethod
-    def _observe(self, state: State) -> Snapshot:
-        """Show the state, leaving it as it is."""
-
-
-def fits_store(grid: Array) -> bool:
-    """Whether every value of a numeric grid lies within ±`LARGEST_SYMBOL`."""
-    return max(int(grid.max()), -int(grid.min())) <= LARGEST_SYMBOL
+def check_complete(kind: type[Model]) -> None:
+    if inspect.isabstract(kind):
+        raise InputError(f"{kind.kind} must define {', '.join(sorted(kind.__abstractmethods__))}")
 
 
 def steps_due(time: float, step: float) -> int:

@@ -8,6 +8,7 @@ The state is the size of the stack of particles that follows each hole. Only the
 stack of two or more can hop, and a hop moves one particle to the next stack.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +16,8 @@ import pydantic
 
 from cidflow.core.jit import Array, i64, kernel, u64
 from cidflow.models.active_list import rounded_up, with_room
-from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
+from cidflow.models.base import Model, Snapshot, State, check_range
+from cidflow.models.fields import MAX_SITES, Field
 from cidflow.models.streams import below, choose, draw, load, save
 
 
@@ -24,7 +26,6 @@ class Clg(Model):
 
     kind: ClassVar[str] = "clg"
     observables: ClassVar[dict[str, str]] = {"activity": "active fraction"}
-    _dtype: ClassVar[str] = "int8"
 
     size: int = pydantic.Field(default=100_000, ge=3, le=MAX_SITES)
 
@@ -35,13 +36,16 @@ class Clg(Model):
     def check(self, value: float) -> None:
         check_range("density", value, 0, 1, ", as a site holds one particle at most")
 
-    def _miniature(self) -> Self:
+    def snapshot_fields(self) -> dict[str, Field]:
+        return {"grid": Field.grid(self.shape, "occupancy", "int8")}
+
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 16384)})
 
-    def _active(self, shown: Array) -> Array:
-        return crowded(shown)
+    def mark_active(self, arrays: Mapping[str, Array]) -> Array:
+        return crowded(arrays["grid"])
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def initial_state(self, value: float, stream: Array) -> State:
         holes = np.flatnonzero(choose(self.size, round(value * self.size), stream) == 0)
         stacks = (np.diff(holes, append=holes[:1] + self.size) - 1).astype(np.int32)
         active = np.flatnonzero(stacks > 1).astype(np.uint32)
@@ -52,7 +56,7 @@ class Clg(Model):
         }
         return State(arrays, stream, absorbed=len(active) == 0)
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         stacks, count = state.arrays["stacks"], len(state.arrays["active"])
         active = with_room(state.arrays["active"], len(stacks))
         count, state.clock, moves, shift = _hop(
@@ -64,7 +68,7 @@ class Clg(Model):
         state.absorbed = count == 0
         return moves < budget
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         widths = state.arrays["stacks"] + 1
         ring = np.ones(self.size, np.int8)
         ring[(state.arrays["first_hole"] + np.cumsum(widths) - widths) % self.size] = 0

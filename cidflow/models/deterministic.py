@@ -9,8 +9,8 @@ import pydantic
 from cidflow import sequences
 from cidflow.core.errors import unknown
 from cidflow.core.jit import Array
-from cidflow.models.base import Field
 from cidflow.models.ensembles import StaticModel
+from cidflow.models.fields import Field
 
 _SEQUENCES: dict[str, Callable[[int], Array]] = {
     "constant": partial(sequences.periodic, unit="1"),
@@ -29,7 +29,7 @@ class Deterministic(StaticModel):
     """The first `size` symbols of a sequence, at whatever density, time and seed."""
 
     kind: ClassVar[str] = "deterministic"
-    _default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"density": (0.0,), "time": (0.0,)}
+    default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"density": (0.0,), "time": (0.0,)}
 
     sequence: str = "fibonacci-word"
     size: int = pydantic.Field(default=65536, ge=2, le=sequences._MAX_LENGTH)
@@ -44,11 +44,11 @@ class Deterministic(StaticModel):
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 2**16)})
 
-    def _fields(self) -> dict[str, Field]:
-        return {"grid": Field(("x",), self.shape, self._dtype, {"long_name": "symbol"})}
+    def snapshot_fields(self) -> dict[str, Field]:
+        return {"grid": Field.grid(self.shape, "symbol", "int8")}
 
     def _sample(self, value: float, stream: Array) -> Array:
-        return _SEQUENCES[self.sequence](self.size).view(self._dtype)
+        return _SEQUENCES[self.sequence](self.size).view("int8")

@@ -8,7 +8,8 @@ import pydantic
 
 from cidflow.core.jit import Array
 from cidflow.measure.quantization import count_in_bins, exclusive_bins
-from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, check_range, fits_store
+from cidflow.models.base import Model, Snapshot, check_range
+from cidflow.models.fields import MAX_SITES, Field, fits_store
 from cidflow.models.streams import uniforms
 
 MAX_SIZE = 4096
@@ -44,35 +45,29 @@ class DiskModel(Model):
     def check(self, value: float) -> None:
         check_range("density", value, 0, 1, ", as it is the area fraction")
 
-    def _identity(self) -> dict[str, Any]:
+    def stream_parameters(self) -> dict[str, Any]:
         return self.model_dump(exclude={"bins"})
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         size = min(self.size, _MINIATURE_SIZE)
         return self.model_copy(update={"size": size, "bins": max(2, self.bins * size // self.size)})
 
-    def _fields(self) -> dict[str, Field]:
+    def snapshot_fields(self) -> dict[str, Field]:
         box = {"box": self._side, "diameter": self._diameter}
         return {
             "grid": Field(
                 ("y", "x"), self.shape, "int16", {"long_name": "centres in the bin", **box}
             ),
-            "positions": Field(
-                ("particle", "axis"),
-                (self.size**2, 2),  # Room for any density, padded with NaN, which compresses away.
-                "float64",
-                {"long_name": "position", **box},
-            ),
+            "positions": Field.positions(self._side, diameter=self._diameter, most=self.size**2),
         }
 
     def _ideal_gas(self, value: float, stream: Array) -> Array:
         count = round(value * self.size**2)
         return (self._side * uniforms(2 * count, stream) % self._side).reshape(count, 2)
 
-    def _snapshot(self, positions: Array, observables: dict[str, float]) -> Snapshot:
+    def _shown(self, positions: Array, observables: dict[str, float], **more: Array) -> Snapshot:
         grid = count_in_bins(positions, self._side, self.bins)
         if not fits_store(grid):
             raise OverflowError(f"a bin holds {grid.max()} centres; use more bins")
-        padded = np.full((self.size**2, 2), np.nan)
-        padded[: len(positions)] = positions
-        return Snapshot({"grid": grid.astype(np.int16), "positions": padded}, observables)
+        arrays = {"grid": grid.astype(np.int16), "positions": positions.copy(), **more}
+        return Snapshot(arrays, observables)

@@ -5,6 +5,7 @@ A run is one sample, the same at every time. More seeds give more samples.
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,28 +13,31 @@ import pydantic
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array, kernel
-from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
+from cidflow.models.base import Model, Snapshot, State, check_range
 from cidflow.models.clg import crowded
+from cidflow.models.fields import MAX_SITES, Field
 from cidflow.models.streams import choose, draw, load, save, uniform, uniforms
 
 
 class StaticModel(Model):
     """A model with no dynamics."""
 
-    _dtype: ClassVar[str] = "int8"
-    _default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"time": (0.0,)}
+    default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"time": (0.0,)}
 
     @abstractmethod
     def _sample(self, value: float, stream: Array) -> Array: ...
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def snapshot_fields(self) -> dict[str, Field]:
+        return {"grid": Field.grid(self.shape, "occupancy", "int8")}
+
+    def initial_state(self, value: float, stream: Array) -> State:
         return State({"grid": self._sample(value, stream)}, stream, absorbed=True)
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         return True
 
-    def _observe(self, state: State) -> Snapshot:
-        return Snapshot(state.arrays, {})
+    def snapshot(self, state: State) -> Snapshot:
+        return Snapshot(state.arrays)
 
 
 class Bernoulli(StaticModel):
@@ -57,7 +61,7 @@ class Bernoulli(StaticModel):
     def check(self, value: float) -> None:
         check_range("density", value, 0, 1)
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 2 ** (18 // self.dimensions))})
 
     def _sample(self, value: float, stream: Array) -> Array:
@@ -82,14 +86,14 @@ class _Ring(StaticModel):
         if 2 * self._count(value) > self.size:
             raise InputError(f"density {value:g} is impossible at an odd size of {self.size}")
 
-    def _active(self, shown: Array) -> Array:
-        return crowded(shown)
+    def mark_active(self, arrays: Mapping[str, Array]) -> Array:
+        return crowded(arrays["grid"])
 
     def _count(self, value: float) -> int:
         particles = round(value * self.size)
         return particles if self._lonely else self.size - particles
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 2**18)})
 
     def _sample(self, value: float, stream: Array) -> Array:
@@ -102,7 +106,7 @@ class _Ring(StaticModel):
         ring[(pairs + np.arange(count) + turn) % self.size] = self._lonely
         return ring
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         return Snapshot(state.arrays, {"activity": float(crowded(state.arrays["grid"]).mean())})
 
 

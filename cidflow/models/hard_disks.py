@@ -57,7 +57,7 @@ class HardDisks(DiskModel):
             raise InputError(f"{count} hard disks cannot be packed at size {self.size}; raise size")
         return best
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def initial_state(self, value: float, stream: Array) -> State:
         count = round(value * self.size**2)
         rows, columns = self._lattice(count)
         row, column = np.divmod(np.flatnonzero(choose(rows * columns, count, stream)), columns)
@@ -65,7 +65,7 @@ class HardDisks(DiskModel):
         arrays = {"positions": positions, "pressure": np.ones(1)}
         return State(arrays, stream, absorbed=not count)
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         positions = state.arrays["positions"]
         due = _WARM_UP_CYCLES + steps_due(until, 1) - state.moves
         cycles = min(due, max(1, budget // (_WORK_PER_COLLISION * len(positions))))
@@ -82,9 +82,9 @@ class HardDisks(DiskModel):
             state.clock = float(max(state.moves - _WARM_UP_CYCLES, 0))
         return cycles == due
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         pressure = float(state.arrays["pressure"][0])
-        return self._snapshot(state.arrays["positions"], {"pressure": pressure})
+        return self._shown(state.arrays["positions"], {"pressure": pressure})
 
 
 @kernel

@@ -13,7 +13,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core.jit import Array, i64, inline, kernel, u64
-from cidflow.models.base import MAX_SITES, Field, Model, Snapshot, State, check_range, steps_due
+from cidflow.models.base import Model, Snapshot, State, check_range, steps_due
+from cidflow.models.fields import MAX_SITES, Field
 from cidflow.models.streams import below, draw, load, save
 
 _NO_LIMIT = 2**62
@@ -38,13 +39,13 @@ class Ising(Model):
     def check(self, value: float) -> None:
         check_range("temperature", value, 1e-6, math.inf)
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 64)})
 
-    def _fields(self) -> dict[str, Field]:
-        return {"grid": Field(("y", "x"), self.shape, "int8", {"long_name": "spin"})}
+    def snapshot_fields(self) -> dict[str, Field]:
+        return {"grid": Field.grid(self.shape, "spin", "int8")}
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def initial_state(self, value: float, stream: Array) -> State:
         arrays: dict[str, Array] = {
             "spins": np.ones(self.shape, np.int8),
             "bond": np.array([round(-math.expm1(-2 / value) * 2**32)]),  # a probability × 2^32
@@ -52,7 +53,7 @@ class Ising(Model):
         }
         return State(arrays, stream)
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         warm_up, sites = state.arrays["warm_up"], self.size**2
         # At the critical point, the energy relaxes in a time that grows about as log2(size) / 2.
         half = 4 * max(self.size.bit_length(), 8) * sites
@@ -73,7 +74,7 @@ class Ising(Model):
         state.moves += done[0]
         return done
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         spins = state.arrays["spins"]
         walls = sum(np.count_nonzero(spins != np.roll(spins, 1, axis)) for axis in (0, 1))
         observables = {

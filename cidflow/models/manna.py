@@ -6,6 +6,7 @@ chosen independently. With ``z_max = 1``, activity dies out below a density of a
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +14,8 @@ import pydantic
 
 from cidflow.core.jit import Array, i64, inline, kernel, prefetch, u64
 from cidflow.models.active_list import look_ahead, rounded_up, with_room
-from cidflow.models.base import MAX_SITES, Model, Snapshot, State, check_range
+from cidflow.models.base import Model, Snapshot, State, check_range
+from cidflow.models.fields import MAX_SITES
 from cidflow.models.streams import below, draw, load, save
 
 _MAX_DENSITY = 100  # Heights have 15 bits, which no pile comes near at this density.
@@ -36,13 +38,13 @@ class Manna(Model):
     def check(self, value: float) -> None:
         check_range("density", value, 0, _MAX_DENSITY)
 
-    def _miniature(self) -> Self:
+    def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 128)})
 
-    def _active(self, shown: Array) -> Array:
-        return shown > self.z_max
+    def mark_active(self, arrays: Mapping[str, Array]) -> Array:
+        return arrays["grid"] > self.z_max
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def initial_state(self, value: float, stream: Array) -> State:
         heights = _drop(self.size**2, round(value * self.size**2), stream)
         active = np.flatnonzero(heights > self.z_max).astype(np.uint32)
         # A cell is twice the height, plus one on the lattice's edge. The kernel reads the cell
@@ -52,7 +54,7 @@ class Manna(Model):
         cells = 2 * heights + edge.ravel()
         return State({"cells": cells, "active": active}, stream, absorbed=len(active) == 0)
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         cells, count = state.arrays["cells"], len(state.arrays["active"])
         active = with_room(state.arrays["active"], len(cells))
         count, state.clock, moves = _topple(
@@ -63,7 +65,7 @@ class Manna(Model):
         state.absorbed = count == 0
         return moves < budget
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         heights = (state.arrays["cells"] >> 1).view(np.int16).reshape(self.shape)
         return Snapshot({"grid": heights}, {"activity": len(state.arrays["active"]) / heights.size})
 

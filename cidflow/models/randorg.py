@@ -6,6 +6,7 @@ a cycle, and activity dies out below an area fraction of about 0.364, as in the 
 sequential updates, each moves on its own at rate 1, and the transition is near 0.407.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -41,15 +42,16 @@ class RandOrg(DiskModel):
     step: float = pydantic.Field(default=1 / 3, gt=0, le=3)
     update: Literal["parallel", "sequential"] = "parallel"
 
-    def _active(self, shown: Array) -> Array:
-        return np.isin(np.arange(len(shown)), overlapping(np.array(shown, order="C"), self._side))
+    def mark_active(self, arrays: Mapping[str, Array]) -> Array:
+        positions = np.array(arrays["positions"], order="C")
+        return np.isin(np.arange(len(positions)), overlapping(positions, self._side))
 
-    def _initial(self, value: float, stream: Array) -> State:
+    def initial_state(self, value: float, stream: Array) -> State:
         positions = self._ideal_gas(value, stream)
         active = overlapping(positions, self._side)
         return State({"positions": positions, "active": active}, stream, absorbed=not len(active))
 
-    def _advance(self, state: State, until: float, budget: int) -> bool:
+    def advance(self, state: State, until: float, budget: int) -> bool:
         positions, count = state.arrays["positions"], len(state.arrays["active"])
         active = np.zeros(len(positions) + 1, np.uint32)
         active[:count] = state.arrays["active"]
@@ -70,10 +72,10 @@ class RandOrg(DiskModel):
         state.absorbed = count == 0
         return moves < budget
 
-    def _observe(self, state: State) -> Snapshot:
+    def snapshot(self, state: State) -> Snapshot:
         positions = state.arrays["positions"]
         activity = len(state.arrays["active"]) / max(1, len(positions))
-        return self._snapshot(positions, {"activity": activity})
+        return self._shown(positions, {"activity": activity})
 
 
 def overlapping(positions: Array, side: float) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 
 from cidflow.core.jit import Array, inline, kernel, multiply_high, u64
 
+__all__ = ["below", "draw", "load", "save", "uniform", "uniforms"]
+
 Words = tuple[Any, Any, Any, Any]
 
 
@@ -24,11 +26,13 @@ def new_stream(*identity: Any) -> Array:
 
 @inline
 def load(stream: Array) -> Words:
+    """The words of a state's stream, at the start of a kernel."""
     return stream[0], stream[1], stream[2], stream[3]
 
 
 @inline
 def save(stream: Array, words: Words) -> None:
+    """Put the words back, at its end."""
     stream[0], stream[1], stream[2], stream[3] = words
 
 
@@ -92,6 +96,7 @@ def raw_words(count: int, stream: Array) -> Array:
 
 @kernel
 def uniforms(count: int, stream: Array) -> Array:
+    """So many numbers in [0, 1). This one can be called from Python too."""
     out, words = np.empty(count), load(stream)
     for i in range(count):
         bits, words = draw(words)

@@ -3,6 +3,7 @@
 from cidflow.plots.curves import cid_curves, compare
 from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
+from cidflow.plots.phases import phase_diagram
 from cidflow.plots.previews import preview
 from cidflow.plots.snapshots import snapshot
 
@@ -10,6 +11,7 @@ __all__ = [
     "cid_curves",
     "compare",
     "overview",
+    "phase_diagram",
     "preview",
     "relaxation_curves",
     "slowing_down",

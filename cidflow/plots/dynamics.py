@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cidflow.analysis.decay import decay_curve
-from cidflow.analysis.selection import control_of, mean_and_spread, pick_model
+from cidflow.analysis.selection import control_of, mean_and_spread, output_name, pick_model
 from cidflow.analysis.slowing import SIDES
 from cidflow.core.errors import InputError
 from cidflow.plots.style import (
@@ -53,7 +53,10 @@ def relaxation_curves(
         fit = pick_model(fits, label).reindex({control.name: [value]}).squeeze()
         if fit["status"] == "ok":
             t = np.geomspace(fits.attrs["since"], float(mean["time"][-1]), 200)
-            parameters = (fit[name].item() for name in ("tau", "delta", "amplitude", "plateau"))
+            parameters = (
+                fit[output_name(name, values)].item()
+                for name in ("tau", "delta", "amplitude", "plateau")
+            )
             ax.plot(t, decay_curve(t, *parameters), "k--", linewidth=0.8)
     ax.set_xscale("log")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -74,14 +77,14 @@ def slowing_down(
     """
     times, ax = pick_model(relaxation, model).squeeze("model"), axes_or_new(ax)
     label, control = str(times["model"].item()), times[control_of(times)]
-    fits = pick_model(exponents, label).squeeze("model")
+    fits, tau = pick_model(exponents, label).squeeze("model"), times[output_name("tau", times)]
     fits = fits if "side" in fits.dims else fits.expand_dims("side")
     drawn = {bars.get_label().partition(",")[0] for bars in ax.containers}  # type: ignore[union-attr]
     style = next(style for n, style in enumerate(distinct_styles()) if n == len(drawn))
     for side in map(str, fits["side"].values):
         fit, sign = fits.sel(side=side), SIDES[side]
         distance = sign * (control.values - fits["critical"].item())
-        shown = (distance > 0) & np.isfinite(times["tau"].values)
+        shown = (distance > 0) & np.isfinite(tau.values)
         if not shown.any():
             continue
         text = f"{relaxation.attrs.get('variable', 'cid')}, {side}"
@@ -90,9 +93,9 @@ def slowing_down(
             line = fit["prefactor"].item() * ends ** -fit["nu"].item()
             ax.plot(ends, line, "-" if sign < 0 else "--", color=style["color"], linewidth=1)
             text += rf": $\nu_\parallel$ = {fit['nu'].item():.2f}"
-        points = distance[shown], times["tau"].values[shown], times["tau_error"].values[shown]
+        points = distance[shown], tau.values[shown], times["tau_error"].values[shown]
         face = style["color"] if sign < 0 else "white"
         ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)
     ax.set(xscale="log", yscale="log")
     x_label = f"distance from the critical {control.name}"
-    return finish(ax, x_label, times["tau"], title=label, legend="")
+    return finish(ax, x_label, tau, title=label, legend="")

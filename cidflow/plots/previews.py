@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from cidflow.core.jit import Array
 from cidflow.plots.snapshots import as_plane
 from cidflow.plots.style import BLUE, finish
+from cidflow.readers.binning import Binning
 from cidflow.readers.formats import Files
 from cidflow.readers.frames import Particles
 from cidflow.readers.series import Series
@@ -21,12 +22,12 @@ def preview(files: Files, **options: Any) -> Figure:
     """
     import matplotlib.pyplot as plt
 
-    series = Series(files, options)
-    item = next(iter(series))
+    item = next(iter(Series(files, options)))
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
     origin: Any = "upper"
     if isinstance(item.frame, Particles):
-        binning, origin = series.binning, "lower"
+        binning, origin = item.choice, "lower"
+        assert isinstance(binning, Binning)
         fractions, periodic = binning.fractions(item.frame, lambda message: None)
         points = np.where(periodic, fractions % 1, fractions) * binning.bins - 0.5
         points = points[points[:, 2] < 0.5] if binning.ndim == 3 else points
@@ -40,7 +41,7 @@ def preview(files: Files, **options: Any) -> Figure:
         _plane(item.grid), cmap="gray" if origin == "upper" else "Blues", origin=origin
     )
     figure.colorbar(image, ax=right, label="symbol", shrink=0.8, ticks=MaxNLocator(integer=True))
-    how = f"\n({item.how})" if item.how else ""
+    how = f"\n({item.choice.how})" if item.choice.how else ""
     finish(left, "x (sites)", "y (sites)", title=f"{item.path.name}, frame 0")
     finish(right, "x (sites)", "y (sites)", title=item.quantization + how)
     return figure

@@ -53,12 +53,12 @@ def band(ax: Axes, x: Any, y: Any, spread: Any, **style: Any) -> None:
 
 def finish(ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None) -> Axes:
     """Label the axes and the legend, each with text or after a DataArray."""
-    ax.set(xlabel=_label(x), ylabel=_label(y))
+    ax.set(xlabel=label_of(x), ylabel=label_of(y))
     if title:
         ax.set_title(title, parse_math=False)
     if legend is not None and (entries := len(ax.get_legend_handles_labels()[0])):
         ax.legend(
-            title=_label(legend),
+            title=label_of(legend),
             ncols=2 if entries > 4 else 1,
             edgecolor="none",
             fontsize="small",
@@ -69,7 +69,7 @@ def finish(ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None) -> 
     return ax
 
 
-def _label(source: Any) -> str:
+def label_of(source: Any) -> str:
     if isinstance(source, str):
         return source
     name, units = source.attrs.get("long_name", source.name), source.attrs.get("units")

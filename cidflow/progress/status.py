@@ -25,6 +25,7 @@ class Status:
     _total: Progress
     _models: dict[str, Progress]
     _failures: list[notes.Failure]
+    _remarks: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         """What ``cidflow status --json`` prints."""
@@ -43,6 +44,7 @@ class Status:
                 {"model": f.model, self._control: f.value, "seed": f.seed, "traceback": f.traceback}
                 for f in self._failures
             ],
+            **({"remarks": self._remarks} if self._remarks else {}),
         }
 
     def __repr__(self) -> str:
@@ -66,8 +68,8 @@ def read_status(root: Path, queued: str | None) -> Status:
         state = "running"
         running = min(live.get("runs_running", 0), total.runs_remaining)
         total = dataclasses.replace(total, **{**live, **sums, "runs_running": running})
-    elif models and total.runs_done == total.runs and not stop:
-        state, failures = "done", [failure for failure in failures if not failure.earlier]
+    elif models and total.runs_done == total.runs and not stop and all(f.earlier for f in failures):
+        state, failures = "done", []
     elif queued is not None:
         state, message = "queued", queued
         total = dataclasses.replace(total, notice=message)
@@ -76,7 +78,16 @@ def read_status(root: Path, queued: str | None) -> Status:
     else:
         state = "failed" if failures else "incomplete"
         message = "run the sweep again to do what is missing"
-    return Status(state, root, message, manifest.control, total, models, failures)
+    return Status(
+        state,
+        root,
+        message,
+        manifest.control.name,
+        total,
+        models,
+        failures,
+        notes.read_remarks(root),
+    )
 
 
 def failure_error(failures: list[notes.Failure], control: str) -> CidflowError:

@@ -7,9 +7,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from cidflow.core.axes import STACK_DIMS
 from cidflow.core.errors import InputError, unknown
 from cidflow.measure.symbols import MAX_DIMENSIONS
-from cidflow.models.base import STACK_DIMS
 from cidflow.readers.frames import Frame, Lattice, Particles, Source, check_claim
 from cidflow.readers.lines import open_binary
 
@@ -48,10 +48,14 @@ def read_zarr(source: Source) -> Iterator[Frame]:
         ]
     if node.dtype.hasobject and node.dtype.kind != "T":
         raise InputError("the array holds Python objects, which are never loaded")
-    counting = [axis for axis, dim in enumerate(_dims(node)) if dim in (*STACK_DIMS, "t")]
+    controls = [
+        n.rpartition("/")[2] for n, a in members.items() if a.attrs.get("role") == "control"
+    ]
+    counted = (*STACK_DIMS, *controls, "t")
+    counting = [axis for axis, dim in enumerate(_dims(node)) if dim in counted]
     axes = [*counting, *(axis for axis in range(node.ndim) if axis not in counting)]
     shape = tuple(node.shape[axis] for axis in axes)
-    lead, particles = _leading(
+    lead, particles = leading_axes(
         source, shape, node.dtype, node.ndim - len(counting) if counting else None
     )
     if node.nchunks_initialized < node.nchunks:
@@ -106,7 +110,7 @@ def _read_stream(source: Source, file: IO[bytes]) -> Iterator[Frame]:
     shape, fortran, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError("the array holds Python objects, which are never unpickled")
-    lead, particles = _leading(source, shape, dtype, None)
+    lead, particles = leading_axes(source, shape, dtype, None)
     # In Fortran order the frames are interleaved, so the array is read whole.
     piece = shape if fortran else shape[lead:]
     check_claim(math.prod(piece), "values", source.most_bytes / max(dtype.itemsize, 1))
@@ -120,7 +124,7 @@ def _read_stream(source: Source, file: IO[bytes]) -> Iterator[Frame]:
             yield Particles(block[index].astype(np.float64)) if particles else Lattice(block[index])
 
 
-def _leading(
+def leading_axes(
     source: Source, shape: tuple[int, ...], dtype: Any, named: int | None
 ) -> tuple[int, bool]:
     """How many leading axes count frames, and whether a frame is a list of positions."""

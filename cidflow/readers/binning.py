@@ -1,5 +1,6 @@
 """One grid of bins for a whole series of particle frames."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,12 +9,15 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
+from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds, box_fractions
 from cidflow.readers.frames import Box, Particles
+from cidflow.readers.levels import check_angles, fitted_limits
 from cidflow.readers.options import Options
 
-_BINS_PER_PARTICLE = 4
+_Frames = Callable[[], Iterator[Particles]]
+
 _TELLING = 8
+_BINS_PER_PARTICLE = 4
 _ROUNDING = 1e-5  # of the box: printed coordinates may overstep a wall by this much
 
 
@@ -30,10 +34,25 @@ def dimensions_of(frame: Particles, options: Options) -> int:
     return 2 if flat else 3
 
 
+def values_of(frame: Particles) -> Array:
+    """A number for each particle, or a vector."""
+    if frame.values is None:
+        raise InputError("--values names a column, and this format has none")
+    return frame.values[:, 0] if frame.values.shape[1] == 1 else frame.values
+
+
+def _limits(frames: Iterator[Particles]) -> tuple[float, float]:
+    ends = [
+        f(values_of(frame)) for frame in frames if len(frame.positions) for f in (np.min, np.max)
+    ]
+    return fitted_limits(float(min(ends)), float(max(ends)))
+
+
 class Binning:
     """The numbers of bins are fixed at the start. They stretch with a box that changes."""
 
-    def __init__(self, frames: Callable[[], Iterator[Particles]], options: Options) -> None:
+    def __init__(self, frames: _Frames, options: Options, among: _Frames) -> None:
+        """The limits of the particles' values are chosen from `among`."""
         first: Particles | None = None
         for frame in frames():  # A particle or two show neither flatness nor a spacing.
             first = (
@@ -41,6 +60,8 @@ class Binning:
             )
             if len(frame.positions) >= _TELLING:
                 break
+        if first is None and options.bins and options.dimensions:  # Nothing is left to choose.
+            first = next(frames(), None)
         if first is None:
             raise InputError("no frame has any particles")
         self._options, self.ndim = options, dimensions_of(first, options)
@@ -53,14 +74,22 @@ class Binning:
             )
             self._given = self._upright(box_bounds(box.tolist(), self.ndim))
         elif first.box is None:
-            self._common = self._upright(self._bounds(frames()))
-        sides = np.linalg.norm(self._box(first).edges, axis=1)
+            self._bounding = self._bounds(frames())
+            self._common = self._upright(self._bounding)
+        sides = np.linalg.norm(self.box(first).edges, axis=1)
         self.bins = bin_counts(self._choose_bins(sides, len(first.positions)), self.ndim)
         self.size = float(np.prod(sides / self.bins) ** (1 / self.ndim))
         self._mixtures: dict[tuple[str, ...], int] = {}
-        self.text = f"{' × '.join(map(str, self.bins))} bins" + (
-            ", by species" if options.species else ""
-        )
+        self.fitted = "box" if self._common else ""
+        """The option that was chosen to suit all the frames, if any was."""
+        self._grading = options.grading if options.values else None
+        if self._grading and self._grading.levels and not self._grading.limits:
+            self._grading = dataclasses.replace(self._grading, limits=_limits(among()))
+            self.fitted = "limits"
+        self.text = f"{' × '.join(map(str, self.bins))} bins"
+        if options.values or options.species:
+            by = f"{', '.join(options.values)} in {self._grading}" if options.values else "species"
+            self.text += f", by {by}"
         whose = (
             "the given"
             if self._given
@@ -70,13 +99,21 @@ class Binning:
         )
         self.how = f"each {' × '.join(f'{s:.4g}' for s in sides / self.bins)}, in {whose} box"
 
+    @property
+    def settled(self) -> dict[str, Any]:
+        """Options that make this choice without a look at any other frame."""
+        options: dict[str, Any] = {"bins": self.bins, "bin_size": None, "dimensions": self.ndim}
+        if self._common:
+            options["box"] = self._bounding.ravel().tolist()
+        return options | ({"limits": self._grading.limits} if self._grading else {})
+
     def fractions(self, frame: Particles, warn: Callable[[str], None]) -> tuple[Array, Any]:
         """The positions in fractions of the box, and which of its directions are periodic."""
         if len(frame.positions) > 1 and dimensions_of(frame, self._options) > self.ndim:
             raise InputError("the first frame is flat and this one is not; give --dimensions")
         if frame.positions.shape[1] < self.ndim:
             raise InputError("2D and 3D frames cannot share a series; measure them apart")
-        points, box = frame.positions[:, : self.ndim], self._box(frame)
+        points, box = frame.positions[:, : self.ndim], self.box(frame)
         if not np.isfinite(points).all():
             raise InputError("some positions are NaN or infinite")
         if frame.scaled and self._given and frame.box:
@@ -85,10 +122,8 @@ class Binning:
             )
         if frame.scaled and not self._given:
             fractions = points.copy()
-        elif np.count_nonzero(box.edges) == np.count_nonzero(np.diag(box.edges)):
-            fractions = (points - box.origin) / np.diag(box.edges)
         else:
-            fractions = np.linalg.solve(box.edges.T, (points - box.origin).T).T
+            fractions = box_fractions(points - box.origin, box.edges)
         periodic = (
             np.array(box.periodic)
             if self._options.periodic is None
@@ -107,6 +142,12 @@ class Binning:
     def apply(self, frame: Particles, warn: Callable[[str], None]) -> Array:
         fractions, periodic = self.fractions(frame, warn)
         sites = bin_indices(fractions, self.bins, periodic)
+        if self._grading:
+            values = values_of(frame)
+            check_angles(self._grading, values if values.ndim == 1 else values[:0], warn)
+            return self._grading.of_bins(values, sites, math.prod(self.bins)).reshape(
+                self.bins[::-1]
+            )
         grid = np.bincount(sites, minlength=math.prod(self.bins))
         if len(sites) > len(grid) and not (self._options.bins or self._options.bin_size):
             warn("later frames have more particles than there are bins; give --bins")
@@ -130,7 +171,7 @@ class Binning:
     def _symbol(self, mixture: tuple[str, ...]) -> int:
         return self._mixtures.setdefault(mixture, len(self._mixtures) + 1)
 
-    def _box(self, frame: Particles) -> Box:
+    def box(self, frame: Particles) -> Box:
         box, n = self._given or self._common or frame.box, self.ndim
         if box is None:
             raise InputError("this frame has no box, and the first had one; give --box")

@@ -2,12 +2,12 @@
 
 import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.errors import InputError
+from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.measure.symbols import MAX_SITES
 from cidflow.readers.options import Options
@@ -39,6 +39,8 @@ class Particles:
     time: float = math.nan
     scaled: bool = False
     """Whether the positions are fractions of the box's edges."""
+    values: Array | None = None
+    """A row for each particle, of the columns that the option `values` names."""
 
 
 Frame = Lattice | Particles
@@ -50,6 +52,8 @@ class Source:
     options: Options
     warn: Callable[[str], None]
     """For what the user should know about this file, but need not be stopped for."""
+    whole: bool = False
+    """Whether the last frame is the one that matters, so that it may not be cut short."""
 
     @property
     def most_bytes(self) -> int:
@@ -60,10 +64,22 @@ class Source:
         """Report that the file ends in the middle of a frame, after this many whole ones."""
         if not frames:
             raise InputError("the file ends before its first frame is complete")
+        if self.whole:
+            raise InputError(f"its last frame, number {frames}, is truncated")
         self.warn(f"frame {frames} is truncated, and is left out; the {frames} before it are whole")
 
 
 Reader = Callable[[Source], Iterator[Frame]]
+
+
+def find_columns(source: Source, names: Sequence[str]) -> list[int]:
+    """Where the columns that the option `values` names lie among these, in any case."""
+    folded, columns = [name.lower() for name in names], []
+    for name in source.options.values or ():
+        if name not in names and name.lower() not in folded:
+            raise InputError(unknown("column", name, names))
+        columns.append(names.index(name) if name in names else folded.index(name.lower()))
+    return columns
 
 
 def check_claim(count: int, what: str, most: float = MAX_SITES) -> None:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Box, Particles, Source, check_claim, library
+from cidflow.readers.frames import Box, Particles, Source, check_claim, find_columns, library
+
+_COLUMNS = ("velocity", "orientation", "charge", "diameter", "mass", "typeid")
 
 
 def read_gsd(source: Source) -> Iterator[Particles]:
@@ -46,4 +48,18 @@ def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
         ndim = 2 if frame.configuration.dimensions == 2 or lz == 0 else 3
         box = Box(-edges[:ndim].sum(axis=0) / 2, edges, (True,) * 3)
         positions = frame.particles.position[:, :ndim].astype(np.float64)
-        yield Particles(positions, box, frame.particles.typeid, float(frame.configuration.step))
+        time, values = float(frame.configuration.step), _values(source, frame)
+        yield Particles(positions, box, frame.particles.typeid, time, values=values)
+
+
+def _values(source: Source, frame: Any) -> Any:
+    """An orientation is a quaternion; its value is where it turns the x axis to."""
+    if not source.options.values:
+        return None
+    columns = {name: getattr(frame.particles, name) for name in _COLUMNS}
+    columns |= {n.removeprefix("particles/"): a for n, a in frame.log.items() if "particles/" in n}
+    w, x, y, z = columns["orientation"].astype(np.float64).T
+    columns["orientation"] = np.column_stack([w * w + x * x - y * y - z * z, 2 * (x * y + w * z)])
+    arrays = list(columns.values())
+    found = [arrays[column] for column in find_columns(source, list(columns))]
+    return np.column_stack(found).astype(np.float64)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Box, Particles, Source
+from cidflow.readers.frames import Box, Particles, Source, find_columns
 from cidflow.readers.lines import Line, Numbers
 from cidflow.readers.trajectories import read_atoms, read_count, read_trajectory, whole_line
 
@@ -45,9 +45,11 @@ def _read_frame(source: Source, lines: Iterator[Line]) -> Particles:
         raise InputError(f"line {number}: there are no columns x y, xu yu, xs ys or xsu ysu")
     axes = [names.index(axis + style) for axis in "xyz" if axis + style in names]
     kind = next((names.index(name) for name in ("element", "type") if name in names), None)
-    positions, species = read_atoms(source, lines, count, len(names), axes, kind)
+    extra = find_columns(source, text.split()[2:])
+    numbers, species = read_atoms(source, lines, count, len(names), axes + extra, kind)
+    positions, values = np.hsplit(numbers, [len(axes)])
     time = times.get("time", times.get("timestep", math.nan))
-    return Particles(positions, box, species, time, scaled="s" in style)
+    return Particles(positions, box, species, time, "s" in style, values)
 
 
 def _box(words: list[str], lines: list[Line]) -> Box:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
+from cidflow.measure.grading import Grading
 from cidflow.readers.frames import Lattice
 from cidflow.readers.options import Options
 
@@ -15,21 +17,44 @@ _HISTOGRAM_BINS = 2**16
 
 @dataclass(frozen=True)
 class Levels:
-    edges: tuple[float, ...] | None
-    """A value's symbol is the number of these that it exceeds; None keeps the values."""
+    rule: float | Grading | None
+    """A threshold that the symbol 1 exceeds, or a grading; None keeps the values."""
     text: str
     how: str = ""
+    fitted: str = ""
+    """The option that was chosen to suit the data, if any was."""
 
-    def apply(self, frame: Lattice) -> Array:
-        if self.edges is None:
+    def apply(self, frame: Lattice, warn: Callable[[str], None]) -> Array:
+        if self.rule is None:
             return frame.values
         _check_numbers(frame.values)
-        if len(self.edges) == 1:
-            return (frame.values > np.float64(self.edges[0])).view(np.uint8)
-        return np.searchsorted(self.edges, frame.values).astype(np.uint16)
+        if isinstance(self.rule, Grading):
+            check_angles(self.rule, frame.values, warn)
+            return self.rule.of_sites(frame.values).view(np.uint16)
+        return (frame.values > np.float64(self.rule)).view(np.uint8)
+
+    @property
+    def settled(self) -> dict[str, Any]:
+        """Options that make this choice without a look at any frame."""
+        if isinstance(self.rule, Grading):
+            return {name: value for name, value in vars(self.rule).items() if value}
+        return {"as_is": True} if self.rule is None else {"threshold": self.rule}
 
 
 AS_IS = Levels(None, "values as they are")
+
+
+def check_angles(grading: Grading, values: Array, warn: Callable[[str], None]) -> None:
+    """Unwrapped radians also pass 2π, but seldom stop at just 180 or 360."""
+    if not grading.sectors or grading.limits or not values.size:
+        return
+    largest = max(float(values.max()), -float(values.min()))
+    if 80 < largest <= 90 or 160 < largest <= 180 or 320 < largest <= 360:
+        warn("the angles are taken as radians; for degrees, give --limits 0,360")
+
+
+def fitted_limits(low: float, high: float) -> tuple[float, float]:
+    return low, high if high > low else low + max(1.0, abs(low))
 
 
 def needs_levels(frame: Lattice, options: Options) -> bool:
@@ -43,6 +68,8 @@ def choose_levels(frames: Callable[[], Iterator[Lattice]], options: Options) -> 
     """`frames` reads the whole series, which this does up to twice."""
     if options.threshold is not None:
         return _threshold(options.threshold)
+    if (grading := options.grading) and (grading.sectors or grading.limits):
+        return Levels(grading, str(grading))
     low, high, whole, grey = np.inf, -np.inf, True, False
     small, depths = np.zeros(_HISTOGRAM_BINS, np.int64), set()
     for frame in frames():
@@ -59,10 +86,8 @@ def choose_levels(frames: Callable[[], Iterator[Lattice]], options: Options) -> 
             "cannot suit them all; measure them apart"
         )
     if options.levels:
-        edges = np.linspace(low, high, options.levels + 1)[1:-1]
-        return Levels(
-            tuple(edges.tolist()), f"{options.levels} equal levels from {low:g} to {high:g}"
-        )
+        grading = Grading(levels=options.levels, limits=fitted_limits(low, high))
+        return Levels(grading, str(grading), fitted="limits")
     if whole and not grey:
         return AS_IS
     if whole and low >= 0 and high < _HISTOGRAM_BINS:
@@ -85,7 +110,7 @@ def otsu(values: Array, counts: Array) -> float:
 
 
 def _threshold(value: float, how: str = "") -> Levels:
-    return Levels((value,), f"threshold {value:.12g}", how)
+    return Levels(value, f"threshold {value:.12g}", how, how and "threshold")
 
 
 def _check_numbers(values: Array) -> Array:

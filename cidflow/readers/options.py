@@ -7,7 +7,8 @@ import pydantic
 
 from cidflow.core.errors import InputError
 from cidflow.core.validation import explain
-from cidflow.models.base import LARGEST_SYMBOL
+from cidflow.measure.grading import Grading
+from cidflow.models.fields import LARGEST_SYMBOL
 
 _Format = Literal[
     "image", "tiff", "npy", "npz", "zarr", "matrix", "sequence", "table", "lammps", "gsd", "xyz"
@@ -30,6 +31,9 @@ class Options(pydantic.BaseModel):
     channel: int | None = pydantic.Field(default=None, ge=0)
     threshold: float | None = None
     levels: int | None = pydantic.Field(default=None, ge=2, le=LARGEST_SYMBOL)
+    sectors: int | None = None
+    limits: Annotated[tuple[float, ...] | None, pydantic.BeforeValidator(_as_tuple)] = None
+    values: Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_tuple)] = None
     as_is: bool = False
     bins: Annotated[
         tuple[pydantic.PositiveInt, ...] | None, pydantic.BeforeValidator(_as_tuple)
@@ -41,8 +45,15 @@ class Options(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="after")
     def _check_rivals(self) -> Self:
-        if (self.threshold is not None) + (self.levels is not None) + self.as_is > 1:
-            raise ValueError("give only one of --threshold, --levels and --as-is")
+        graded = (self.levels is not None) + (self.sectors is not None)
+        if (self.threshold is not None) + graded + self.as_is > 1:
+            raise ValueError("give only one of --threshold, --levels, --sectors and --as-is")
+        if graded or self.values or self.limits:
+            Grading.checked(self.sectors, self.levels, self.limits)
+        if self.values and self.species:
+            raise ValueError("give only one of --values and --species")
+        if self.values is not None and not 1 <= len(self.values) <= (3 if self.sectors else 1):
+            raise ValueError("--values names one column, or for --sectors those of a vector")
         if self.bins and self.bin_size:
             raise ValueError("give only one of --bins and --bin-size")
         return self
@@ -50,13 +61,20 @@ class Options(pydantic.BaseModel):
     @property
     def for_particles(self) -> bool:
         return (
-            bool(self.bins or self.bin_size or self.box or self.species)
+            bool(self.bins or self.bin_size or self.box or self.species or self.values)
             or self.periodic is not None
         )
 
     @property
     def for_lattices(self) -> bool:
-        return self.threshold is not None or self.levels is not None or self.as_is
+        graded = self.grading is not None and not self.values
+        return self.threshold is not None or graded or self.as_is
+
+    @property
+    def grading(self) -> Grading | None:
+        if self.sectors is None and self.levels is None:
+            return None
+        return Grading.checked(self.sectors, self.levels, self.limits)
 
 
 def parse_options(options: dict[str, Any]) -> Options:

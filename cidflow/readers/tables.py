@@ -11,7 +11,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Particles, Source
+from cidflow.readers.frames import Particles, Source, find_columns
 from cidflow.readers.lines import DELIMITERS, Numbers, first_lines, is_number, read_lines, split
 
 # The headers that may stand for each column, best first, in lower case and without separators.
@@ -76,8 +76,12 @@ def read_table(source: Source) -> Iterator[Particles]:
         if chosen not in header.cells:
             raise InputError(unknown("column", chosen, header.cells))
         header.columns["frame"] = header.cells.index(chosen)
-    wanted = [name for name in ("x", "y", "z", "frame") if name in header.columns]
+    wanted: list[str] = [name for name in ("x", "y", "z", "frame") if name in header.columns]
     ndim, species = len(wanted) - ("frame" in wanted), _Species(header)
+    for column in find_columns(source, header.cells):
+        wanted.append(f"value {column}")
+        header.columns[wanted[-1]] = column
+    extra = slice(ndim + ("frame" in wanted), -1)
     with tempfile.TemporaryFile() as spool:
         numbers, rows, cut = Numbers(), _Rows(source, header), 0
         stream = iter(rows)
@@ -106,9 +110,8 @@ def read_table(source: Source) -> Iterator[Particles]:
             source.cut_short(cut)
         for group in groups[: cut or None]:
             time = float(labels[group[0]]) if "frame" in wanted else math.nan
-            yield Particles(
-                np.array(table[group, :ndim]), None, species.names(table[group, -1]), time
-            )
+            positions, values = np.array(table[group, :ndim]), np.array(table[group, extra])
+            yield Particles(positions, None, species.names(table[group, -1]), time, values=values)
 
 
 def _group(labels: Array) -> list[Array]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Box, Particles, Source, library
+from cidflow.readers.frames import Box, Particles, Source, find_columns, library
 from cidflow.readers.lines import Line, is_number
 from cidflow.readers.trajectories import read_atoms, read_count, read_trajectory, whole_line
 
@@ -49,8 +49,11 @@ def _read_frame(source: Source, lines: Iterator[Line]) -> Particles:
         ) from None
     kind = next((columns[name][0] for name in ("species", "type", "z") if name in columns), None)
     width = sum(map(len, columns.values()))
-    positions, species = read_atoms(source, lines, count, width, axes, kind)
-    return Particles(positions, box, species, time)
+    named = list(columns.values())
+    extra = [column for found in find_columns(source, list(columns)) for column in named[found]]
+    numbers, species = read_atoms(source, lines, count, width, axes + extra, kind)
+    positions, values = np.hsplit(numbers, [len(axes)])
+    return Particles(positions, box, species, time, values=values)
 
 
 def _parse_comment(comment: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ store tells how its sweep stands.
 import contextlib
 import pickle
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -16,6 +17,7 @@ from cidflow.clusters.pool import Pool
 from cidflow.core.errors import InputError
 from cidflow.core.home import private_folder
 from cidflow.core.lease import InUse, Lease
+from cidflow.engine.admission import admit
 from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import Driver
 from cidflow.engine.endings import WriteFailed
@@ -35,7 +37,7 @@ def serve(start_pool: Callable[[], Pool], log: Callable[[str], None]) -> None:
         stack.callback(lease.release)
         pool = start_pool()
         stack.callback(pool.close)
-        dispatcher = Dispatcher(pool)
+        dispatcher = Dispatcher[Driver](pool)
         stack.callback(dispatcher.close)
         log(f"Ready for sweeps. Dashboard: {pool.client.dashboard_link}")
         next_scan = 0.0
@@ -53,7 +55,7 @@ def serve(start_pool: Callable[[], Pool], log: Callable[[str], None]) -> None:
 
 
 def _follow_tickets(
-    dispatcher: Dispatcher, resting: dict[Path, float], log: Callable[[str], None]
+    dispatcher: Dispatcher[Driver], resting: dict[Path, float], log: Callable[[str], None]
 ) -> None:
     driven = {ticket_path(driver.root): driver for driver in dispatcher.drivers}
     waiting = ticket_paths()
@@ -82,7 +84,9 @@ def _take_up(path: Path, log: Callable[[str], None]) -> Driver | None:
         ticket.root.parent.stat()  # If that is gone too, the file system may not be mounted yet.
         if not ticket.root.exists():
             raise InputError("the store has been deleted")
-        return Driver(Sweep(**pickle.loads(ticket.sweep))._plan, ticket.root, ticket.slice_seconds)
+        with warnings.catch_warnings(action="ignore"):  # Its submitter had them, and the trial.
+            plan = admit(Sweep(**pickle.loads(ticket.sweep)), ticket.root, trial=False)
+        return Driver(plan, ticket.root, ticket.slice_seconds)
     except InUse:  # by its submitter, or by a driver of the user's own: its turn will come
         return None
     except (OSError, WriteFailed):

@@ -9,14 +9,15 @@ from distributed import Client, default_client
 
 from cidflow.clusters.choice import choose_pool
 from cidflow.core.errors import CidflowError, InputError
+from cidflow.engine.admission import Names, admit
 from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.engine.running import drive
-from cidflow.models.registry import pickled
 from cidflow.progress.displays import Display
 from cidflow.service.job import Job
 from cidflow.service.tickets import Ticket, service_is_running, ticket_path, write_ticket
 from cidflow.store.layout import StorePath, store_root
-from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep
+from cidflow.sweep.plan import Plan
+from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, packed
 
 _EXIT_SECONDS = 5
 
@@ -27,6 +28,8 @@ def submit(
     client: Client | None = None,
     *,
     slice_seconds: float = SLICE_SECONDS,
+    replace: Names = (),
+    accept_change: Names = (),
 ) -> Job:
     """Start what `run` would do, and return a `Job` at once.
 
@@ -40,7 +43,7 @@ def submit(
     if ticket_path(root).exists():
         raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
     if client is None and service_is_running():
-        _hand_over(sweep, root, slice_seconds)
+        _hand_over(sweep, admit(sweep, root, replace, accept_change), root, slice_seconds)
         return Job(root)
     try:
         client = client or default_client()
@@ -48,25 +51,21 @@ def submit(
         raise InputError(
             "no service is running; start one with `cidflow serve`, or pass a Dask client"
         ) from None
-    _drive_in_background(sweep, root, client, slice_seconds)
+    _drive_in_background(admit(sweep, root, replace, accept_change), root, client, slice_seconds)
     return Job(root)
 
 
-def _hand_over(sweep: Sweep, root: Path, slice_seconds: float) -> None:
-    table = sweep.to_dict()
-    for label, model in sweep.models.items():
-        if ":" in model.kind:
-            table["models"][label]["kind"] = type(model)
-    ticket = Ticket(root, pickled(table, list(sweep.models.values())), slice_seconds)
+def _hand_over(sweep: Sweep, plan: Plan, root: Path, slice_seconds: float) -> None:
+    ticket = Ticket(root, packed(sweep), slice_seconds)
     # A driver of our own checks the sweep and lays out the store, which can then be opened.
-    with contextlib.closing(Driver(sweep._plan, root, slice_seconds)) as driver:
+    with contextlib.closing(Driver(plan, root, slice_seconds)) as driver:
         if not driver.schedule.finished:
             write_ticket(ticket)
 
 
-def _drive_in_background(sweep: Sweep, root: Path, client: Client, slice_seconds: float) -> None:
+def _drive_in_background(plan: Plan, root: Path, client: Client, slice_seconds: float) -> None:
     start_pool = choose_pool(client)
-    driver = Driver(sweep._plan, root, slice_seconds)
+    driver = Driver(plan, root, slice_seconds)
 
     def work() -> None:
         with contextlib.suppress(CidflowError):  # The store says what stopped it.

@@ -5,28 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Axes
+from cidflow.core.axes import Axes, Control, control_attrs
 from cidflow.core.jit import Array
 from cidflow.store.manifest import Manifest
 
 Coordinate = tuple[str, Array, dict[str, Any]]
 """The dimension, the values and the attributes, as xarray takes them."""
 
-_CONTROL_ATTRS = {
-    "density": {"long_name": "density"},
-    "temperature": {"long_name": "temperature", "units": "J/k_B"},
-}
-
 
 def result_coordinates(manifest: Manifest) -> dict[str, Coordinate]:
     models = manifest.models.values()
-    units = {model.time_unit for model in models}
+    units = {model.time_unit for model in models} - {""}
     coordinates: dict[str, Coordinate] = {
         "model": ("model", np.array(list(manifest.models), object), {"long_name": "model"}),
         **_sweep_axes(manifest.control, manifest.axes, " or ".join(sorted(units))),
     }
     tables = [
-        {"kind": model.kind, "sites": math.prod(model.fields["grid"].shape), **model.parameters}
+        {
+            "kind": model.kind,
+            "sites": math.prod(model.fields["grid"].shape) if model.fields else None,
+            **model.parameters,
+            **({"quantization": model.form.quantization} if model.form else {}),
+        }
         for model in models
     ]
     for name in dict.fromkeys(name for table in tables for name in table):
@@ -40,13 +40,13 @@ def snapshot_coordinates(manifest: Manifest, label: str) -> dict[str, Coordinate
     return _sweep_axes(manifest.control, model.axes, model.time_unit)
 
 
-def _sweep_axes(control: str, axes: Axes, time_unit: str) -> dict[str, Coordinate]:
+def _sweep_axes(control: Control, axes: Axes, time_unit: str) -> dict[str, Coordinate]:
     return {
-        control: (control, np.array(axes.controls, np.float64), _CONTROL_ATTRS[control]),
+        control.name: (control.name, np.array(axes.controls, np.float64), control_attrs(control)),
         "time": (
             "time",
             np.array(axes.times, np.float64),
-            {"long_name": "time", "units": time_unit},
+            {"long_name": "time", **({"units": time_unit} if time_unit else {})},
         ),
         "seed": ("seed", np.array(axes.seeds, np.int64), {"long_name": "seed"}),
     }

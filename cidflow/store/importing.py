@@ -7,11 +7,11 @@ from pathlib import Path
 
 from cidflow.core.errors import InputError
 from cidflow.store.chunks import DamagedChunk
-from cidflow.store.manifest import Manifest, StoredModel
+from cidflow.store.extension import Request
+from cidflow.store.manifest import Manifest
 from cidflow.store.results import positions
 from cidflow.store.runs import RunFiles
-from cidflow.store.writer import StoreWriter, manifest_for
-from cidflow.sweep.plan import Plan
+from cidflow.store.writer import StoreWriter, extension_for
 
 
 @dataclass(frozen=True)
@@ -21,33 +21,32 @@ class Imported:
     values: Mapping[str, float]
 
 
-def import_run(
-    root: Path, plan: Plan, label: str, model: StoredModel, snapshots: Iterable[Imported]
-) -> None:
-    """Store the one run that `model` requests; `snapshots` are in the order of its times.
+def import_run(root: Path, request: Request, snapshots: Iterable[Imported]) -> None:
+    """Store the one run of the request's one model; `snapshots` are in the order of its times.
 
     Importing the same again changes nothing. Other data at a point that is done are refused.
     """
-    axes, snapshots = model.axes, list(snapshots)
+    ((label, model),), snapshots = request.models.items(), list(snapshots)
+    axes = model.axes
 
     def locate(manifest: Manifest) -> tuple[RunFiles, list[int]]:
         stored = manifest.models[label]
         files = RunFiles.of(root, label, stored, axes.controls[0], axes.seeds[0])
-        indices = positions(stored.axes, axes)[1]
+        indices, chunks = positions(stored.axes, axes)[1], files.snapshots.chunks("grid")
         for time, index, snapshot in zip(axes.times, indices, snapshots, strict=True):
             with contextlib.suppress(DamagedChunk):
-                old, new = files.read_snapshot(index), {"grid": snapshot.chunk.read_bytes()}
-                if (files.decode(old, "grid") != files.decode(new, "grid")).any():
+                old, new = chunks.read(files.index(index)), snapshot.chunk.read_bytes()
+                if (chunks.decode(old) != chunks.decode(new)).any():
                     raise InputError(
-                        f'{root}: "{label}" already has other data at {plan.control} '
+                        f'{root}: "{label}" already has other data at {request.control.name} '
                         f"{files.value:g}, seed {files.seed}, time {time:g}; give another seed"
                     )
         return files, indices
 
-    locate(manifest_for(root, plan, {label: model})[1])  # Refuse before a byte has changed.
-    with contextlib.closing(StoreWriter(root, plan, {label: model})) as store:
+    locate(extension_for(root, request).after)  # Refuse before a byte has changed.
+    with contextlib.closing(StoreWriter(root, request)) as store:
         (files, indices), row = locate(store.manifest), list(store.manifest.models).index(label)
         (control,), times, (seed,) = positions(store.manifest.axes, axes)
         for index, time, snapshot in zip(indices, times, snapshots, strict=True):
-            files.write_snapshot(index, {"grid": snapshot.chunk.read_bytes()})
+            files.snapshots.write(files.index(index), {("grid", 0): snapshot.chunk.read_bytes()})
             store.results.record((row, control, time, seed), snapshot.values)

@@ -9,7 +9,7 @@ from typing import Any
 
 from cidflow.core.errors import InputError
 from cidflow.core.files import read_note, write_if_changed, write_note
-from cidflow.models.base import Field
+from cidflow.models.fields import Field
 from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
 from cidflow.store.manifest import Manifest
@@ -38,7 +38,21 @@ def snapshot_chunks(root: Path, label: str, name: str, field: Field) -> Chunks:
 
 
 def checkpoint_folder(root: Path, label: str, value: float, seed: int) -> Path:
-    return root / "checkpoints" / label / f"{value!r}_{seed}"
+    return root / "checkpoints" / label / run_name(value, seed)
+
+
+def run_name(value: float, seed: int) -> str:
+    return f"{value!r}_{seed}"
+
+
+def source_folder(root: Path, label: str) -> Path:
+    """What a program or a tree of files has left: unlike checkpoints, it cannot be made again."""
+    return root / "sources" / label
+
+
+def model_folders(root: Path, label: str) -> list[Path]:
+    """In an order for deleting: each of the first two vouches for snapshots."""
+    return [root / kind / label for kind in ("checkpoints", "sources", "snapshots")]
 
 
 def driver_folder(root: Path) -> Path:
@@ -46,29 +60,38 @@ def driver_folder(root: Path) -> Path:
 
 
 @contextlib.contextmanager
-def laying_out(root: Path, manifest: Manifest) -> Iterator[None]:
+def laying_out(root: Path, manifest: Manifest, before: Manifest) -> Iterator[None]:
     """Bring all metadata and coordinates into line with `manifest`, which is committed inside.
 
-    New files are noted first, so that those of an extension that never got so far can be undone.
+    The files that it adds, and those that only the manifest `before` it has, are noted first. So
+    whichever is in force after a kill, the other's can be cleared away.
     """
     skeleton, note = _skeleton(root, manifest), driver_folder(root) / "extending.json"
-    for key in sorted(set(read_note(note) or ()) - set(skeleton)):
+    _clear(root, set(read_note(note) or ()) - set(skeleton))
+    # A model that is replaced may take the only parameter of some name with it.
+    gone = set(result_coordinates(before)) - set(result_coordinates(manifest))
+    stale = {f"results/{name}/{file}" for name in gone for file in ("c.0", "zarr.json")}
+    if changing := [key for key in skeleton if not (root / key).exists()] + sorted(stale):
+        write_note(note, [*changing, *(read_note(note) or ())])
+    for key, data in skeleton.items():
+        write_if_changed(root / key, data)
+    yield
+    _clear(root, stale - set(skeleton))
+    note.unlink(missing_ok=True)
+
+
+def _clear(root: Path, keys: set[str]) -> None:
+    for key in sorted(keys):
         if key.startswith(("results/", "snapshots/")) and ".." not in key.split("/"):
             (root / key).unlink(missing_ok=True)
             with contextlib.suppress(OSError):
                 os.removedirs((root / key).parent)
-    if new := [key for key in skeleton if not (root / key).exists()]:
-        write_note(note, [*new, *(read_note(note) or ())])
-    for key, data in skeleton.items():
-        write_if_changed(root / key, data)
-    yield
-    note.unlink(missing_ok=True)
 
 
 def damaged_metadata(root: Path, manifest: Manifest) -> Iterator[tuple[Path, str]]:
     """The files of `laying_out` that other programs could not read, and why."""
     for key, expected in _skeleton(root, manifest).items():
-        if key.startswith("checkpoints/"):
+        if key.startswith(("checkpoints/", "sources/")):
             continue
         if not (root / key).exists():
             yield root / key, "missing"
@@ -103,12 +126,16 @@ def _skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:
         for name, field in model.fields.items():
             # With a _FillValue, plain xarray shows an unwritten snapshot as NaN.
             mask = {"_FillValue": fill_value(field.dtype)} if "int" in field.dtype else {}
-            dims, shape = (*manifest.dims[1:], *field.dims), (*model.axes.shape, *field.shape)
+            dims, shape = (
+                (*manifest.dims[1:], *field.dims),
+                (*model.axes.shape, *model.shape_of(name)),
+            )
             chunks = snapshot_chunks(root, label, name, field)
             _add_array(group, chunks, dims, shape, {**field.attrs, **mask})
 
     # These folders hold plain files. Zarr warns of those in a group, but never looks in an array.
-    for name in ("checkpoints", "driver"):
+    outside = any(model.settings for model in manifest.models.values())
+    for name in ("checkpoints", "driver", *["sources"] * outside):
         top.create_array(name, shape=(0,), chunks=(1,), dtype="int8", dimension_names=["none"])
 
     del files["zarr.json"]
@@ -122,7 +149,7 @@ def _add_coordinates(group: Any, coordinates: dict[str, Coordinate]) -> None:
         array = group.create_array(
             name,
             shape=values.shape,
-            chunks=values.shape,
+            chunks=(max(len(values), 1),),
             dtype=str if values.dtype == object else values.dtype,
             compressors=Crc32cCodec(),
             chunk_key_encoding={"name": "default", "separator": "."},

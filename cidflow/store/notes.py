@@ -50,6 +50,15 @@ def write_failures(root: Path, failures: list[Failure]) -> None:
     _set(driver_folder(root) / "failures.json", list(map(asdict, failures)))
 
 
+def read_remarks(root: Path) -> list[str]:
+    """What the last driver to do any work had to say, short of a failure."""
+    return read_note(driver_folder(root) / "remarks.json") or []
+
+
+def write_remarks(root: Path, remarks: list[str]) -> None:
+    _set(driver_folder(root) / "remarks.json", remarks)
+
+
 def read_live(root: Path) -> dict[str, Any] | None:
     """The latest report of the driver that is running now; None if there is no such driver."""
     lease = live_lease(driver_folder(root))

@@ -1,5 +1,6 @@
 """Stores as lazy, sorted Datasets. Nothing that a store names is imported or run."""
 
+import dataclasses
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import CidflowError, InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
-from cidflow.store.chunks import Chunks
+from cidflow.models.fields import is_per_particle
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
-from cidflow.store.layout import DONE_ATTRS, StorePath, snapshot_chunks, store_root
+from cidflow.store.layout import DONE_ATTRS, StorePath, store_root
 from cidflow.store.manifest import Manifest
 from cidflow.store.results import block, read_variable, vouched
+from cidflow.store.snapshots import Snapshots
 
 
 def open_results(store: StorePath) -> xr.Dataset:
@@ -25,9 +27,10 @@ def open_results(store: StorePath) -> xr.Dataset:
 
     Returns
     -------
-    A Dataset over ``(model, density, time, seed)``, each sorted, with ``cid``, ``cid_raw``,
-    ``factors``, the models' observables and ``done``. Points that a model does not have, or that
-    are not computed yet, are NaN. The models' parameters are coordinates along ``model``.
+    A Dataset over ``model``, the control (such as ``density``), ``time`` and ``seed``, each sorted.
+    It has ``cid``, ``cid_raw``, ``factors``, the models' observables and ``done``. Points that a
+    model does not have, or that are not computed yet, are NaN. The models' parameters are
+    coordinates along ``model``.
     """
     root = store_root(store)
     manifest = Manifest.read(root)
@@ -48,25 +51,31 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
 
     Returns
     -------
-    A Dataset over ``(density, time, seed)``, each sorted, with ``grid`` and the coordinate
-    ``done``. The grid holds integers once every snapshot is done. Until then it holds floats, and
-    a snapshot that is not done is NaN. Disks have ``positions`` too, padded with NaN to the largest
-    number. The model's kind and parameters are attributes.
+    A Dataset over the control, ``time`` and ``seed``, each sorted, with ``grid``, the model's other
+    fields, and the coordinate ``done``. A grid holds integers once every snapshot is done. Until
+    then it holds floats, and a snapshot that is not done is NaN. Particles are padded with NaN to
+    the largest number. The model's kind and parameters are attributes.
     """
     root = store_root(store)
     manifest = Manifest.read(root)
     if not isinstance(model, str) or model not in manifest.models:
         raise InputError(f"{root}: {unknown('model', model, manifest.models)}")
     stored, dims = manifest.models[model], manifest.dims[1:]
+    if not stored.fields:
+        raise InputError(f'{root}: "{model}" has no snapshot yet')
     coordinates, orders = _sorted(snapshot_coordinates(manifest, model), dims)
     done = _read_done(root, manifest)[block(manifest, model, stored.axes)][np.ix_(*orders)]
+    # A driver counts particles before it marks their snapshots as done, so count after looking.
+    stored = dataclasses.replace(stored, particles=Manifest.read(root).models[model].particles)
     variables = {}
     for name, field in stored.fields.items():
         dtype = np.dtype(field.dtype) if done.all() else np.promote_types(field.dtype, np.float32)
-        shape = field.shape
-        if field.dims[0] == "particle":  # Leave out the padding that no density needs.
+        shape = stored.shape_of(name)
+        if (
+            is_per_particle(field) and stored.particles is None
+        ):  # Format 1 has room for any density.
             shape = (max(1, round(max(stored.axes.controls) * shape[0])), *shape[1:])
-        stack = _Stack(snapshot_chunks(root, model, name, field), orders, done, dtype, shape)
+        stack = _Stack(Snapshots.of(root, model, stored), name, orders, done, dtype, shape)
         variables[name] = ((*dims, *field.dims), stack.to_dask(), field.attrs)
     attrs = {"model": model, "kind": stored.kind, **stored.parameters}
     return xr.Dataset(variables, {**coordinates, "done": (dims, done, DONE_ATTRS)}, attrs)
@@ -111,7 +120,8 @@ def _sorted(
 class _Stack:
     """One field's snapshots in sorted order. Sorting here spares Dask a shuffle of every chunk."""
 
-    chunks: Chunks
+    snapshots: Snapshots
+    name: str
     orders: list[list[int]]
     done: Array
     dtype: np.dtype[Any]
@@ -122,9 +132,9 @@ class _Stack:
         return da.map_blocks(
             _read_snapshot,
             dask.delayed(self, traverse=False),  # type: ignore[attr-defined]
-            name=f"read-{self.chunks.folder.name}-{uuid.uuid4().hex}",
+            name=f"read-{self.name}-{uuid.uuid4().hex}",
             chunks=(*steps, *((length,) for length in self.shape)),
-            meta=np.empty((0,) * len(self.chunks.shape), self.dtype),
+            meta=np.empty((0,) * (3 + len(self.shape)), self.dtype),
         )
 
 
@@ -132,5 +142,9 @@ def _read_snapshot(stack: _Stack, block_id: tuple[int, ...]) -> Array:
     if not stack.done[block_id[:3]]:
         return np.full((1, 1, 1, *stack.shape), np.nan, stack.dtype)
     index = tuple(order[i] for order, i in zip(stack.orders, block_id, strict=False))
-    values = stack.chunks.decode(stack.chunks.read(index))
-    return values[:, :, :, : stack.shape[0]].astype(stack.dtype, copy=False)
+    values = stack.snapshots.decode(stack.snapshots.read(index, [stack.name]))[stack.name]
+    if len(values) > stack.shape[0]:
+        raise CidflowError(f"{stack.snapshots.root} has gained particles; open it again")
+    if len(values) < stack.shape[0]:
+        values = np.concatenate([values, np.full(stack.shape, np.nan)[len(values) :]])
+    return values.astype(stack.dtype, copy=False)[None, None, None]

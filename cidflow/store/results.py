@@ -1,13 +1,14 @@
 """The table of results: held in memory, and written in batches by the one driver."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Axes
+from cidflow.core.axes import Axes, Runs, blocks_of
 from cidflow.core.files import names_in, remove_leftovers
 from cidflow.core.jit import Array
 from cidflow.store.chunks import DamagedChunk, Index, fill_value
@@ -16,6 +17,10 @@ from cidflow.store.manifest import MEASURED, Manifest
 
 Point = tuple[int, int, int, int]
 """Indices of a model, a control value, a time and a seed in the results."""
+
+_BLANK = np.float64(np.nan).view(np.uint64)
+_UNDEFINED = np.uint64(0x7FF8000000000001)
+"""The bits of a NaN that a measurement gave, as against one that stands for no measurement."""
 
 
 def positions(stored: Axes, wanted: Axes) -> tuple[list[int], ...]:
@@ -87,7 +92,8 @@ class ResultsTable:
     def __init__(self, root: Path, manifest: Manifest) -> None:
         self._root, self._manifest = root, manifest
         self._dirty: dict[Index, set[str]] = {}
-        self._withdrawn: set[Index] = set()
+        self._withdrawn: dict[Index, Array] = {}
+        """Chunks of ``done`` as they were when they had lost points, and gained none."""
         self.done, broken = read_variable(root, "done", manifest.shape)
         self.damaged = list(broken.values())
         self.values: dict[str, Array] = {}
@@ -102,18 +108,19 @@ class ResultsTable:
                 self._dirty.setdefault(index, set()).add(name)
                 if needed is not None:
                     self.done[_region(index)] = False
-                    self._withdrawn.add(index)
+                    self._withdrawn[index] = self.done[_region(index)].copy()
 
     def lacking(self, index: Any, optional: Iterable[str]) -> Array:
         """Which of the points at `index` are not done, or lack one of the `optional` variables."""
         lacking = ~self.done[index]
         for name in optional:
-            lacking |= np.isnan(self.values[name][index])
+            values = self.values[name][index]
+            lacking |= np.isnan(values) & (values.view(np.uint64) != _UNDEFINED)
         return lacking
 
     def record(self, point: Point, values: Mapping[str, float]) -> None:
         for name, value in values.items():
-            self.values[name][point] = value
+            self.values[name][point] = _UNDEFINED.view(np.float64) if math.isnan(value) else value
         self._touch(point).update(values)
         self.done[point] = True  # last, as Ctrl-C may come between any two lines
 
@@ -122,39 +129,76 @@ class ResultsTable:
         self.done[point] = False
         self._touch(point)
 
-    def forget_missing_snapshots(self, label: str, axes: Axes) -> None:
+    def clear_points(self, label: str, runs: Runs) -> None:
+        """Drop all that is known of those of these points that there are."""
+        axes, chosen = self._manifest.axes, np.zeros_like(self.done)
+        for wanted in blocks_of(runs):
+            own = zip(vars(wanted).values(), vars(axes).values(), strict=True)
+            present = Axes(*(tuple(set(some).intersection(every)) for some, every in own))
+            chosen[block(self._manifest, label, present)] = True
+        if chosen.any():
+            self._clear(chosen)
+
+    def clear_model(self, label: str) -> None:
+        self._clear(list(self._manifest.models).index(label))
+
+    def clear_variable(self, name: str) -> None:
+        self._clear_values(name, ...)
+
+    def forget_missing_snapshots(self, label: str, blocks: Iterable[Axes]) -> None:
         """Forget those of these points whose snapshots are gone. This reads no chunk.
 
         The half-written files that the listing turns up are cleared away.
         """
         model, row = self._manifest.models[label], list(self._manifest.models).index(label)
-        here, there = positions(self._manifest.axes, axes), positions(model.axes, axes)
-        done = np.argwhere(self.done[block(self._manifest, label, axes)]).tolist()
+        listings = []
         for name, field in model.fields.items():
             chunks = snapshot_chunks(self._root, label, name, field)
-            present = set(names_in(chunks.folder))
-            remove_leftovers(chunks.folder, present)
-            for c, t, s in done:
-                if chunks.name((there[0][c], there[1][t], there[2][s])) not in present:
+            listings.append((chunks, set(names_in(chunks.folder))))
+            remove_leftovers(chunks.folder, listings[-1][1])
+        for axes in blocks:
+            here, there = positions(self._manifest.axes, axes), positions(model.axes, axes)
+            for c, t, s in np.argwhere(self.done[block(self._manifest, label, axes)]).tolist():
+                index = there[0][c], there[1][t], there[2][s]
+                if any(chunks.name(index) not in present for chunks, present in listings):
                     self.forget((row, here[0][c], here[1][t], here[2][s]))
 
     def flush(self) -> None:
         """Write what has changed: a chunk of ``done`` only after the values that it vouches for."""
-        for index in self._withdrawn:  # first, or a kill could leave it vouching for lost values
-            self._write("done", np.zeros_like(self.done), index)
+        for index, before in self._withdrawn.items():  # first, or it could vouch for lost values
+            self._write_chunk("done", before, index)
         self._withdrawn.clear()
         for index, names in list(self._dirty.items()):
             for name in sorted(names):
-                self._write(name, self.values[name], index)
-            self._write("done", self.done, index)
+                self._write_chunk(name, self.values[name][_region(index)], index)
+            self._write_chunk("done", self.done[_region(index)], index)
             del self._dirty[index]
 
     def _touch(self, point: Point) -> set[str]:
         index = tuple(i // n for i, n in zip(point, RESULT_CHUNK, strict=True))
         return self._dirty.setdefault(index, set())
 
-    def _write(self, name: str, table: Array, index: Index) -> None:
-        chunks, part = result_chunks(self._root, name), table[_region(index)]
+    def _clear(self, where: Any) -> None:
+        self.flush()
+        for index in self._chunks_with(self.done, where):
+            self._dirty[index] = set()
+        self.done[where] = False
+        self._withdrawn = {index: self.done[_region(index)].copy() for index in self._dirty}
+        for name in self.values:
+            self._clear_values(name, where)
+
+    def _clear_values(self, name: str, where: Any) -> None:
+        for index in self._chunks_with(self.values[name].view(np.uint64) != _BLANK, where):
+            self._dirty.setdefault(index, set()).add(name)
+        self.values[name][where] = np.nan
+
+    def _chunks_with(self, flags: Array, where: Any) -> list[Index]:
+        chosen = np.zeros_like(flags)
+        chosen[where] = flags[where]
+        return [index for index, region in regions(flags.shape) if chosen[region].any()]
+
+    def _write_chunk(self, name: str, part: Array, index: Index) -> None:
+        chunks = result_chunks(self._root, name)
         chunk = np.full(RESULT_CHUNK, fill_value(chunks.dtype), chunks.dtype)
         chunk[tuple(map(slice, part.shape))] = part
         chunks.write(index, chunks.encode(chunk), durable=True)

@@ -1,28 +1,24 @@
 """One run's files, as a task on a worker sees them."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from cidflow.core.jit import Array
-from cidflow.models.base import Field, State
+from cidflow.models.base import State
 from cidflow.store.checkpoints import Checkpoint, Written, load_checkpoints, save_checkpoint
-from cidflow.store.chunks import Chunks
-from cidflow.store.layout import checkpoint_folder, snapshot_chunks
-from cidflow.store.manifest import StoredModel
-
-Encoded = dict[str, bytes]
-"""A snapshot as it lies on disk: the chunk of each field."""
+from cidflow.store.chunks import Index
+from cidflow.store.entries import Form, StoredModel
+from cidflow.store.layout import checkpoint_folder, run_name, source_folder
+from cidflow.store.legs import Legs
+from cidflow.store.snapshots import Snapshots
 
 
 @dataclass(frozen=True)
 class RunFiles:
     """It is small, and needs no metadata from the store, so it travels with every task."""
 
-    root: Path
-    label: str
-    fields: dict[str, Field]
+    snapshots: Snapshots
+    form: Form | None
     identity: str
     value: float
     seed: int
@@ -33,32 +29,27 @@ class RunFiles:
     def of(cls, root: Path, label: str, model: StoredModel, value: float, seed: int) -> "RunFiles":
         identity = json.dumps([model.kind, model.parameters, value, seed], sort_keys=True)
         indices = model.axes.controls.index(value), model.axes.seeds.index(seed)
-        return cls(root, label, model.fields, identity, value, seed, *indices)
+        return cls(Snapshots.of(root, label, model), model.form, identity, value, seed, *indices)
 
-    def encode(self, arrays: Mapping[str, Array]) -> Encoded:
-        return {name: self._chunks(name).encode(arrays[name]) for name in self.fields}
-
-    def decode(self, snapshot: Encoded, name: str) -> Array:
-        return self._chunks(name).decode(snapshot[name])[0, 0, 0]
-
-    def write_snapshot(self, time_index: int, snapshot: Encoded) -> None:
-        for name, data in snapshot.items():
-            self._chunks(name).write((self.value_index, time_index, self.seed_index), data)
-
-    def read_snapshot(self, time_index: int) -> Encoded:
-        """Raises DamagedChunk unless every field is intact."""
-        index = (self.value_index, time_index, self.seed_index)
-        return {name: self._chunks(name).read(index) for name in self.fields}
+    def index(self, time_index: int) -> Index:
+        return self.value_index, time_index, self.seed_index
 
     def load_checkpoints(self) -> list[Checkpoint]:
-        return load_checkpoints(self._checkpoints, self.identity)
+        return load_checkpoints(self.checkpoint_folder, self.identity)
 
     def save_checkpoint(self, state: State, written: Written, *, durable: bool) -> Path:
-        return save_checkpoint(self._checkpoints, self.identity, state, written, durable=durable)
+        return save_checkpoint(
+            self.checkpoint_folder, self.identity, state, written, durable=durable
+        )
 
     @property
-    def _checkpoints(self) -> Path:
-        return checkpoint_folder(self.root, self.label, self.value, self.seed)
+    def checkpoint_folder(self) -> Path:
+        return checkpoint_folder(self.snapshots.root, self.snapshots.label, self.value, self.seed)
 
-    def _chunks(self, name: str) -> Chunks:
-        return snapshot_chunks(self.root, self.label, name, self.fields[name])
+    @property
+    def source_folder(self) -> Path:
+        return source_folder(self.snapshots.root, self.snapshots.label)
+
+    @property
+    def legs(self) -> Legs:
+        return Legs(self.source_folder / run_name(self.value, self.seed), self.snapshots.root)

@@ -9,16 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from cidflow.core.errors import InputError
+from cidflow.core.files import digest_of
 from cidflow.core.lease import live_lease
 from cidflow.store.checkpoints import checkpoint_paths, is_intact
 from cidflow.store.chunks import DamagedChunk
-from cidflow.store.layout import checkpoint_folder, damaged_metadata, driver_folder
+from cidflow.store.layout import damaged_metadata, driver_folder
 from cidflow.store.manifest import Manifest
 from cidflow.store.results import Point, ResultsTable, block, positions
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import take_lease
 
 _THREADS = 8
+
+_Run = tuple[RunFiles, dict[int, Point], bool]
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Damage:
     problem: str
     point: Point | None = None
     """The point to compute again. Without one, any driver notices the damage by itself."""
+    final: bool = False
+    """Whether the file came from a program, and so cannot be made again."""
 
 
 def verify(root: Path) -> tuple[list[Damage], bool]:
@@ -45,9 +50,7 @@ def verify(root: Path) -> tuple[list[Damage], bool]:
     return damage, not points or _forget(root, points)
 
 
-def _runs(
-    root: Path, manifest: Manifest, table: ResultsTable
-) -> Iterator[tuple[RunFiles, dict[int, Point]]]:
+def _runs(root: Path, manifest: Manifest, table: ResultsTable) -> Iterator[_Run]:
     """Each run that has results, and its points by the index of their snapshots, latest last."""
     for row, (label, model) in enumerate(manifest.models.items()):
         done, axes = table.done[block(manifest, label, model.axes)], model.axes
@@ -55,19 +58,22 @@ def _runs(
         for c, s in np.argwhere(done.any(axis=1)).tolist():
             indices = sorted(np.flatnonzero(done[c, :, s]).tolist(), key=axes.times.__getitem__)
             points = {t: (row, controls[c], times[t], seeds[s]) for t in indices}
-            yield RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s]), points
+            files = RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s])
+            yield files, points, model.rebuildable
 
 
-def _check_run(run: tuple[RunFiles, dict[int, Point]]) -> list[Damage]:
-    files, points = run
+def _check_run(run: _Run) -> list[Damage]:
+    files, points, rebuildable = run
     damage = []
     for index, point in points.items():
         try:
-            files.read_snapshot(index)
+            files.snapshots.read(files.index(index))
         except DamagedChunk as error:
             damage.append(Damage(error.path, error.problem, point))
+    if not rebuildable:  # The results are sound, and are all that is left.
+        return [Damage(item.path, item.problem, final=True) for item in damage] + _check_legs(files)
     # A checkpoint is rebuilt by running to the last snapshot again.
-    folder, last = checkpoint_folder(files.root, files.label, files.value, files.seed), point
+    folder, last = files.checkpoint_folder, point
     paths = checkpoint_paths(folder)
     for path in paths:
         with contextlib.suppress(FileNotFoundError):  # A running task has replaced it.
@@ -76,6 +82,20 @@ def _check_run(run: tuple[RunFiles, dict[int, Point]]) -> list[Damage]:
                 damage.append(Damage(path, "truncated or corrupt" if data else "empty", last))
     if not paths and folder.exists():  # A whole folder is deleted on purpose, to save room.
         damage.append(Damage(folder, "missing", last))
+    return damage
+
+
+def _check_legs(files: RunFiles) -> list[Damage]:
+    legs, damage = files.legs, []
+    last = legs.last()
+    for name, digest in last.restart.items() if last else ():
+        assert last is not None
+        path = legs.restart_file(last, name)
+        with contextlib.suppress(FileNotFoundError):
+            if digest_of(path) == digest:
+                continue
+        if legs.last() == last:  # Otherwise a running task has just gone on from it.
+            damage.append(Damage(path, "corrupt" if path.exists() else "missing", final=True))
     return damage
 
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from cidflow.core.axes import Axes
-from cidflow.models.base import Model
+from cidflow.core.axes import Axes, Control
+from cidflow.sources.base import Source
+from cidflow.store.extension import Request
+from cidflow.sweep.measurements import Measurement
 
 
 @dataclass(frozen=True)
@@ -11,42 +13,30 @@ class Part:
     """One labelled model of a sweep, and the points at which it is run."""
 
     label: str
-    model: Model
+    source: Source
     axes: Axes
-
-
-@dataclass(frozen=True)
-class Method:
-    """A way to get a CID from a stored snapshot. With `bins`, its positions are quantized anew."""
-
-    estimator: str = "lz77"
-    scan: str = "hilbert"
-    bins: int | None = None
-
-    @property
-    def name(self) -> str:
-        """Its variable in the results, after what sets it apart.
-
-        >>> Method().name, Method(scan="raster", bins=64).name
-        ('cid', 'cid_raster_bins64')
-        """
-        return "_".join(["cid", *self._differences("")])
-
-    @property
-    def attrs(self) -> dict[str, str | int]:
-        settings = {key: value for key, value in vars(self).items() if value is not None}
-        return {"long_name": f"CID ({', '.join(self._differences(' ')) or 'lz77'})", **settings}
-
-    def _differences(self, gap: str) -> list[str]:
-        words = [word for word in (self.estimator, self.scan) if word not in ("lz77", "hilbert")]
-        return words + ([] if self.bins is None else [f"bins{gap}{self.bins}"])
+    family: str
+    """The label of its table, which a list of parameters turns into several."""
+    unrounded: "Part | None" = None
+    """The same with its parameters just as given, which is how format 1 would hold it."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    control: str
+    control: Control
     parts: tuple[Part, ...] = ()
-    methods: dict[str, Method] = field(default_factory=dict)
+    measurements: dict[str, Measurement] = field(default_factory=dict)
     """Further variables to compute at every point of the plan."""
     stored: tuple[str, ...] = ()
     """Labels whose finished snapshots are to be measured, with nothing simulated."""
+    replace: frozenset[str] = frozenset()
+    accept: frozenset[str] = frozenset()
+    """The ways on for labels and variables that have changed; see `Request`."""
+
+    def request(self) -> Request:
+        models = {part.label: part.source.entry(part.axes) for part in self.parts}
+        variables = {
+            name: {"long_name": name, **measurement.attrs}
+            for name, measurement in self.measurements.items()
+        }
+        return Request(self.control, models, variables, self.replace, self.accept)

@@ -1,38 +1,40 @@
 """`Sweep`: what to run, checked whole before anything runs."""
 
-import copy
 import dataclasses
-import itertools
-import math
-import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cidflow.core.axes import Axes, parse_axis
+from cidflow.core.axes import USUAL_CONTROLS, Axes, Control, check_points, items_of
 from cidflow.core.errors import InputError, unknown
+from cidflow.core.names import check_control_name, check_label
 from cidflow.core.text import read_toml
+from cidflow.core.user_code import pickled
 from cidflow.core.validation import at
-from cidflow.measure.estimators import check_method
-from cidflow.models.base import CONTROLS, Model
-from cidflow.models.registry import model_class
-from cidflow.sweep.plan import Method, Part, Plan
+from cidflow.models.base import Model
+from cidflow.models.protocol import control_of
+from cidflow.models.registry import MODELS, model_class
+from cidflow.sources.patterns import some
+from cidflow.sources.simulation import Simulation
+from cidflow.sources.templates import names_in_template
+from cidflow.sweep.measurements import Compression, parse_measurements
+from cidflow.sweep.parts import MAX_MODELS, Setting, command_parts, files_parts, model_parts
+from cidflow.sweep.plan import Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
 
-MAX_MODELS = 1000
 MAX_RUNS = 1_000_000
-MAX_POINTS = 50_000_000
 
-_AXES = (*CONTROLS, "time", "seed")
-_KEYS = (*_AXES, "estimators", "models")
-_LABEL = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.+-]{0,98}[A-Za-z0-9_])?")
+_KEYS = ("control", "time", "seed", "estimators", "measurements", "models")
+_OUTSIDE = {"command": command_parts, "files": files_parts}
+
+_Table = tuple[str, type[Model] | str, dict[str, Any]]
+"""A label, a class or one of the kinds in `_OUTSIDE`, and the other keys."""
 
 
 class Sweep:
-    """Models, and the densities, times and seeds at which to run them.
+    """Models, and the values of the control, the times and the seeds at which to run them.
 
     The arguments are the keys of a sweep file, and take the same values.
 
@@ -41,9 +43,10 @@ class Sweep:
     models
         A model; a list of them, labelled by their kinds; or a dict from labels to models or to
         tables. A table holds ``kind`` (a name or a class; by default the label), the model's
-        parameters, and any axes of its own. A list for a parameter makes one model a value.
-    density, temperature
-        The models' control parameter: a list, or ``{"start": ..., "stop": ..., "num": ...}``.
+        parameters, and any axes of its own. Several values for a parameter make one model each.
+    control
+        The name of the parameter to vary, where the models' classes do not name it; or
+        ``{"name": ..., "description": ..., "unit": ...}``.
     time
         The times of the snapshots: a list, or ``{"stop": ..., "per_decade": ...}`` for 0 and then
         log-spaced times from 1.
@@ -51,35 +54,36 @@ class Sweep:
         A list of seeds, or a number n for 0 to n - 1.
     estimators
         Further estimators beside LZ77. Each is a variable of the results, such as ``cid_context``.
+    measurements
+        Further variables by name: each a function of a snapshot, or a table of `remeasure`'s keys.
+    **values
+        The control's values under its name, as in ``density=[0.6, 0.7]``: a list, or
+        ``{"start": ..., "stop": ..., "num": ...}``. Any other name is a parameter, for each model
+        that has it and does not set it.
 
     Examples
     --------
-    >>> from cidflow.models import Manna
+    >>> from cidflow.models import Manna, Vicsek
     >>> Sweep(Manna(size=64), density=[0.6, 0.7], time={"stop": 100, "per_decade": 1}, seed=3)
     <Sweep of manna: 6 runs, 24 snapshots>
-    >>> list(Sweep({"clg": {"size": [100, 1000]}}, density=[0.5], time=[10]).models)
-    ['clg-size-100', 'clg-size-1000']
+    >>> list(Sweep(Vicsek(), size=[16, 32], noise=[0.2, 0.4], time=[10]).models)
+    ['vicsek-size-16', 'vicsek-size-32']
     """
 
     def __init__(
         self,
+        /,
         models: Model | Iterable[Model] | Mapping[str, Model | Mapping[str, Any]],
         *,
-        density: Any = None,
-        temperature: Any = None,
+        control: str | Mapping[str, str] | None = None,
         time: Any = None,
         seed: Any = 1,
         estimators: str | Iterable[str] = (),
+        measurements: Mapping[str, Any] | None = None,
+        **values: Any,
     ) -> None:
-        given = {"density": density, "temperature": temperature, "time": time, "seed": seed}
-        shared = _parse_axes({name: value for name, value in given.items() if value is not None})
-        parts: list[Part] = []
-        for label, table in _tables(models):
-            with at(f"models.{label}"):
-                parts.extend(_expand(label, table, shared))
-            _check_size(parts)
-        _check_together(parts, shared)
-        self._plan = Plan(parts[0].model.control, tuple(parts), _methods(estimators))
+        values |= {"time": time, "seed": 1 if seed is None else seed}
+        self._read(Path.cwd(), models, control, estimators, measurements, values)
 
     @classmethod
     def load(cls, source: str | PathLike[str]) -> "Sweep":
@@ -89,49 +93,104 @@ class Sweep:
             path = preset_path(str(source))
         elif not path.exists() and str(source) == path.stem:
             raise InputError(f"no such file, and {unknown('preset', source, preset_names())}")
-        table = read_toml(path)
+        table, sweep = {"seed": 1, **read_toml(path)}, cls.__new__(cls)
+        keys: dict[str, Any] = {
+            "models": {},
+            "control": None,
+            "estimators": (),
+            "measurements": None,
+        }
         with at(str(source)):
-            for key in table:
-                if key not in _KEYS:
-                    raise InputError(unknown("key", key, _KEYS))
-            models = table.pop("models", {})
-            for label, entry in models.items() if isinstance(models, dict) else ():
-                if isinstance(entry, dict) and "kind" in entry:
-                    with at(f"models.{label}"):
-                        entry["kind"] = model_class(entry["kind"], path.resolve().parent)
-            return cls(models, **table)
+            given = [table.pop(key, default) for key, default in keys.items()]
+            sweep._read(path.resolve().parent, *given, table)  # type: ignore[call-arg]
+        return sweep
 
     @property
-    def models(self) -> dict[str, Model]:
+    def models(self) -> dict[str, Any]:
         """The models by label, with lists of parameters expanded."""
-        return {part.label: part.model for part in self._plan.parts}
+        return {part.label: getattr(part.source, "model", part.source) for part in self._plan.parts}
 
     def to_dict(self) -> dict[str, Any]:
         """The sweep with every default and axis written out, as arguments for `Sweep`."""
-        return {
-            "estimators": [method.estimator for method in self._plan.methods.values()],
-            "models": {
-                part.label: {
-                    "kind": part.model.kind,
-                    **part.model.model_dump(),
-                    **part.axes.named(self._plan.control),
-                }
-                for part in self._plan.parts
-            },
+        plan, tables = self._plan, {}
+        for part in plan.parts:
+            axes = part.axes.named(plan.control.name) if part.axes.times else {}
+            tables[part.label] = {**part.source.table(), **axes}
+        plain = {
+            name: m.estimator
+            for name, m in plan.measurements.items()
+            if isinstance(m, Compression) and m == Compression(m.estimator) and name == m.name
         }
-
-    def _with(self, parts: list[Part]) -> "Sweep":
-        other = copy.copy(self)
-        other._plan = dataclasses.replace(self._plan, parts=tuple(parts))
-        return other
+        others = {name: m.table() for name, m in plan.measurements.items() if name not in plain}
+        return {
+            **({"control": vars(plan.control).copy()} if self._names_control else {}),
+            "estimators": list(plain.values()),
+            **({"measurements": others} if others else {}),
+            "models": tables,
+        }
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sweep) and self.to_dict() == other.to_dict()
 
     def __repr__(self) -> str:
-        runs = sum(part.axes.runs for part in self._plan.parts)
-        snapshots = sum(part.axes.snapshots for part in self._plan.parts)
-        return f"<Sweep of {', '.join(self.models)}: {runs:,} runs, {snapshots:,} snapshots>"
+        parts, names = self._plan.parts, ", ".join(self.models)
+        if not all(part.axes.times for part in parts):
+            return f"<Sweep of {names}, with the runs that its files hold>"
+        runs, snapshots = sum(p.axes.runs for p in parts), sum(p.axes.snapshots for p in parts)
+        return f"<Sweep of {names}: {runs:,} runs, {snapshots:,} snapshots>"
+
+    def _read(
+        self,
+        folder: Path,
+        models: Any,
+        control: Any,
+        estimators: Any,
+        measurements: Any,
+        values: dict[str, Any],
+    ) -> None:
+        self._folder = folder
+        self._values = {key: _kept(value) for key, value in values.items() if value is not None}
+        self._tables = list(_tables(models, folder, self._values))
+        found = _control(control, self._tables, self._values)
+        self._names_control = control is not None or any(t[1] in _OUTSIDE for t in self._tables)
+        plan = Plan(found, measurements=parse_measurements(estimators, measurements, folder))
+        with warnings.catch_warnings(action="ignore"):  # They come when it is run.
+            self._plan = self._expanded(plan)
+
+    def _refresh(self) -> Plan:
+        """Look at the user's files again, which may have changed since the sweep was made."""
+        self._plan = self._expanded(self._plan)
+        return self._plan
+
+    def _expanded(self, plan: Plan) -> Plan:
+        values, parts = dict(self._values), list[Part]()
+        setting = Setting(plan.control.name, self._folder, {}, values)
+        setting.axes = setting.own_axes(values)
+        known = set().union(*(_parameter_names(kind, table) for _, kind, table in self._tables))
+        for key in values.keys() - known:
+            if key in USUAL_CONTROLS:
+                raise InputError(
+                    f"{key} is not the control, {setting.control}: a sweep has one control axis"
+                )
+            raise InputError(unknown("key", key, [*_KEYS, setting.control, *known]))
+        for label, kind, table in self._tables:
+            with at(f"models.{label}"):
+                parts += (
+                    _OUTSIDE[kind](label, dict(table), setting)
+                    if isinstance(kind, str)
+                    else model_parts(label, kind, dict(table), setting)
+                )
+            _check_size(parts)
+        for key in values.keys() - setting.used:
+            raise InputError(f"{key} has no effect, as every model that has it sets it itself")
+        _check_together(parts, plan)
+        matched = set().union(*(listing.matches for listing in setting.listings))
+        if strays := [
+            p for listing in setting.listings for p in listing.strays if p not in matched
+        ]:
+            names = some(list(dict.fromkeys(strays)))
+            warnings.warn(f"these files match no pattern, and are left out: {names}", stacklevel=2)
+        return dataclasses.replace(plan, parts=tuple(parts))
 
 
 SweepLike = Sweep | str | PathLike[str]
@@ -145,35 +204,43 @@ def as_sweep(sweep: SweepLike) -> Sweep:
     return Sweep.load(sweep)
 
 
-def check_points(models: int, axes: Axes) -> None:
-    """The driver holds the whole table of results in memory."""
-    if models * axes.snapshots > MAX_POINTS:
-        shape = " × ".join(f"{length:,}" for length in (models, *axes.shape))
-        raise InputError(
-            f"too large to plan: the results would have {shape} points, and the limit is "
-            f"{MAX_POINTS:,}; split the sweep over several stores"
-        )
+def expanded_table(sweep: Sweep) -> dict[str, Any]:
+    """`to_dict` with the models' classes, which their names may no longer lead to."""
+    table = sweep.to_dict()
+    for part in sweep._plan.parts:
+        if isinstance(part.source, Simulation):
+            table["models"][part.label]["kind"] = type(part.source.model)
+    return table
 
 
-def _parse_axes(table: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    axes = {}
-    for name in _AXES:
-        if name in table:
-            with at(name):
-                axes[name] = parse_axis(name, table[name])
-    return axes
+def packed(sweep: Sweep) -> bytes:
+    """The pickled arguments of the sweep, for a process that cannot import the user's code."""
+    plan, models = sweep._plan, {}
+    for label, kind, table in sweep._tables:
+        models[label] = {"kind": kind, **table}
+        if kind in _OUTSIDE:
+            models[label]["folder"] = str(
+                sweep._folder / Path(table.get("folder", "")).expanduser()
+            )
+        elif isinstance(kind, type) and MODELS.get(kind.kind) is kind:
+            models[label]["kind"] = kind.kind
+    measurements = {name: measurement.table() for name, measurement in plan.measurements.items()}
+    arguments = {"models": models, "control": vars(plan.control), "measurements": measurements}
+    code = [table["kind"] for table in models.values()]
+    code += [table.get("function") for table in measurements.values()]
+    return pickled({**arguments, **sweep._values}, filter(callable, code))
 
 
-def _methods(estimators: Any) -> dict[str, Method]:
-    several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
-    methods = [Method(name) for name in (estimators if several else [estimators])]
-    with at("estimators"):
-        for method in methods:
-            check_method(method.estimator, method.scan)
-    return {method.name: method for method in methods if method != Method()}
+def _kept(value: Any) -> Any:
+    """A copy that can be read again, whatever the caller does with the original."""
+    if isinstance(value, Mapping):
+        return {key: _kept(item) for key, item in value.items()}
+    if isinstance(value, Iterator):
+        return items_of(value)
+    return value.copy() if isinstance(value, Iterable) and hasattr(value, "copy") else value
 
 
-def _tables(models: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def _tables(models: Any, folder: Path, values: Mapping[str, Any]) -> Iterator[_Table]:
     """Every form of `models`, as the labelled tables of a sweep file."""
     if isinstance(models, Mapping):
         entries = list(models.items())
@@ -181,13 +248,20 @@ def _tables(models: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
         several = isinstance(models, Iterable) and not isinstance(models, Model | str)
         entries = [(_default_label(model), model) for model in (models if several else [models])]
     if not entries:
+        if "model" in values:
+            raise InputError(unknown("key", "model", _KEYS))
         raise InputError("there are no models; add a table such as [models.manna]")
     for label, entry in entries:
         check_label(label)
         if isinstance(entry, Model):
-            yield label, {"kind": type(entry), **entry.model_dump()}
+            yield label, type(entry), entry.model_dump(exclude_unset=True)
         elif isinstance(entry, Mapping):
-            yield label, entry
+            table = _kept(entry)
+            kind = table.pop("kind", label)
+            with at(f"models.{label}"):
+                outside = isinstance(kind, str) and kind in _OUTSIDE
+                kind = kind if outside else model_class(kind, folder)
+            yield label, kind, table
         else:
             raise InputError(f"models.{label}: expected a model or a table of keys, got {entry!r}")
 
@@ -201,51 +275,47 @@ def _default_label(model: Any) -> str:
     return type(model).__name__.lower() if ":" in model.kind else model.kind
 
 
-def check_label(label: Any) -> None:
-    if not isinstance(label, str) or not _LABEL.fullmatch(label) or label.lower() == "zarr.json":
-        raise InputError(
-            f"the label {label!r} cannot name a folder in the store; use up to 100 letters, "
-            'digits and "_.+-", with a letter or digit at each end'
-        )
+def _parameter_names(kind: type[Model] | str, table: Mapping[str, Any]) -> set[str]:
+    if not isinstance(kind, str):
+        return {*kind.model_fields, kind.control}
+    return set(names_in_template(str(table.get("command", ""))))
 
 
-def _expand(
-    label: str, table: Mapping[str, Any], shared: dict[str, tuple[Any, ...]]
-) -> Iterator[Part]:
-    """One part for each combination of the parameters that are given as lists."""
-    kind = model_class(table.get("kind", label))
-    parameters = {key: value for key, value in table.items() if key not in ("kind", *_AXES)}
-    lists = {
-        key: value
-        for key, value in parameters.items()
-        if isinstance(value, list | tuple | range | np.ndarray)
-    }
-    if not 0 < math.prod(map(len, lists.values())) <= MAX_MODELS:
-        raise InputError(f"the lists for {', '.join(lists)} must make 1 to {MAX_MODELS} models")
-    models = [
-        kind(**{**parameters, **dict(zip(lists, values, strict=True))})
-        for values in itertools.product(*lists.values())
-    ]
-    axes = _axes_of(kind, _parse_axes(table), shared)
-    for model in models:
-        name = label + "".join(f"-{key}-{getattr(model, key)}" for key in sorted(lists))
-        check_label(name)
-        for value in axes.controls:
-            model.check(value)
-        yield Part(name, model, axes)
+def _control(given: Any, tables: list[_Table], values: Mapping[str, Any]) -> Control:
+    classes = [kind for _, kind, _ in tables if not isinstance(kind, str)]
+    with at("control"):
+        table = {"name": given} if isinstance(given, str) else given
+        if table is None:
+            names = {kind.control for kind in classes} or _guessed(tables, values)
+            if len(names) > 1:
+                raise InputError(
+                    f"{' and '.join(sorted(names))} cannot be mixed: a sweep has one control axis"
+                )
+            table = {"name": names.pop()}
+        if not (isinstance(table, Mapping) and all(isinstance(v, str) for v in table.values())):
+            raise InputError(
+                'expected a name, or { name = "...", description = "...", unit = "..." }'
+            )
+        for key in table.keys() - vars(Control("")).keys():
+            raise InputError(unknown("key", key, vars(Control(""))))
+        control = Control(table.get("name", ""))
+        check_control_name(control.name)
+    for kind in reversed(classes):
+        if kind.control == control.name:
+            control = control.updated(control_of(kind))
+        elif control.name not in kind.model_fields:
+            raise InputError(
+                f"{kind.kind} is swept over {kind.control}, and has no parameter {control.name}; "
+                "a sweep has one control axis"
+            )
+    return control.updated(Control(**table))
 
 
-def _axes_of(
-    kind: type[Model], own: dict[str, tuple[Any, ...]], shared: dict[str, tuple[Any, ...]]
-) -> Axes:
-    for other in CONTROLS:
-        if other != kind.control and other in own:
-            raise InputError(f"{kind.kind} is swept over {kind.control}, not {other}")
-    axes = {"seed": (0,), **kind._default_axes, **shared, **own}
-    for name in (kind.control, "time"):
-        if name not in axes:
-            raise InputError(f"no {name} is given, for this model or for the whole sweep")
-    return Axes.from_named(axes, kind.control)
+def _guessed(tables: list[_Table], values: Mapping[str, Any]) -> set[str]:
+    keys = {*values}.union(*({*t, *names_in_template(str(t.get("pattern")))} for *_, t in tables))
+    if not keys.intersection(USUAL_CONTROLS):
+        raise InputError('no model names it; say which parameter is swept, as in control = "noise"')
+    return keys.intersection(USUAL_CONTROLS)
 
 
 def _check_size(parts: list[Part]) -> None:
@@ -257,7 +327,7 @@ def _check_size(parts: list[Part]) -> None:
         )
 
 
-def _check_together(parts: list[Part], shared: Mapping[str, Any]) -> None:
+def _check_together(parts: list[Part], plan: Plan) -> None:
     labels: set[str] = set()
     union = Axes()
     for part in parts:
@@ -265,7 +335,8 @@ def _check_together(parts: list[Part], shared: Mapping[str, Any]) -> None:
             raise InputError(f'the label "{part.label}" appears twice; give each model its own')
         labels.add(part.label.lower())
         union = union.extended(part.axes)
-    controls = {part.model.control for part in parts} | set(shared).intersection(CONTROLS)
-    if len(controls) > 1:
-        raise InputError("density and temperature cannot be mixed: a sweep has one control axis")
     check_points(len(parts), union)
+    forms = [part.source.fields for part in parts]
+    for name, measurement in plan.measurements.items():
+        if all(objections := [fields and measurement.objection(fields) for fields in forms]):
+            raise InputError(f"measurements.{name}: {objections[0]}")

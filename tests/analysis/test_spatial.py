@@ -6,7 +6,7 @@ import pytest
 import cidflow
 from cidflow import analysis
 from cidflow.models import Ising
-from tests.helpers import advance
+from tests.helpers import advance, start
 
 RNG = np.random.default_rng(0)
 
@@ -46,7 +46,7 @@ def test_the_length_grows_with_isings():
     found, known = [], []
     for temperature in (3.2, 2.7, 2.5, 2.4):
         model = Ising(size=384)
-        grid = advance(model, model._start(temperature, 0), 0).arrays["grid"]
+        grid = advance(model, start(model, temperature, 0), 0).arrays["grid"]
         found.append(float(analysis.correlation_length(grid).length))
         known.append(-1 / (2 / temperature + math.log(math.tanh(1 / temperature))))
     assert (np.diff(found) > 0).all()

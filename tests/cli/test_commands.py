@@ -36,7 +36,7 @@ def test_a_dry_run_counts_what_is_left_and_writes_nothing(command, small_file, s
 def test_status_counts_only_the_points_that_were_asked_for(command, store):
     assert command("status", store)[0] == 0
     StoreWriter(
-        store, cidflow.Sweep(Clg(size=500), density=[0.7], time=[5, 6], seed=[9])._plan
+        store, cidflow.Sweep(Clg(size=500), density=[0.7], time=[5, 6], seed=[9])._plan.request()
     ).close()
     code, output, _ = command("status", store, "--json")
     status = json.loads(output)

@@ -10,13 +10,14 @@ from cidflow import Sweep
 from cidflow.engine import tasks
 from cidflow.engine.driver import Driver
 from cidflow.models import Clg, Manna
+from cidflow.sweep import measurements
 from tests.helpers import assert_same_store, drive
 
 
 @pytest.fixture
 def moves(monkeypatch):
     """The number of moves of each call of the Manna kernel."""
-    calls, original = [], Manna._advance
+    calls, original = [], Manna.advance
 
     def counted(self, state, until, budget):
         before = state.moves
@@ -24,7 +25,7 @@ def moves(monkeypatch):
         calls.append(state.moves - before)
         return reached
 
-    monkeypatch.setattr(Manna, "_advance", counted)
+    monkeypatch.setattr(Manna, "advance", counted)
     return calls
 
 
@@ -86,8 +87,10 @@ def test_a_store_without_its_checkpoints_can_still_be_extended(small, reference,
 
 
 def test_an_absorbed_run_is_neither_simulated_nor_compressed_again(tmp_path, moves, monkeypatch):
-    calls, original = [], tasks.estimate
-    monkeypatch.setattr(tasks, "estimate", lambda *args: calls.append(args) or original(*args))
+    calls, original = [], measurements.estimate
+    monkeypatch.setattr(
+        measurements, "estimate", lambda *args: calls.append(args) or original(*args)
+    )
     drive(manna(density=[0.3], time=[0, *range(1000, 1050)]), tmp_path)
     assert len(moves) == len(calls) == 2
     assert cidflow.open_snapshots(tmp_path, "manna").grid.sel(time=1049).sum() == round(0.3 * 24**2)
@@ -101,7 +104,7 @@ def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
         driver.schedule.on_report(task, task.function(task.order))
     for task in reversed(history):
         order = task.order
-        if isinstance(order, tasks.Slice):
+        if isinstance(order, tasks.SliceOrder):
             order = dataclasses.replace(order, rebuild=frozenset(order.times))
         assert task.function(order).values.keys() <= order.times.keys()
     driver.close()

@@ -14,7 +14,7 @@ from cidflow import Sweep, exact
 from cidflow.measure.estimators import ESTIMATORS, context, estimate
 from cidflow.measure.lz77 import suffix_array
 from cidflow.models import Bernoulli, Clg, ClgAbsorbing, ClgActive, Ising
-from tests.helpers import advance, assert_same_store, drive
+from tests.helpers import advance, assert_same_store, drive, start
 
 texts = st.integers(1, 4).flatmap(lambda n: st.text("abcd"[:n], min_size=2, max_size=200))
 
@@ -119,7 +119,7 @@ def test_context_equals_site_by_site_tree_weighting(symbols):
     ],
 )
 def test_context_finds_the_entropy(model, value, entropy):
-    state = model._start(value, 0)
+    state = start(model, value, 0)
     values = [
         cidflow.cid(advance(model, state, t).arrays["grid"], "context") for t in range(0, 40, 4)
     ]

@@ -8,9 +8,10 @@ import pytest
 import cidflow
 from cidflow import InputError, Sweep
 from cidflow.models.disks import DiskModel
+from cidflow.models.protocol import Dynamics
 from cidflow.models.registry import MODELS
 from cidflow.store.checkpoints import load_checkpoints, save_checkpoint
-from tests.helpers import advance, assert_same_store, drive
+from tests.helpers import advance, assert_same_store, drive, start
 from tests.user_models import Walkers
 
 # A small model, a lively value of its control parameter, and a time by which much has happened.
@@ -21,6 +22,8 @@ CASES = {
     "randorg-sequential": (MODELS["randorg"](size=14, update="sequential"), 0.6, 20),
     "abp": (MODELS["abp"](size=14, v0=0.5, nu_r=0.1, dt=0.05), 0.6, 30),
     "ising": (MODELS["ising"](size=10), 2.6, 20),
+    "potts": (MODELS["potts"](size=10, q=5), 0.9, 20),
+    "vicsek": (MODELS["vicsek"](size=6), 0.4, 20),
     "hard-disks": (MODELS["hard-disks"](size=8), 0.6, 20),
     "bernoulli": (MODELS["bernoulli"](size=6, dimensions=3), 0.3, 10),
     "clg-absorbing": (MODELS["clg-absorbing"](size=100), 0.3, 10),
@@ -28,7 +31,7 @@ CASES = {
     "deterministic": (MODELS["deterministic"](size=100), 0, 10),
     "custom": (Walkers(size=10), 0.5, 20),
 }
-NO_PARTICLES = {"ising", "bernoulli", "deterministic"}
+NO_PARTICLES = {"ising", "potts", "vicsek", "bernoulli", "deterministic"}
 every_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -39,18 +42,15 @@ def assert_same(one, other):
 
 
 def check_snapshot(name, model, value, snapshot):
-    for field, form in model._fields().items():
-        assert (snapshot.arrays[field].shape, snapshot.arrays[field].dtype) == (
-            form.shape,
-            form.dtype,
-        )
+    assert snapshot.arrays["grid"].shape == model.shape
     assert snapshot.observables.keys() == model.observables.keys()
     assert np.isfinite(list(snapshot.observables.values())).all()
     grid = snapshot.arrays["grid"]
     capacity = model.size**2 if isinstance(model, DiskModel) else grid.size
     assert name in NO_PARTICLES or grid.sum() == round(value * capacity)
     if isinstance(model, DiskModel):
-        positions = snapshot.arrays["positions"][: grid.sum()]
+        positions = snapshot.arrays["positions"]
+        assert len(positions) == grid.sum()
         assert ((positions >= 0) & (positions < model._side)).all()
 
 
@@ -63,10 +63,10 @@ def test_every_registered_model_has_a_case_and_is_public():
 @pytest.mark.parametrize("budget", [1, 997])
 def test_slicing_observing_and_restarting_change_no_bit(name, budget, tmp_path):
     model, value, until = CASES[name]
-    expected = advance(model, model._start(value, 0), until)
-    state, calls = model._start(value, 0), 0
+    expected = advance(model, start(model, value, 0), until)
+    state, calls = start(model, value, 0), 0
     for moment in np.linspace(0, until, 8):
-        while not (state.absorbed or model._advance(state, moment, budget)):
+        while not (state.absorbed or model.advance(state, moment, budget)):
             calls += 1
             if calls.bit_count() <= 2:
                 path = save_checkpoint(tmp_path / "run", "", state, {}, durable=False)
@@ -74,17 +74,17 @@ def test_slicing_observing_and_restarting_change_no_bit(name, budget, tmp_path):
                 path.unlink()
         assert state.clock <= moment * (1 + 1e-12)
         state = copy.deepcopy(state)
-        check_snapshot(name, model, value, model._observe(state))
-    assert_same(model._observe(state), expected)
+        check_snapshot(name, model, value, Dynamics(model).snapshot(state))
+    assert_same(Dynamics(model).snapshot(state), expected)
 
 
 @every_model
 def test_seeds_differ_and_dynamics_move(name):
     model, value, until = CASES[name]
-    state = model._start(value, 0)
+    state = start(model, value, 0)
     first = copy.deepcopy(advance(model, state, 0).arrays["grid"])
     assert (advance(model, state, until).arrays["grid"] == first).all() == state.absorbed
-    other = advance(model, model._start(value, 1), 0).arrays["grid"]
+    other = advance(model, start(model, value, 1), 0).arrays["grid"]
     assert (other == first).all() == (name == "deterministic")
 
 
@@ -100,7 +100,7 @@ def test_a_store_that_is_extended_in_slices_equals_one_run_at_once(name, tmp_pat
         drive(sweep(*times), tmp_path / "extended", slice_seconds=1e-4)
     assert_same_store(tmp_path / "extended", tmp_path / "at once")
     stack = cidflow.open_snapshots(tmp_path / "extended", name)
-    expected = advance(model, model._start(value, 0), until).arrays["grid"]
+    expected = advance(model, start(model, value, 0), until).arrays["grid"]
     np.testing.assert_array_equal(stack.grid[0, -1, 0], expected)
 
 
@@ -117,7 +117,7 @@ def test_edge_cases_work_or_are_refused_by_name(name):
                 refusals.append(str(error))
                 continue
             model = sweep.models[name]
-            check_snapshot(name, model, value, advance(model, model._start(value, 0), 5))
+            check_snapshot(name, model, value, advance(model, start(model, value, 0), 5))
             worked += 1
     assert worked >= 8
     assert all(

@@ -10,7 +10,7 @@ import pytest
 import cidflow
 from cidflow import InputError, Sweep
 from cidflow.models import CustomModel
-from tests.helpers import advance, assert_same_store, cli, code_blocks, drive
+from tests.helpers import advance, assert_same_store, cli, code_blocks, drive, start
 from tests.user_models import Walkers
 
 
@@ -66,7 +66,7 @@ def variant(**members):
     [
         ({"observables": {"cid": "mine"}}, '"cid" cannot name'),
         ({"observables": ["spread"]}, "must map names"),
-        ({"control": "pressure"}, "control must be"),
+        ({"control": "seed"}, '"seed" cannot name the control'),
         ({"shape": property(lambda self: 8)}, "shape must be"),
         ({"observe": lambda self, state: np.eye(8)}, "with the keys ['grid', 'spread']"),
         ({"observe": lambda self, state: {"grid": np.eye(7), "spread": 0}}, "shape (7, 7)"),
@@ -79,7 +79,7 @@ def variant(**members):
 def test_mistakes_are_named_and_never_stored(members, message):
     def attempt():
         model = variant(**members)()
-        advance(model, model._start(0.5, 0), 1)
+        advance(model, start(model, 0.5, 0), 1)
 
     with pytest.raises((TypeError, ValueError), match=re.escape(message)):
         attempt()

@@ -12,7 +12,7 @@ from cidflow.models.elementary import LANES, direction, fill_normal
 from cidflow.models.soft_disks import energy_and_forces
 from cidflow.models.streams import new_stream, raw_words
 from cidflow.store.writer import StoreWriter
-from tests.helpers import advance, drive
+from tests.helpers import advance, drive, start
 from tests.references import all_pairs_forces, separations
 
 
@@ -55,12 +55,12 @@ def test_default_bins_are_the_papers():
 @pytest.mark.parametrize("update", ["parallel", "sequential"])
 def test_randorg_moves_just_the_disks_that_all_pairs_finds_overlapping(update, size, density):
     model = RandOrg(size=size, update=update)
-    state = model._start(density, 0)
+    state = start(model, density, 0)
     while not state.absorbed and state.moves < (8000 if update == "parallel" else 200):
         before = state.arrays["positions"].copy()
         active = separations(before, model._side)[1].min(axis=1) < 1
-        assert model._observe(state).observables["activity"] == active.mean()
-        model._advance(state, 1e9, 1)
+        assert model.snapshot(state).observables["activity"] == active.mean()
+        model.advance(state, 1e9, 1)
         steps = np.linalg.norm(
             nearest_image(state.arrays["positions"] - before, model._side), axis=1
         )
@@ -74,7 +74,7 @@ def test_randorg_moves_just_the_disks_that_all_pairs_finds_overlapping(update, s
 
 def test_randorg_steps_are_isotropic_and_uncorrelated():
     model = RandOrg(size=60)
-    state = model._start(1, 0)
+    state = start(model, 1, 0)
     steps = nearest_image(
         np.diff([centres(model, state, t) for t in range(6)], axis=0), model._side
     )
@@ -89,13 +89,13 @@ def test_randorg_steps_are_isotropic_and_uncorrelated():
 )
 def test_the_update_order_moves_the_transition(update, absorbs, lives):
     model = RandOrg(size=60, update=update)
-    assert advance(model, model._start(absorbs, 0), 20_000).observables["activity"] == 0
-    assert advance(model, model._start(lives, 0), 3000).observables["activity"] > 0.15
+    assert advance(model, start(model, absorbs, 0), 20_000).observables["activity"] == 0
+    assert advance(model, start(model, lives, 0), 3000).observables["activity"] > 0.15
 
 
 @pytest.mark.parametrize(("density", "cid"), [(0.3, 0.553), (0.35, 0.594), (0.38, 0.656)])
 def test_randorg_reference_values(density, cid):
-    grid = advance(RandOrg(), RandOrg()._start(density, 0), 3000).arrays["grid"]
+    grid = advance(RandOrg(), start(RandOrg(), density, 0), 3000).arrays["grid"]
     assert cidflow.cid(grid) == pytest.approx(cid, abs=0.012)
 
 
@@ -111,7 +111,7 @@ def test_soft_forces_agree_with_all_pairs(side, count):
 @pytest.mark.parametrize("size", [6, 16])
 def test_abp_follows_all_pairs_euler_steps_through_many_lists(size):
     model = Abp(size=size, v0=0.4, mu=0.5, k=3, nu_r=0, dt=0.05)
-    state = model._start(0.6, 0)
+    state = start(model, 0.6, 0)
     positions = centres(model, state, 0)
     angles = math.tau * state.arrays["headings"][np.argsort(state.arrays["ids"])]
     for _ in range(300):
@@ -123,13 +123,13 @@ def test_abp_follows_all_pairs_euler_steps_through_many_lists(size):
 
 def test_the_quench_removes_all_overlap_below_jamming():
     model = Abp(size=20)
-    assert separations(centres(model, model._start(0.7, 0), 0), model._side)[1].min() > 2 - 1e-4
+    assert separations(centres(model, start(model, 0.7, 0), 0), model._side)[1].min() > 2 - 1e-4
 
 
 def test_free_active_particles_have_the_exact_mean_square_displacement():
     model = Abp(size=200, v0=0.5, k=1e-12, nu_r=0.2, dt=0.02)
-    state = model._start(0.1, 0)
-    start = centres(model, state, 0)
+    state = start(model, 0.1, 0)
+    origin = centres(model, state, 0)
     for t in (1, 5, 40):
         squares = (nearest_image(centres(model, state, t) - start, model._side) ** 2).sum(axis=1)
         exact = 2 * (0.5 / 0.2) ** 2 * (0.2 * t - 1 + math.exp(-0.2 * t))
@@ -144,11 +144,11 @@ def test_an_unstable_time_step_is_refused(parameters):
 
 def test_a_run_that_blows_up_fails_loudly():
     stable = Abp(size=12)
-    state = stable._start(0.9, 0)
+    state = start(stable, 0.9, 0)
     advance(stable, state, 0)
     with pytest.raises(FloatingPointError, match="blew up"):
         advance(stable.model_copy(update={"k": 500.0}), state, 100)
-    state = stable._start(0.5, 0)
+    state = start(stable, 0.5, 0)
     advance(stable, state, 0)
     state.arrays["headings"][3] = np.nan
     with pytest.raises(FloatingPointError, match="blew up"):
@@ -162,7 +162,7 @@ def test_hard_disk_pressure_follows_the_equation_of_state(density):
     exact = np.polynomial.polynomial.polyval(density, virial)
     exact += sum((10.2163 + 0.94 * n) * density ** (9 + n) for n in range(1, 60))
     model = HardDisks(size=40)
-    state = model._start(density, 0)
+    state = start(model, density, 0)
     pressures = [advance(model, state, t).observables["pressure"] for t in range(600)]
     assert np.mean(pressures) == pytest.approx(exact, rel=0.01)
 
@@ -170,14 +170,14 @@ def test_hard_disk_pressure_follows_the_equation_of_state(density):
 @pytest.mark.parametrize(("size", "density"), [(4, 0.5), (30, 0.3), (30, 0.8)])
 def test_hard_disks_never_overlap(size, density):
     model = HardDisks(size=size)
-    state = model._start(density, 0)
+    state = start(model, density, 0)
     assert separations(centres(model, state, 20), model._side)[1].min() > 1 - 1e-9
 
 
 @pytest.mark.timeout(60, method="thread")
 def test_disks_that_come_to_touch_side_by_side_on_their_lattice_do_not_trap_a_chain():
-    state = HardDisks()._start(0.45, 0)
-    HardDisks()._advance(state, 0, 10**6)
+    state = start(HardDisks(), 0.45, 0)
+    HardDisks().advance(state, 0, 10**6)
     assert state.moves > 4  # It happens in the fourth cycle.
 
 

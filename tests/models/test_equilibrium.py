@@ -12,17 +12,17 @@ from scipy import stats
 import cidflow
 from cidflow import InputError, Sweep, exact
 from cidflow.models import Bernoulli, Clg, ClgAbsorbing, ClgActive, Ising
-from tests.helpers import advance, drive
+from tests.helpers import advance, drive, start
 
 
 def sample(model, value, seed=0):
-    return advance(model, model._start(value, seed), 0).arrays["grid"]
+    return advance(model, start(model, value, seed), 0).arrays["grid"]
 
 
 @pytest.mark.parametrize("temperature", [1.0, 2.0, 2.6, 5.0])
 def test_ising_agrees_with_onsager(temperature):
     model = Ising(size=96)
-    state = model._start(temperature, 0)
+    state = start(model, temperature, 0)
     records = [advance(model, state, t).observables for t in range(0, 800, 2)]
     energy = np.mean([record["energy"] for record in records])
     assert energy == pytest.approx(exact.ising_energy(temperature), abs=0.005)
@@ -40,7 +40,7 @@ def test_ising_samples_the_boltzmann_weights_of_a_small_lattice():
     levels, weights = np.unique(energies, return_counts=True)
     weights = weights * np.exp(-levels / 4)
     model = Ising(size=3)
-    state = model._start(4, 0)
+    state = start(model, 4, 0)
     seen = Counter(
         round(9 * advance(model, state, 6 * t).observables["energy"]) for t in range(6000)
     )

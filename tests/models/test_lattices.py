@@ -3,7 +3,7 @@ import pytest
 
 import cidflow
 from cidflow.models import Clg, Manna
-from tests.helpers import advance
+from tests.helpers import advance, start
 from tests.references import textbook_clg, textbook_manna
 
 
@@ -15,31 +15,31 @@ def assert_same_means(ours, theirs):
 
 @pytest.mark.parametrize("density", [0.45, 0.65])
 def test_clg_agrees_with_a_random_site_simulator(density):
-    def summary(ring, start):
-        return [(ring * np.roll(ring, r)).mean() for r in (1, 2, 3)] + [(ring != start).mean()]
+    def summary(ring, origin):
+        return [(ring * np.roll(ring, r)).mean() for r in (1, 2, 3)] + [(ring != origin).mean()]
 
     model, rng, ours, theirs = Clg(size=1000), np.random.default_rng(0), [], []
     for seed in range(150):
-        state = model._start(density, seed)
-        start = advance(model, state, 0).arrays["grid"]
-        ours.append(summary(advance(model, state, 3).arrays["grid"], start))
-        theirs.append(summary(textbook_clg(start, 3, rng), start))
+        state = start(model, density, seed)
+        origin = advance(model, state, 0).arrays["grid"]
+        ours.append(summary(advance(model, state, 3).arrays["grid"], origin))
+        theirs.append(summary(textbook_clg(start, 3, rng), origin))
     assert_same_means(ours, theirs)
 
 
 @pytest.mark.parametrize(("z_max", "density"), [(1, 0.65), (1, 1.5), (3, 2.6), (1, 9)])
 def test_manna_agrees_with_a_random_site_simulator(z_max, density):
-    def summary(heights, start):
+    def summary(heights, origin):
         pairs = [(heights * np.roll(start, r, axis)).mean() for axis in (0, 1) for r in (1, -1, 2)]
         edges = [heights[0].mean(), heights[:, -1].mean()]
         return [(heights > z_max).mean(), (heights == 0).mean(), heights.var(), *pairs, *edges]
 
     model, rng, ours, theirs = Manna(size=30, z_max=z_max), np.random.default_rng(0), [], []
     for seed in range(80):
-        state = model._start(density, seed)
-        start = advance(model, state, 0).arrays["grid"]
-        ours.append(summary(advance(model, state, 3).arrays["grid"], start))
-        theirs.append(summary(textbook_manna(start, z_max, 3, rng), start))
+        state = start(model, density, seed)
+        origin = advance(model, state, 0).arrays["grid"]
+        ours.append(summary(advance(model, state, 3).arrays["grid"], origin))
+        theirs.append(summary(textbook_manna(start, z_max, 3, rng), origin))
     assert_same_means(ours, theirs)
 
 
@@ -47,11 +47,11 @@ def test_manna_agrees_with_a_random_site_simulator(z_max, density):
 def test_each_clg_move_is_a_legal_hop_across_the_seam_too(density):
     model = Clg(size=10)
     for seed in range(20):
-        state = model._start(density, seed)
-        before = model._observe(state).arrays["grid"]
+        state = start(model, density, seed)
+        before = model.snapshot(state).arrays["grid"]
         while not state.absorbed and state.moves < 60:
-            model._advance(state, np.inf, 1)
-            after = model._observe(state).arrays["grid"]
+            model.advance(state, np.inf, 1)
+            after = model.snapshot(state).arrays["grid"]
             (source,), (target,) = np.flatnonzero(before > after), np.flatnonzero(after > before)
             assert (target - source) % 10 in (1, 9)
             assert before[(2 * source - target) % 10] == 1
@@ -61,11 +61,11 @@ def test_each_clg_move_is_a_legal_hop_across_the_seam_too(density):
 @pytest.mark.parametrize("size", [2, 3, 7])
 def test_each_manna_move_empties_an_active_site_onto_its_neighbours(size):
     model = Manna(size=size)
-    state = model._start(3, 0)
+    state = start(model, 3, 0)
     for _ in range(300):
-        before = model._observe(state).arrays["grid"]
-        model._advance(state, np.inf, 1)
-        after = model._observe(state)
+        before = model.snapshot(state).arrays["grid"]
+        model.advance(state, np.inf, 1)
+        after = model.snapshot(state)
         change = after.arrays["grid"] - before
         (site,) = np.argwhere(change < 0)
         assert before[*site] == -change[*site] == change[change > 0].sum() > 1
@@ -78,7 +78,7 @@ def test_each_manna_move_empties_an_active_site_onto_its_neighbours(size):
 def test_clg_reaches_the_exact_steady_activity(density):
     """On a ring that is small enough to relax, with the exact 1/L correction to (2ρ - 1) / ρ."""
     model, particles = Clg(size=200), round(200 * density)
-    state, holes = model._start(density, 0), 200 - particles
+    state, holes = start(model, density, 0), 200 - particles
     activity = [advance(model, state, t).observables["activity"] for t in range(10**4, 10**5, 30)]
     exact = (particles - holes * (holes - 1) / (particles - 1)) / 200
     assert np.mean(activity) == pytest.approx(exact, abs=0.001)
@@ -102,7 +102,7 @@ def test_reference_values(model, density, table):
     seeds, tolerances = (1, (0.012, 0.005)) if model.kind == "clg" else (4, (0.035, 0.007))
     found = np.zeros((3, 2))
     for seed in range(seeds):
-        state = model._start(density, seed)
+        state = start(model, density, seed)
         for row, moment in enumerate((0, 100, 10_000)):
             snapshot = advance(model, state, moment)
             found[row] += cidflow.cid(snapshot.arrays["grid"]), snapshot.observables["activity"]
@@ -111,7 +111,7 @@ def test_reference_values(model, density, table):
 
 @pytest.mark.parametrize("model", [Clg(size=1000), Manna(size=32)])
 def test_cost_follows_the_moves_and_not_the_time(model):
-    state = model._start(0.3, 0)
-    assert model._advance(state, 1e15, 10_000)
+    state = start(model, 0.3, 0)
+    assert model.advance(state, 1e15, 10_000)
     assert state.absorbed
-    assert model._observe(state).observables["activity"] == 0
+    assert model.snapshot(state).observables["activity"] == 0

@@ -5,6 +5,7 @@ from scipy import stats
 from cidflow.models import Manna
 from cidflow.models.active_list import rounded_up, with_room
 from cidflow.models.streams import choose, draw, load, new_stream
+from tests.helpers import start
 
 
 @numba.njit
@@ -23,11 +24,11 @@ def test_the_stream_is_numpys_sfc64():
 
 def test_every_part_of_a_runs_identity_changes_its_stream():
     starts = [
-        Manna(size=4)._start(0.0, 0),
-        Manna(size=4)._start(0.0, 1),
-        Manna(size=4)._start(0.001, 0),
-        Manna(size=5)._start(0.0, 0),
-        Manna(size=4, z_max=2)._start(0.0, 0),
+        start(Manna(size=4), 0.0, 0),
+        start(Manna(size=4), 0.0, 1),
+        start(Manna(size=4), 0.001, 0),
+        start(Manna(size=5), 0.0, 0),
+        start(Manna(size=4, z_max=2), 0.0, 0),
     ]
     assert len({word for state in starts for word in state.stream.tolist()}) == 20
 

@@ -14,10 +14,10 @@ import xarray as xr
 
 import cidflow
 from cidflow import Sweep
-from cidflow.models.base import Model
+from cidflow.models.protocol import Dynamics
 from cidflow.models.registry import MODELS
 from cidflow.store.verification import verify
-from tests.helpers import advance, contents, drive
+from tests.helpers import advance, contents, drive, start
 
 FIXTURE = Path(__file__).with_name("format-1.zarr")
 SWEEP = {
@@ -52,7 +52,7 @@ def test_it_resumes_and_extends_from_its_checkpoints(old, tmp_path, monkeypatch)
     longer = Sweep(**{**SWEEP, "time": [0, 200, 300]})
     larger = Sweep(**{**SWEEP, "time": [0, 7, 200, 300], "seed": 2})
     with monkeypatch.context() as patch:
-        patch.delattr(Model, "_start")
+        patch.delattr(Dynamics, "start")
         drive(Sweep(**SWEEP), old)
         assert cidflow.Job(old).status().state == "done"
         drive(longer, old)
@@ -96,7 +96,7 @@ def test_every_model_is_pinned():
 
 def fingerprint(kind, parameters, value):
     model, digest = MODELS[kind](**parameters), hashlib.sha256()
-    state = model._start(value, 1)
+    state = start(model, value, 1)
     for time in (0, 1, 10):
         digest.update(advance(model, state, time).arrays["grid"].astype("<i2").tobytes())
     return digest.hexdigest()[:16]

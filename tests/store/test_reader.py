@@ -10,7 +10,7 @@ import cidflow
 from cidflow import InputError, Sweep
 from cidflow.models import Clg, Manna
 from cidflow.store.writer import StoreWriter
-from tests.helpers import advance, drive
+from tests.helpers import advance, drive, start
 
 
 def test_results_are_lazy_and_labelled(reference):
@@ -34,7 +34,7 @@ def test_points_that_a_model_lacks_are_nan(reference):
 def test_the_store_holds_what_the_model_gives(reference):
     model = Manna(size=24)
     snapshot, point = (
-        advance(model, model._start(0.8, 1), 10),
+        advance(model, start(model, 0.8, 1), 10),
         {"density": 0.8, "time": 10, "seed": 1},
     )
     grid = cidflow.open_snapshots(reference, "manna").grid
@@ -68,7 +68,7 @@ def test_plain_xarray_and_zarr_read_the_same(reference):
 
 def test_the_root_holds_the_sweep_with_its_defaults(reference, small):
     attrs = zarr.open_group(reference, mode="r").attrs
-    assert attrs["cidflow_format"] == 1
+    assert attrs["cidflow_format"] == 2
     assert Sweep(**attrs["sweep"]) == small
     assert attrs["sweep"]["models"]["manna"]["z_max"] == 1
     assert attrs["versions"][0]["cidflow"] == cidflow.__version__
@@ -76,7 +76,7 @@ def test_the_root_holds_the_sweep_with_its_defaults(reference, small):
 
 def test_an_unwritten_snapshot_is_nan_and_an_empty_lattice_is_not(tmp_path):
     drive(Sweep(Clg(size=10), density=[0], time=[0]), tmp_path)
-    StoreWriter(tmp_path, Sweep(Clg(size=10), density=[0], time=[0, 1])._plan).close()
+    StoreWriter(tmp_path, Sweep(Clg(size=10), density=[0], time=[0, 1])._plan.request()).close()
     ours = cidflow.open_snapshots(tmp_path, "clg")
     assert ours.done.values.ravel().tolist() == [True, False]
     for stack in ours, xr.open_zarr(tmp_path, group="snapshots/clg", consolidated=False):

@@ -42,7 +42,7 @@ def test_a_contradiction_changes_no_byte(store, models, message):
 
 
 def test_a_second_driver_changes_no_byte(store, small):
-    with contextlib.closing(StoreWriter(store, small._plan)) as first:
+    with contextlib.closing(StoreWriter(store, small._plan.request())) as first:
         first.lease._released.set()  # Stop the heartbeat, which would count as a change.
         assert_refused(small, store, f"another driver is running .process {os.getpid()}")
 
@@ -59,8 +59,8 @@ def test_other_peoples_folders_are_never_written_into(tmp_path, small):
 
 def test_a_newer_format_is_not_written_into(store, small):
     text = (store / "zarr.json").read_text()
-    (store / "zarr.json").write_text(text.replace('"cidflow_format": 1', '"cidflow_format": 2'))
-    assert_refused(small, store, "store format 2")
+    (store / "zarr.json").write_text(text.replace('"cidflow_format": 2', '"cidflow_format": 3'))
+    assert_refused(small, store, "store format 3")
 
 
 def test_a_finished_sweep_changes_no_file(store, small):
@@ -151,7 +151,7 @@ def test_a_lease_from_another_machine_lasts_as_long_as_its_heartbeat(tmp_path, m
 
 
 def test_a_driver_that_lost_its_lease_writes_no_more(store, small):
-    with contextlib.closing(StoreWriter(store, small._plan)) as writer:
+    with contextlib.closing(StoreWriter(store, small._plan.request())) as writer:
         writer.results.forget((0, 0, 0, 0))
         writer.lease.path.unlink()
         with pytest.raises(cidflow.CidflowError, match="taken over"):

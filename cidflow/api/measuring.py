@@ -1,0 +1,124 @@
+"""`measure_files`: the CID of the user's own data."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from cidflow.engine.streaming import Measured, measure_series
+from cidflow.measure.estimators import check_method
+from cidflow.progress.displays import make_display
+from cidflow.readers.series import Series
+from cidflow.sweep.measurements import Compression
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from cidflow.clusters.pool import Pool
+
+
+def measure_files(
+    files: Any,
+    *,
+    estimator: str = "lz77",
+    scan: str = "hilbert",
+    client: "Client | None" = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """The CID of every frame of images, arrays, text, particle tables or trajectories.
+
+    The files are one series: they are taken in natural order, and quantized all in the same way.
+    What is doubtful in a file is a warning, and what is ambiguous is an InputError.
+
+    Parameters
+    ----------
+    files
+        A file, a folder, a pattern such as ``"run/*.tif"``, or a list of those. Or arrays:
+        a list with one for each frame, or one array, whose first axis counts frames if it has
+        three or more.
+    estimator, scan
+        As for `cid`.
+    client, workers
+        Spread the frames over a Dask client, or over this many local workers.
+    progress
+        Whether to show progress.
+    format
+        One of image, tiff, npy, npz, zarr, matrix, sequence, table, lammps, gsd and xyz, where the
+        content does not tell.
+    dimensions
+        Of a frame: 2 reads a 3D array as a stack, and 3 reads a TIFF stack as a volume.
+    key, channel, frame_column
+        The array to take from an npz or Zarr file; the channel to take from a picture, from 0; the
+        column of a table that counts frames, where its name does not say so.
+    threshold, levels, as_is
+        For grey values, in place of Otsu's threshold: a threshold, a number of equal levels, or
+        every value as a symbol of its own.
+    bins, bin_size
+        For particles: the bins a side, or along each of x, y[, z]; or their size.
+    species
+        Give each species a symbol of its own, and each mixture that shares a bin.
+    values, sectors, limits
+        For particles: a column, or those of a vector, to put on the grid in place of the counts;
+        in so many sectors, or in `levels`, as `quantize` does. `sectors` and `limits` also apply
+        to a lattice of real values.
+    box, periodic
+        In place of the file's box: a side, the sides, or low and high for each axis in turn; and
+        whether positions wrap into it.
+
+    Returns
+    -------
+    A Dataset along ``frame``, with ``cid``, ``cid_raw``, ``factors``, ``shape`` and
+    ``quantization``, and the coordinates ``file``, ``frame_in_file`` and ``time`` (NaN where the
+    file gives none).
+    """
+    check_method(estimator, scan)
+    stream = measured_frames(
+        files, options, [Compression(estimator, scan)], client, workers, progress
+    )
+    rows = [
+        {
+            "file": str(item.path),
+            "frame_in_file": item.index,
+            "time": item.frame.time,
+            "shape": "x".join(map(str, item.grid.shape)),
+            **vars(result),
+            "factors": math.nan if result.factors is None else result.factors,
+            "quantization": item.quantization
+            + (f" ({item.choice.how})" if item.choice.how else ""),
+        }
+        for item, (result,) in stream
+    ]
+    columns = {
+        name: (
+            "frame",
+            np.array([row[name] for row in rows], object if type(first) is str else None),
+        )
+        for name, first in rows[0].items()
+    }
+    dataset = xr.Dataset(
+        columns, {"frame": range(len(rows))}, {"estimator": estimator, "scan": scan}
+    )
+    dataset["cid"].attrs = {"long_name": "CID"}
+    dataset["cid_raw"].attrs = {"long_name": "code length", "units": "bits/site"}
+    return dataset.set_coords(["file", "frame_in_file", "time"])
+
+
+def measured_frames(
+    files: Any,
+    options: dict[str, Any],
+    recipes: list[Compression],
+    client: "Client | None",
+    workers: int | None,
+    progress: bool,
+) -> Iterator[Measured]:
+    series = Series(files, options)
+    start_pool: Callable[[], Pool] | None = None
+    if client is not None or workers is not None:
+        from cidflow.clusters.choice import choose_pool
+
+        start_pool = choose_pool(client, workers)
+    return measure_series(series, recipes, start_pool, make_display(progress))

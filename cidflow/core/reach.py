@@ -1,0 +1,198 @@
+"""The user's code that a class or a function reaches: its digests, and the modules that hold it.
+
+Libraries are not entered. A change in one of those shows in a trial run instead.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import importlib.util
+import math
+import os
+import sys
+import sysconfig
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from cidflow.core.bytecode import chains, references, steps
+
+PYTHON = sys.implementation.cache_tag
+"""Digests compare only where this is the same."""
+
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_WRAPPED = ("py_func", "__wrapped__", "fget", "func", "__func__")
+
+
+def is_installed(file: str | None) -> bool:
+    """Whether a module's file is part of Python or of an installed package."""
+    return (
+        file is None
+        or file.startswith((_STANDARD_LIBRARY, "<frozen"))
+        or bool({"site-packages", "dist-packages"}.intersection(Path(file).parts))
+    )
+
+
+def summary(array: Any) -> tuple[float, float]:
+    """A weighted mean of the finite values, in which their order counts, and of their sizes."""
+    values = np.nan_to_num(np.asarray(array, np.float64).ravel(), nan=0.5, posinf=0.5, neginf=0.5)
+    weights = (1 + np.arange(values.size) * math.tau % 1) / max(values.size, 1)
+    return float((values * weights).sum()), float((abs(values) * weights).sum())
+
+
+class Reach:
+    """Walks from `root`. Of a class it takes the members named in `entries`, and what they use."""
+
+    def __init__(self, root: Any, entries: Iterable[str] | None = None) -> None:
+        self.modules: set[str] = set()
+        """The user's own, by name."""
+        self.borrowed: set[str] = set()
+        """What is used of modules, as dotted names such as ``numpy.random.rand``."""
+        self._package = (getattr(root, "__module__", None) or "").partition(".")[0]
+        self._found: defaultdict[str, set[str]] = defaultdict(set)
+        self._waiting: list[tuple[str, Any]] = []
+        self._seen: dict[tuple[str, int], Any] = {}
+        self._members: dict[str, list[Any]] = {}
+        if isinstance(root, type) and entries is not None:
+            self._members = self._members_of(root)
+            self._want(entries)
+        else:
+            self._waiting.append(("its code", root))
+        while self._waiting:
+            name, value = self._waiting.pop()
+            if (name, id(value)) not in self._seen:
+                self._seen[name, id(value)] = value  # kept alive, so that its id is not used again
+                self._found[name].add(_digest(self._describe(value, ())))
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """For each name of a function, constant or class that is reached."""
+        return {name: _digest(sorted(self._found[name])) for name in sorted(self._found)}
+
+    def _want(self, names: Iterable[str]) -> None:
+        for name in list(names):
+            if name in self._members:
+                self._waiting.append((name, self._members.pop(name)))
+
+    def _members_of(self, cls: type) -> dict[str, list[Any]]:
+        """Every definition of each name, since ``super`` reaches them all."""
+        members = defaultdict(list)
+        for owner in cls.__mro__:
+            if self._is_own(owner.__module__):
+                for name, value in vars(owner).items():
+                    if not name.startswith(("__", "_abc_")) or isinstance(value, FunctionType):
+                        members[name].append(value)
+        for name, private in getattr(cls, "__private_attributes__", {}).items():
+            members[name].append([private.default, private.default_factory])
+        return dict(members)
+
+    def _is_own(self, module: str | None, file: str | None = None) -> bool:
+        package = (module or "").partition(".")[0]
+        if file is None and module in sys.modules:
+            file = getattr(sys.modules[module], "__file__", None)
+        elif file is None:  # It came in a pickle.
+            file = ""
+        own = package != "cidflow" and (
+            package in (self._package, "__main__") or not is_installed(file)
+        )
+        if own and module:
+            self.modules.add(module)
+        return own
+
+    def _describe(self, value: Any, inside: tuple[int, ...]) -> Any:
+        if id(value) in inside:
+            return "itself"
+        describe = functools.partial(self._describe, inside=(*inside, id(value)))
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float):  # One that was computed may differ in its last bits.
+            return f"{value:.12g}"
+        if isinstance(value, str | os.PathLike) and os.path.isabs(value):  # noqa: PTH117
+            return "a path"  # A project may be moved.
+        if isinstance(value, str | bytes | int | complex | range | None):
+            return repr(value)
+        if isinstance(value, np.ndarray):
+            return _describe_array(value)
+        if isinstance(value, list | tuple):
+            return list(map(describe, value))
+        if isinstance(value, set | frozenset):
+            return sorted(repr(describe(item)) for item in value)
+        if isinstance(value, Mapping):
+            return [describe(item) for item in value.items()]
+        if isinstance(value, functools.partial):
+            return describe([value.func, value.args, value.keywords])
+        if isinstance(value, MethodType):
+            return describe([value.__func__, value.__self__])
+        if isinstance(value, ModuleType):
+            return "a module"
+        if isinstance(value, type):
+            return (
+                describe(self._members_of(value)) if self._is_own(value.__module__) else "a class"
+            )
+        if isinstance(value, FunctionType) and self._is_own(
+            value.__module__, value.__code__.co_filename
+        ):
+            self._follow(value)
+            cells = [cell.cell_contents for cell in _filled_cells(value)]
+            return describe(
+                [steps(value.__code__), value.__defaults__, value.__kwdefaults__, cells]
+            )
+        if self._is_own(type(value).__module__):
+            return describe([type(value), getattr(value, "__dict__", None)])
+        for holder in (value, getattr(value, "_dispatcher", None)):  # the latter for vectorize
+            for name in _WRAPPED:
+                if callable(inner := getattr(holder, name, None)):
+                    return describe(inner)
+        return str(getattr(value, "__name__", type(value).__name__))
+
+    def _follow(self, function: FunctionType) -> None:
+        used: defaultdict[str, set[str]] = defaultdict(set)
+        for kind, name in references(function.__code__):
+            used[kind].add(name)
+        self._want(self._members if "getattr" in used["global"] else used["attribute"])
+        values = {name: function.__globals__.get(name) for name in used["global"]}
+        values |= {name: self._imported(name) for name in used["import"]}
+        for name, value in values.items():
+            if value is not None and not name.startswith("__"):
+                self._enter(name, value, used["attribute"], set())
+        for first, *rest in chains(function.__code__):
+            if isinstance(module := values.get(first), ModuleType):
+                self.borrowed.add(".".join([module.__name__, *rest]))
+
+    def _enter(self, name: str, value: Any, attributes: set[str], seen: set[int]) -> None:
+        if not isinstance(value, ModuleType):
+            self._waiting.append((name, value))
+            return
+        if id(value) not in seen and self._is_own(value.__name__, getattr(value, "__file__", None)):
+            for attribute in attributes.intersection(vars(value)):
+                self._enter(attribute, vars(value)[attribute], attributes, seen | {id(value)})
+
+    def _imported(self, name: str) -> ModuleType | None:
+        """A module that a function imports for itself, if it is the user's."""
+        with contextlib.suppress(Exception):
+            spec = importlib.util.find_spec(name.partition(".")[0])
+            if spec and self._is_own(name, spec.origin):
+                return importlib.import_module(name)
+        return None
+
+
+def _filled_cells(function: FunctionType) -> Iterable[Any]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):
+            if name != "__class__" and cell.cell_contents is not None:
+                yield cell
+
+
+def _describe_array(array: Any) -> Any:
+    if array.dtype.kind == "f":  # Another processor may round a table's entries otherwise.
+        return array.shape, f"{summary(array)[1]:.{9 if array.itemsize > 4 else 3}g}"
+    return array.shape, "objects" if array.dtype.hasobject else _digest(array.tobytes())
+
+
+def _digest(value: Any) -> str:
+    data = value if isinstance(value, bytes) else repr(value).encode()
+    return hashlib.sha256(data).hexdigest()[:16]

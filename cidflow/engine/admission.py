@@ -1,0 +1,129 @@
+"""Setting a sweep beside a store before anything is written: what is the same, and what is not."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cidflow.core.axes import Axes
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.jit import Array
+from cidflow.sources.examination import examined
+from cidflow.store.entries import StoredModel
+from cidflow.store.extension import Extension
+from cidflow.store.manifest import Manifest
+from cidflow.store.results import block, read_variable, requested
+from cidflow.store.writer import extension_for, read_or_blank
+from cidflow.sweep.plan import Plan
+from cidflow.sweep.sweep import Sweep
+from cidflow.sweep.unrounded import as_stored, rounded_parameters
+
+Names = str | Iterable[str]
+
+_NEGLIGIBLE = 0.01  # of two models' work
+
+
+def admit(
+    sweep: Sweep, root: Path | None, replace: Names = (), accept: Names = (), *, trial: bool = True
+) -> Plan:
+    """The sweep's plan for this store, or an InputError. Nothing is written.
+
+    The sweep takes on the store's labels, where those are of the same models unrounded.
+    """
+    plan = sweep._refresh()
+    manifest = read_or_blank(root, plan.control) if root else Manifest(plan.control)
+    parts = tuple(as_stored(part, manifest) for part in plan.parts)
+    sweep._plan = plan = dataclasses.replace(plan, parts=parts)
+    plan = dataclasses.replace(plan, replace=_named(plan, replace), accept=_named(plan, accept))
+    if root is not None:
+        extension_for(root, plan.request())  # What is plain should not wait for a trial.
+    if trial:
+        plan = _tried(plan, root, manifest)
+    if root is not None:
+        extension = extension_for(root, plan.request())
+        done = read_variable(root, "done", extension.after.shape)[0]
+        for label in extension.dropped_models:
+            done[list(extension.after.models).index(label)] = False
+        _check_trajectories(plan, root, extension, done)
+        _warn_of_twins(plan, extension.after, done)
+    return plan
+
+
+def _named(plan: Plan, names: Names) -> frozenset[str]:
+    """The label of a table stands for all the models that it makes."""
+    meanings: dict[str, list[str]] = {name: [name] for name in plan.measurements}
+    for part in plan.parts:
+        for name in {part.family, part.label}:
+            meanings.setdefault(name, []).append(part.label)
+    if not isinstance(names, Iterable):
+        raise InputError(f"expected a label or a list of them, got {names!r}")
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in meanings:
+            raise InputError(unknown("label", name, meanings))
+    return frozenset(label for name in names for label in meanings[name])
+
+
+def _tried(plan: Plan, root: Path | None, manifest: Manifest) -> Plan:
+    asked = {part.label: (part.source, part.axes) for part in plan.parts}
+    sources = examined(asked, root, manifest, plan.accept)
+    parts = tuple(dataclasses.replace(part, source=sources[part.label]) for part in plan.parts)
+    return dataclasses.replace(plan, parts=parts)
+
+
+def _check_trajectories(plan: Plan, root: Path, extension: Extension, done: Array) -> None:
+    """A run that cannot be repeated can gain snapshots only beyond its last."""
+    after, times = extension.after, np.array(extension.after.axes.times)
+    for row, (label, stored) in enumerate(after.models.items()):
+        part = next((part for part in plan.parts if part.label == label), None)
+        if part is None or stored.rebuildable or not done[row].any():
+            continue
+        old = extension.before.models[label]
+        known = requested(dataclasses.replace(after, models={**after.models, label: old}))
+        reached = np.where(done[row], times[:, None], -np.inf).max(axis=1, keepdims=True)
+        passed = np.zeros_like(done)
+        passed[block(after, label, part.axes)] = True
+        passed = passed[row] & ~known[row] & (times[:, None] < reached)
+        for c, t, s in np.argwhere(passed)[:1].tolist():
+            raise InputError(
+                f'{root}: "{label}" is past time {times[t]:g} at {plan.control.name} '
+                f"{after.axes.controls[c]:g}, seed {after.axes.seeds[s]}, and a program need not "
+                "take the same path twice. Ask for later times only, or give it a new label"
+            )
+
+
+def _warn_of_twins(plan: Plan, manifest: Manifest, done: Array) -> None:
+    """Within one sweep, a model may be followed much longer at a few points without a word."""
+    identities = {label: _identity(model) for label, model in manifest.models.items()}
+    planned = {part.label: part.axes for part in plan.parts}
+    pairs: dict[frozenset[str], tuple[str, str, int]] = {}
+    for label, axes in planned.items():
+        left = ~done[block(manifest, label, axes)]
+        for other in (o for o in identities if o != label and identities[o] == identities[label]):
+            theirs = planned.get(other, manifest.models[other].axes)
+            shared = np.outer(
+                np.isin(axes.controls, theirs.controls), np.isin(axes.seeds, theirs.seeds)
+            )
+            runs = int((shared & left.any(axis=1)).sum())
+            repeated = runs * min(_length(axes), _length(theirs))
+            whole = axes.runs * _length(axes) + theirs.runs * _length(theirs)
+            if runs and (other not in planned or repeated > _NEGLIGIBLE * whole):
+                pairs.setdefault(frozenset((label, other)), (label, other, runs))
+    for label, other, runs in pairs.values():
+        warnings.warn(
+            f'"{label}" is the same model as "{other}", so {runs:,} of its runs are computed '
+            f'twice; to share them, give it the label "{other}"',
+            stacklevel=4,
+        )
+
+
+def _identity(model: StoredModel) -> Any:
+    digests = model.rules.digests if model.rules else None
+    return model.kind, rounded_parameters(model.parameters), model.settings, digests
+
+
+def _length(axes: Axes) -> float:
+    return 1 + max(axes.times, default=0)

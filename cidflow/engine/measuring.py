@@ -1,0 +1,66 @@
+"""Taking the measurements of one snapshot."""
+
+import functools
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cidflow.core.jit import Array
+from cidflow.models.fields import Field
+from cidflow.sweep.measurements import Compression, Measurement
+
+Recipe = Compression | bytes
+"""A measurement as it travels. A function is pickled, so that no scheduler has to import it."""
+
+
+def recipe_of(measurement: Measurement) -> Recipe:
+    return measurement if isinstance(measurement, Compression) else measurement.packed
+
+
+def measure(
+    recipes: Mapping[str, Recipe],
+    arrays: dict[str, Array],
+    fields: Mapping[str, Field],
+    place: dict[str, Any],
+    attrs: dict[str, Any],
+) -> dict[str, float]:
+    """`place` and `attrs` label the snapshot for a user's function."""
+    values: dict[str, float] = {}
+    for name, recipe in recipes.items():
+        if isinstance(recipe, bytes):
+            values[name] = _number(
+                name, _unpickled(recipe)(_labelled(arrays, fields, place, attrs))
+            )
+        elif name == "cid":
+            values |= vars(recipe.apply(arrays, fields))
+        else:
+            values[name] = recipe.apply(arrays, fields).cid
+    return values
+
+
+def _labelled(
+    arrays: dict[str, Array],
+    fields: Mapping[str, Field],
+    place: dict[str, Any],
+    attrs: dict[str, Any],
+) -> Any:
+    """Copies, so that one function cannot change what the next measurement sees."""
+    import xarray as xr
+
+    variables = {n: (fields[n].dims, array.copy(), fields[n].attrs) for n, array in arrays.items()}
+    return xr.Dataset(variables, place, attrs)
+
+
+def _number(name: str, value: Any) -> float:
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        found = f"an array of shape {array.shape}" if array.size != 1 else repr(value)[:80]
+        raise TypeError(f'the function for "{name}" must return one number, and gave {found}')
+    return float(array.item())
+
+
+@functools.lru_cache(maxsize=16)
+def _unpickled(function: bytes) -> Callable[[Any], Any]:
+    return pickle.loads(function)

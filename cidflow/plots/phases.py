@@ -1,0 +1,53 @@
+"""CID over two parameters."""
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cidflow.analysis.selection import control_of
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.plots.style import VERMILION, axes_or_new, finish, label_of
+
+
+def phase_diagram(diagram: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw what `analysis.phase_diagram` gives: CID in colour, and the boundary with its errors.
+
+    Each cell is one point that was run; nothing is interpolated. The boundary has a gap at any
+    value of the parameter where no transition was found.
+    """
+    if not (isinstance(diagram, xr.Dataset) and {"variable", "parameter"} <= diagram.attrs.keys()):
+        raise InputError("expected the Dataset that analysis.phase_diagram returns")
+    parameter, control = diagram[diagram.attrs["parameter"]], diagram[control_of(diagram)]
+    values, ax = diagram[diagram.attrs["variable"]], axes_or_new(ax)
+    scale = mpl.colors.Normalize(float(values.min()), float(values.max()))
+    rows = _edges(parameter.values)
+    for number, row in enumerate(values.transpose(parameter.name, control.name).values):
+        if (run := np.isfinite(row)).any():  # Each model may have values of the control of its own.
+            edges = _edges(control.values[run]), rows[number : number + 2]
+            mesh = ax.pcolormesh(*edges, row[None, run], norm=scale, cmap="Blues", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label_of(values))
+    if diagram["critical"].notnull().any():
+        ax.errorbar(
+            diagram["critical"].values,
+            parameter.values,
+            xerr=diagram["critical_error"].values,
+            color=VERMILION,
+            marker="o",
+            markersize=4,
+            markeredgecolor="white",
+            capsize=3,
+            label="transition, with its error",
+        )
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    if parameter.size <= 10:
+        ax.set_yticks(parameter.values)
+    return finish(ax, control, parameter)
+
+
+def _edges(centres: Array) -> Array:
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

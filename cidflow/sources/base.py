@@ -1,0 +1,127 @@
+"""What every source of snapshots offers the engine."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cidflow.core.axes import Axes, Runs
+from cidflow.core.errors import CidflowError
+from cidflow.core.jit import Array
+from cidflow.models.fields import Field
+from cidflow.store.checkpoints import Written
+from cidflow.store.entries import Form, StoredModel
+from cidflow.store.runs import RunFiles
+
+
+class Interrupted(CidflowError):
+    """Something outside the run, such as a walltime, stopped its work. It may be tried again."""
+
+
+@dataclass
+class Slice:
+    """A stretch of one run on a worker: what is wanted, and what the source has made of it."""
+
+    files: RunFiles
+    times: dict[float, int]
+    """The times of the snapshots that are wanted, rising, and the index of each in the store."""
+    rebuild: frozenset[float]
+    """Those of them that were written, but have since been found damaged."""
+    latest: float
+    """The run's last time that has results, or −∞."""
+    seconds: float
+    must_stop: Callable[[], bool]
+    """Whether to return at the next moment at which nothing is lost by it."""
+    is_wanted: Callable[[], bool]
+    """Whether the driver is still there. Nothing may be written once it is not."""
+
+    written: Written = field(default_factory=dict)
+    """The observables at each time whose snapshot is now in the store."""
+    lost: dict[float, str] = field(default_factory=dict)
+    """Why the snapshot at a time can never be had."""
+    seconds_left: float = math.nan
+    """How much longer the run would take at the pace of this slice."""
+    form: Form | None = None
+    remarks: list[str] = field(default_factory=list)
+
+
+Maker = Callable[[Slice], None]
+"""Does a slice's work. It travels with each task, so it is small."""
+
+Measure = Callable[[dict[str, Array], dict[str, Field]], None]
+"""Takes the measurements of a snapshot's arrays, which have these fields."""
+
+Question = Callable[[], Any]
+"""Work for a worker, that must be done before the runs can be planned."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a survey found."""
+
+    runs: Runs
+    """The points to compute, or that are computed."""
+    withdrawn: Runs = field(default_factory=dict)
+    """The points whose stored results no longer hold."""
+    form: Form | None = None
+    failures: dict[tuple[float, int], str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+
+class Survey(ABC):
+    """The planning of a source whose points are not known until workers have looked."""
+
+    questions: Sequence[Question]
+
+    @abstractmethod
+    def conclude(self, answers: Sequence[Any]) -> Findings:
+        """An answer is a CidflowError if its question could not be answered."""
+
+    @abstractmethod
+    def commit(self) -> "Source":
+        """Remember the findings, now that the store has them. Returns the source to run."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a whole run, and of measuring and storing one snapshot. NaN where it is not known."""
+
+    run_seconds: float = math.nan
+    snapshot_seconds: float = math.nan
+    snapshot_bytes: float = math.nan
+
+
+class Source(ABC):
+    """One labelled model of a sweep."""
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        """Those of its snapshots; empty if that is not known until one has been read."""
+        return {}
+
+    @abstractmethod
+    def table(self) -> dict[str, Any]:
+        """Its table in a sweep file, without the axes."""
+
+    @abstractmethod
+    def entry(self, axes: Axes) -> StoredModel:
+        """How a store should describe it, with these points requested."""
+
+    @abstractmethod
+    def maker(self, value: float, seed: int) -> Maker:
+        """What works on this run."""
+
+    def prepare(self, folder: Path) -> None:  # noqa: B027
+        """Put what the workers will need into the source's own folder of the store."""
+
+    def survey(
+        self, stored: StoredModel, folder: Path, kin: Sequence[StoredModel]
+    ) -> Survey | None:
+        """`kin` are the entries of the other models that came from the same table."""
+        return None
+
+    def cost(self, value: float, until: float, measure: Measure) -> Cost:
+        """A forecast from a moment's trial."""
+        return Cost()

@@ -1,0 +1,193 @@
+"""The user's own program as a source of snapshots: its table, and the files that it is made of."""
+
+import functools
+import hashlib
+import json
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from cidflow.core.axes import Axes
+from cidflow.core.errors import InputError
+from cidflow.core.files import copy_whole, digest_of
+from cidflow.core.validation import Listed, at
+from cidflow.sources.base import Maker, Source
+from cidflow.sources.outputs import read_options
+from cidflow.sources.program import Program, input_copy
+from cidflow.sources.templates import filled, names_in_template
+from cidflow.store.entries import StoredModel
+from cidflow.store.rules import Rules
+
+OWN_NAMES = ("seed", "stream", "start", "stop")
+_SCRIPTS = (".py", ".sh", ".jl", ".r", ".m", ".pl")
+_SYSTEM = ("/bin/", "/usr/bin/", "/usr/local/bin/", f"{sys.prefix}/bin/")
+"""Programs here may be updated, or differ from node to node, with no change to a model."""
+
+
+def _arguments(value: Any) -> Any:
+    if isinstance(value, str):
+        raise ValueError('should be a list of arguments, such as ["./sim", "{stop}"], not a line')
+    plain = isinstance(value, list | tuple) and all(type(item) is not bool for item in value)
+    return (
+        [str(v) if isinstance(v, int | float | os.PathLike) else v for v in value]
+        if plain
+        else value
+    )
+
+
+class CommandTable(pydantic.BaseModel):
+    """The keys of ``kind = "command"``; ``docs/own-program.md`` describes them."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    command: Annotated[
+        list[str], pydantic.BeforeValidator(_arguments), pydantic.Field(min_length=1)
+    ]
+    output: str
+    inputs: Listed = []
+    restart: Listed = []
+    read: Any = {}
+    positions: bool = True
+    timeout: pydantic.PositiveFloat | None = None
+    longest_leg: pydantic.PositiveFloat | None = None
+    folder: Path
+
+
+@dataclass(frozen=True, repr=False)
+class Command(Source):
+    given: CommandTable
+    control: str
+    parameters: dict[str, Any]
+
+    def check(self, axes: Axes) -> None:
+        given = self.given
+        for value in axes.controls:
+            values = {**dict.fromkeys(OWN_NAMES, 0), self.control: value, **self.parameters}
+            with at("command"):
+                for argument in given.command:
+                    if "\0" in filled(argument, values):
+                        raise InputError("an argument cannot hold a null character")
+            for key, names in (("output", [given.output]), ("restart", given.restart)):
+                with at(key):
+                    for name in names:
+                        _check_inside(filled(name, values))
+        if given.output in {*self._inputs, *self._in_place}:
+            raise InputError(f"{given.output} cannot be both an input and the output")
+        read_options(given.read)
+        if sum(time > 0 for time in axes.times) > 1 and not given.restart:
+            warnings.warn(
+                "the command names no restart files, so nothing passes from one call to the next, "
+                "and a run's snapshots may not be of one trajectory",
+                stacklevel=2,
+            )
+
+    def table(self) -> dict[str, Any]:
+        given = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
+        read = read_options(self.given.read)
+        return {"kind": "command", **given, "read": read, "parameters": self.parameters}
+
+    def entry(self, axes: Axes) -> StoredModel:
+        given = self.given
+        texts = {"the command": given.command, "output": given.output, "restart": given.restart}
+        texts["the list of inputs"] = sorted(self._inputs)
+        digests = {
+            name: hashlib.sha256(json.dumps(text).encode()).hexdigest()
+            for name, text in texts.items()
+        }
+        digests |= {**self._digests, **{n: digest_of(p) for n, p in self._in_place.items()}}
+        settings = {"read": read_options(given.read), "positions": given.positions}
+        stored = StoredModel(
+            "command", self.parameters, {}, {}, "", settings, Rules(digests), False
+        )
+        return stored.with_request(axes)
+
+    def prepare(self, folder: Path) -> None:
+        """Workers use copies, so that editing an input cannot reach a sweep under way."""
+        for name, path in self._inputs.items():
+            copy, digest = input_copy(folder, self._digests[name]), self._digests[name]
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if (
+                not (copy.exists() and digest_of(copy) == digest)
+                and copy_whole(path, copy) != digest
+            ):
+                copy.unlink()
+                raise InputError(f"{path} changed while it was being read; run the sweep again")
+            copy.chmod(path.stat().st_mode & 0o777 | 0o600)
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def maker(self, value: float, seed: int) -> Maker:
+        return self._program.make
+
+    def __repr__(self) -> str:
+        return f"<Command {' '.join(self.given.command)}>"
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        given, paths = self.given, self._in_place
+        return Program(
+            [str(paths.get(argument, argument)) for argument in given.command],
+            {str(path): digest_of(path) for path in paths.values()},
+            self.control,
+            self.parameters,
+            self._digests,
+            given.restart,
+            given.output,
+            read_options(given.read),
+            given.positions,
+            given.timeout,
+            given.longest_leg,
+        )
+
+    @functools.cached_property
+    def _digests(self) -> dict[str, str]:
+        return {name: digest_of(path) for name, path in self._inputs.items()}
+
+    @functools.cached_property
+    def _inputs(self) -> dict[str, Path]:
+        """Each file by its name in the run's folder. One from further up loses its folders."""
+        found: dict[str, Path] = {}
+        for entry in self.given.inputs:
+            with at("inputs"):
+                text = filled(entry, self.parameters)
+            path = self.given.folder / Path(text).expanduser()
+            if not path.exists():
+                raise InputError(f"the input {path} does not exist")
+            name = Path(text) if _is_inside(text) else Path(path.resolve().name)
+            for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+                key = str(name / file.relative_to(path))
+                wanted = file.is_file() and "__pycache__" not in file.parts
+                if wanted and found.setdefault(key, file) != file:
+                    raise InputError(f"two inputs would both be copied to {key}")
+        return found
+
+    @functools.cached_property
+    def _in_place(self) -> dict[str, Path]:
+        """The program and its scripts, where they are named by a path and are no inputs."""
+        found = {}
+        for number, argument in enumerate(self.given.command):
+            if not ("/" in argument if number == 0 else argument.lower().endswith(_SCRIPTS)):
+                continue
+            path = self.given.folder / os.path.expanduser(argument)  # noqa: PTH111 (any text)
+            if os.path.normpath(argument) in self._inputs or names_in_template(argument):
+                continue
+            if argument.startswith(_SYSTEM):
+                continue
+            if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long argument)
+                found[argument] = path
+            elif number == 0 and not Path(argument).is_absolute():  # Nodes may have other paths.
+                raise InputError(f"the program {path} does not exist")
+        return found
+
+
+def _is_inside(name: str) -> bool:
+    return not (Path(name).is_absolute() or name.startswith("~") or ".." in Path(name).parts)
+
+
+def _check_inside(name: str) -> None:
+    if not (_is_inside(name) and Path(name).parts):
+        raise InputError(f'"{name}" must be a name inside the folder in which the program runs')

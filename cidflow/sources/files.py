@@ -1,0 +1,101 @@
+"""Runs that exist already as a source of snapshots."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from cidflow.core.axes import Axes
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.readers.series import Series
+from cidflow.sources.base import Maker, Slice, Source, Survey
+from cidflow.sources.ledger import FileSurvey, Place, Record
+from cidflow.sources.outputs import Symbols, arrays_of, check_bin_size, read_options
+from cidflow.store.entries import StoredModel
+
+
+class FilesTable(pydantic.BaseModel):
+    """The keys of ``kind = "files"``; ``docs/own-data.md`` describes them."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+    pattern: str = pydantic.Field(min_length=1)
+    read: Any = {}
+    positions: bool = True
+    folder: Path
+
+
+@dataclass(frozen=True, repr=False)
+class Files(Source):
+    given: FilesTable
+    parameters: dict[str, Any]
+    chosen: dict[str, tuple[Any, ...]]
+    """The values of the axes to keep to, where the table gives some."""
+    paths: dict[Place, Path]
+    family: tuple[Path, ...]
+    """The files of all the models that the pattern makes."""
+    records: dict[tuple[float, int], list[tuple[Path, Record]]] = field(default_factory=dict)
+    """What each run's files hold, once they are surveyed."""
+
+    def table(self) -> dict[str, Any]:
+        given = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
+        table = {"kind": "files", **given, "read": read_options(self.given.read)}
+        chosen = {name: list(values) for name, values in self.chosen.items()}
+        return {**table, "parameters": self.parameters, **chosen}
+
+    def entry(self, axes: Axes) -> StoredModel:
+        """The survey requests the points, as only the files can tell their times."""
+        settings = {"read": read_options(self.given.read), "positions": self.given.positions}
+        return StoredModel("files", self.parameters, {}, {}, "", settings, axes=axes)
+
+    def survey(self, stored: StoredModel, folder: Path, kin: Sequence[StoredModel]) -> Survey:
+        def surveyed(records: dict[Place, Record]) -> "Files":
+            runs: dict[tuple[float, int], list[tuple[Path, Record]]] = {}
+            for place, record in records.items():
+                runs.setdefault(place[:2], []).append((self.paths[place], record))
+            return dataclasses.replace(self, records=runs)
+
+        times = self.chosen.get("time")
+        return FileSurvey(self.paths, self.family, times, stored, kin, folder, surveyed)
+
+    def maker(self, value: float, seed: int) -> Maker:
+        return functools.partial(_make, self.records[value, seed], read_options(self.given.read))
+
+    def __repr__(self) -> str:
+        return f"<Files {self.given.pattern}>"
+
+
+def _make(records: list[tuple[Path, Record]], read: dict[str, Any], work: Slice) -> None:
+    try:
+        _take_in(records, read, work)
+    except InputError as error:  # It names the file and the cause, and needs no traceback.
+        raise CidflowError(str(error)) from None
+
+
+def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Slice) -> None:
+    """A file is read in one go, since finding its middle again costs as much as reading it."""
+    form, snapshots, symbols = work.files.form, work.files.snapshots, Symbols()
+    assert form is not None
+    for path, record in sorted(records, key=lambda pair: pair[1].times):
+        if work.times.keys().isdisjoint(record.times):
+            continue
+        if work.written and work.must_stop():
+            return
+        series, written = Series(path, form.options, warn=work.remarks.append), []
+        for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
+            item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
+            arrays = arrays_of(item, form, symbols)
+            check_bin_size(item, read, work.remarks.append)
+            if not work.is_wanted():
+                return
+            if moment in work.times and moment not in written:
+                snapshots.write(work.files.index(work.times[moment]), snapshots.encode(arrays))
+                written.append(moment)
+        series.check_options()
+        if not record.describes_start_of(path):
+            raise CidflowError(f"{path} changed while the sweep ran; run it again")
+        work.written |= {moment: {} for moment in written}

@@ -1,0 +1,116 @@
+"""Frames that a program wrote, as the snapshots of a store."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.core.validation import at
+from cidflow.models.fields import LARGEST_SYMBOL, MAX_SITES, Field, completed, fits_store
+from cidflow.readers.binning import Binning, values_of
+from cidflow.readers.frames import Particles
+from cidflow.readers.options import parse_options
+from cidflow.readers.series import Quantized
+from cidflow.store.entries import Form
+
+_BIN_SIZE_TOLERANCE = 0.1
+
+
+def read_options(given: Any) -> dict[str, Any]:
+    """The checked table ``read``, as JSON would give it back."""
+    with at("read"):
+        if not isinstance(given, dict):
+            raise InputError("expected a table of the options of measure, such as { bins = 64 }")
+        return parse_options(given).model_dump(mode="json", exclude_defaults=True)
+
+
+def grid_field(item: Quantized) -> Field:
+    if item.grid.size > MAX_SITES:
+        raise InputError("a store takes snapshots of 2^28 sites at most")
+    field = Field.grid(item.grid.shape, "symbol")
+    if isinstance(item.choice, Binning):
+        field.attrs["bin_size"] = item.choice.size
+    return field
+
+
+def form_of(item: Quantized, read: dict[str, Any], positions: bool) -> Form:
+    """The form that this frame sets for all the others."""
+    fields = {"grid": grid_field(item)}
+    if positions and isinstance(item.choice, Binning) and isinstance(item.frame, Particles):
+        ndim, count = item.choice.ndim, len(item.frame.positions)
+        own = Field.positions(dimensions=ndim, most=max(2 * count, 1024))
+        own.attrs["periodic"] = item.choice.fractions(item.frame, _ignore)[1].astype(int).tolist()
+        edges = Field(("edge", "axis"), (ndim, ndim), "float64", {"long_name": "box"})
+        fields |= {"positions": own, "box": edges}
+        if read.get("values"):
+            vector = values_of(item.frame).ndim > 1
+            fields["values"] = Field.per_particle(", ".join(read["values"]), vector=vector)
+    form = Form(completed(fields), item.quantization, {**read, **item.choice.settled})
+    return Form.from_table(json.loads(json.dumps(dataclasses.asdict(form))))
+
+
+class Symbols:
+    """Numbers that fit are stored as they are, and text by a number for each symbol."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = {}
+
+    def encode(self, grid: Array) -> Array:
+        if grid.dtype.kind in "USTO":
+            names, indices = np.unique(grid.astype(str), return_inverse=True)
+            codes = [self._codes.setdefault(name, len(self._codes)) for name in names.tolist()]
+            grid = np.array(codes)[indices]
+        if not fits_store(grid):
+            raise InputError(f"a store takes symbols within ±{LARGEST_SYMBOL}; give --levels")
+        return grid
+
+
+def arrays_of(item: Quantized, form: Form, symbols: Symbols) -> dict[str, Array]:
+    with at(item.place):
+        shape = form.fields["grid"].shape
+        if (item.grid.shape, item.quantization) != (shape, form.quantization):
+            raise InputError(
+                f"it has shape {item.grid.shape} and {item.quantization}, where the model's other "
+                f"frames have {shape} and {form.quantization}; give it a label of its own"
+            )
+        arrays = {"grid": symbols.encode(item.grid)}
+    if "positions" not in form.fields:
+        return arrays
+    frame, binning = item.frame, item.choice
+    assert isinstance(frame, Particles)
+    assert isinstance(binning, Binning)
+    box, ndim = binning.box(frame), binning.ndim
+    positions = (
+        binning.fractions(frame, _ignore)[0] @ box.edges
+        if frame.scaled
+        else frame.positions[:, :ndim] - box.origin
+    )
+    arrays |= {"positions": positions, "box": box.edges}
+    if "values" in form.fields:
+        values = values_of(frame)
+        arrays["values"] = (
+            values if values.ndim == 1 else np.pad(values, [(0, 0), (0, 1)])[:, :ndim]
+        )
+    return arrays
+
+
+def check_bin_size(item: Quantized, read: dict[str, Any], warn: Callable[[str], None]) -> None:
+    """A model's grids have one shape, so its bins stretch with the box."""
+    asked = read.get("bin_size")
+    if asked and isinstance(item.choice, Binning) and isinstance(item.frame, Particles):
+        sides = np.linalg.norm(item.choice.box(item.frame).edges, axis=1)
+        size = float(np.prod(sides / item.choice.bins) ** (1 / len(sides)))
+        if not math.isclose(size, asked, rel_tol=_BIN_SIZE_TOLERANCE):
+            warn(
+                f"some bins are {size:.2g} wide, not {asked:g}: every run has "
+                f"{item.quantization}, and the boxes differ"
+            )
+
+
+def _ignore(message: str) -> None:
+    """For what quantizing the frame has said already."""

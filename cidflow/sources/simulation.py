@@ -1,0 +1,223 @@
+"""A model as a source of snapshots, and one slice of its run."""
+
+import functools
+import math
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cidflow.core.axes import Axes
+from cidflow.core.clock import working_time
+from cidflow.core.errors import InputError
+from cidflow.core.reach import PYTHON, Reach
+from cidflow.core.user_code import pickled
+from cidflow.models.base import WORK_PER_SECOND, Model, State
+from cidflow.models.custom import CustomModel
+from cidflow.models.fields import Field
+from cidflow.models.protocol import CUSTOM_RULES, RULES, Dynamics, is_built_in
+from cidflow.sources.base import Cost, Maker, Measure, Slice, Source
+from cidflow.store.checkpoints import Written
+from cidflow.store.entries import StoredModel
+from cidflow.store.rules import Rules
+from cidflow.store.snapshots import Encoded, Snapshots
+
+_MOST_MOVES = 2**22  # A kernel returns, and can be stopped, after this much work.
+_DURABLE_SECONDS = 1.0  # A checkpoint that took longer to reach is worth an fsync.
+_FORECAST_SECONDS = 0.25
+_FORECAST_MOVES = 2**19
+
+
+@dataclass(frozen=True)
+class Simulation(Source):
+    """A sweep over one of the model's parameters holds the model's own control at `fixed`."""
+
+    model: Model
+    control: str
+    fixed: float | None = None
+    tried: Rules | None = None
+    """Its rules with a trial run, if there has been one."""
+
+    def at(self, value: float) -> tuple[Dynamics, float]:
+        """The model of a run, and the value of its own control."""
+        if self.fixed is None:
+            return self._dynamics, value
+        given = self.model.model_dump(exclude_unset=True)
+        return Dynamics(type(self.model)(**{**given, self.control: value})), self.fixed
+
+    def check(self, values: tuple[float, ...]) -> None:
+        for value in values:
+            dynamics, own = self.at(value)
+            dynamics.model.check(own)
+            if dynamics.fields != self._dynamics.fields:
+                raise InputError(
+                    f"{self.control} changes the form of a snapshot, so it cannot be the control; "
+                    "give it as a list of the model's parameters instead"
+                )
+        if any(self.control in form.dims for form in self._dynamics.fields.values()) or (
+            self.control in self._dynamics.fields
+        ):
+            raise InputError(
+                f'the control cannot be named "{self.control}", as part of a snapshot is'
+            )
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return self._dynamics.fields
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        if self.fixed is None:
+            return self.model.model_dump()
+        return {**self.model.model_dump(exclude={self.control}), self.model.control: self.fixed}
+
+    @functools.cached_property
+    def reach(self) -> Reach | None:
+        """None for a built-in model, whose rules never change."""
+        if is_built_in(self.model):
+            return None
+        return Reach(
+            type(self.model), CUSTOM_RULES if isinstance(self.model, CustomModel) else RULES
+        )
+
+    @functools.cached_property
+    def packed(self) -> bytes:
+        """Pickled, so that a scheduler never has to import a user's class."""
+        return pickled((self.model, self.control, self.fixed), [type(self.model)])
+
+    def table(self) -> dict[str, Any]:
+        return {"kind": self.model.kind, **self.parameters}
+
+    def entry(self, axes: Axes) -> StoredModel:
+        model, dynamics = self.model, self._dynamics
+        rules = self.tried or (Rules(self.reach.digests, PYTHON) if self.reach else None)
+        described = model.kind, self.parameters, dynamics.fields, model.observables
+        return StoredModel(*described, dynamics.time_unit, rules=rules).with_request(axes)
+
+    def maker(self, value: float, seed: int) -> Maker:
+        return functools.partial(_make, self.packed)
+
+    def cost(self, value: float, until: float, measure: Measure) -> Cost:
+        whole, value = self.at(value)
+        small = whole.miniature()
+        scale = math.prod(whole.model.shape) / math.prod(small.model.shape)
+        started = working_time()
+        state = small.start(float(value), 0)
+        marks, seconds = [(working_time(), 0.0)], 0.0
+        while not small.advance(state, until, _FORECAST_MOVES):
+            marks.append((working_time(), state.clock))
+            then, clock = marks[(len(marks) - 1) // 2]  # Early times are unlike most.
+            if marks[-1][0] - started > _FORECAST_SECONDS and state.clock > clock > 0:
+                seconds = (marks[-1][0] - then) / (state.clock - clock) * (until - state.clock)
+                break
+        finished = working_time()
+        arrays = small.snapshot(state).arrays
+        snapshots = Snapshots(Path(), "", small.fields)
+        size = sum(map(len, snapshots.encode(arrays).values()))
+        measure(arrays, small.fields)
+        costs = finished - started + seconds, working_time() - finished, size
+        return Cost(*(scale * cost for cost in costs))
+
+    @functools.cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.model)
+
+
+@functools.lru_cache(maxsize=64)
+def unpacked(packed: bytes) -> Simulation:
+    return Simulation(*pickle.loads(packed))
+
+
+_warm: set[type] = set()
+"""The classes that this process has advanced before."""
+
+
+def _make(packed: bytes, work: Slice) -> None:
+    _Stretch(*unpacked(packed).at(work.files.value), work).run()
+
+
+class _Stretch:
+    """Goes on from the run's checkpoint for a while, writing the snapshots that fall due."""
+
+    def __init__(self, dynamics: Dynamics, value: float, work: Slice) -> None:
+        self._dynamics, self._value, self._work, self._files = dynamics, value, work, work.files
+        self._started = working_time()
+        self._budget = int(min(max(work.seconds * WORK_PER_SECOND, 1), _MOST_MOVES))
+        self._checkpoints = work.files.load_checkpoints()
+        self._written: Written = {}
+        for checkpoint in self._checkpoints:
+            self._written |= checkpoint.written
+        self._final: tuple[Encoded, dict[str, float]] | None = None
+
+    def run(self) -> None:
+        work, due = self._work, []
+        for moment in work.times:
+            if moment in self._written and moment not in work.rebuild:
+                work.written[moment] = self._written[moment]
+            else:
+                due.append(moment)
+        if not due:
+            return
+        state = None
+        for moment in due:
+            state = self._latest(state, moment)
+            if not self._reach(state, moment, due[-1]) or not work.is_wanted():
+                break
+            self._write_snapshot(state, moment)
+            if moment != due[-1] and work.must_stop():
+                break
+        else:
+            state = self._latest(state, math.inf)
+        assert state is not None
+        self._save(state)
+
+    def _latest(self, state: State | None, moment: float) -> State:
+        """The most advanced state at hand that has not passed `moment`.
+
+        There is a choice only when a sweep adds times before a checkpoint.
+        """
+        states = [checkpoint.state for checkpoint in self._checkpoints]
+        states = [other for other in states if other.clock <= moment and other is not state]
+        if state is not None:
+            states.insert(0, state)
+        if not states:
+            return self._dynamics.start(self._value, self._files.seed)
+        return max(states, key=lambda state: state.moves)
+
+    def _reach(self, state: State, moment: float, last: float) -> bool:
+        started, clock, kind = working_time(), state.clock, type(self._dynamics.model)
+        while True:
+            reached = self._dynamics.advance(state, moment, self._budget)
+            if state.absorbed:
+                self._work.seconds_left = 0.0
+            elif state.clock > clock and kind not in _warm:
+                # Our clock leaves out Numba's compiling, but not that of other libraries.
+                _warm.add(kind)
+                started, clock = working_time(), state.clock
+            elif state.clock > clock:
+                pace = (working_time() - started) / (state.clock - clock)
+                self._work.seconds_left = pace * max(last - state.clock, 0)
+            if reached or self._work.must_stop():
+                return reached
+
+    def _write_snapshot(self, state: State, moment: float) -> None:
+        snapshots = self._files.snapshots
+        if self._final is None:
+            snapshot = self._dynamics.snapshot(state)
+            chunks, observables = snapshots.encode(snapshot.arrays), snapshot.observables
+            if state.absorbed:
+                self._final = chunks, observables
+        else:
+            chunks, observables = self._final
+        snapshots.write(self._files.index(self._work.times[moment]), chunks)
+        self._written[moment] = self._work.written[moment] = observables
+
+    def _save(self, state: State) -> None:
+        """Checkpoint, now that the snapshots are written, and drop what that makes useless."""
+        if not self._work.is_wanted():
+            return
+        durable = working_time() - self._started > _DURABLE_SECONDS
+        saved = self._files.save_checkpoint(state, self._written, durable=durable)
+        for checkpoint in self._checkpoints:
+            if checkpoint.path != saved and checkpoint.state.moves <= state.moves:
+                checkpoint.path.unlink(missing_ok=True)

@@ -1,0 +1,111 @@
+"""A model's entry in the manifest."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from cidflow.core.axes import Axes, Runs, blocks_of, runs_of
+from cidflow.models.fields import Field
+from cidflow.store.rules import Rules
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the snapshots of a program or of files turn out to be, once one has been read."""
+
+    fields: dict[str, Field]
+    quantization: str
+    options: dict[str, Any]
+    """The options of reading, with nothing left to choose."""
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any]) -> "Form":
+        return cls(fields_from_table(table["fields"]), table["quantization"], table["options"])
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """All that a reader needs to know of a model, which it therefore never has to import."""
+
+    kind: str
+    parameters: dict[str, Any]
+    fields: dict[str, Field]
+    """Empty until the `Form` is known."""
+    observables: dict[str, str]
+    time_unit: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Like the parameters they may not change, but they are no coordinates."""
+    rules: Rules | None = None
+    rebuildable: bool = True
+    """Whether a lost snapshot can be made again."""
+    form: Form | None = None
+    particles: int | None = 0
+    """The most in any snapshot so far. None where each has one chunk of them, as in format 1."""
+    axes: Axes = field(default_factory=Axes)
+    """The axes of the model's snapshots, in stored order."""
+    requests: tuple[Axes, ...] = ()
+    """The blocks of points that sweeps have asked for; together they may not fill the axes."""
+
+    def with_request(self, axes: Axes) -> "StoredModel":
+        if any(request.covers(axes) for request in self.requests):
+            return self
+        kept = tuple(request for request in self.requests if not axes.covers(request))
+        return dataclasses.replace(self, axes=self.axes.extended(axes), requests=(*kept, axes))
+
+    def with_runs(self, added: Runs, withdrawn: Runs) -> "StoredModel":
+        runs = runs_of(self.requests)
+        for run, times in withdrawn.items():
+            runs.get(run, set()).difference_update(times)
+        for run, times in added.items():
+            runs.setdefault(run, set()).update(times)
+        seen = Axes(
+            tuple(sorted({value for value, _ in runs})),
+            tuple(sorted(set().union(*runs.values()))),
+            tuple(sorted({seed for _, seed in runs})),
+        )
+        return dataclasses.replace(self, axes=self.axes.extended(seen), requests=blocks_of(runs))
+
+    def with_form(self, form: Form) -> "StoredModel":
+        return dataclasses.replace(self, fields=form.fields, form=form)
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """Of a field in a stack of snapshots, where particles are padded to the most."""
+        form = self.fields[name]
+        if form.dims[0] != "particle" or self.particles is None:
+            return form.shape
+        return (max(self.particles, 1), *form.shape[1:])
+
+    def to_table(self, control: str) -> dict[str, Any]:
+        """All but the kind, the parameters and the axes, which the manifest's ``sweep`` has."""
+        table = dataclasses.asdict(dataclasses.replace(self, requests=()))
+        for key in ("kind", "parameters", "axes"):
+            del table[key]
+        if self.rules:
+            del table["rules"]["unlike_stored"]
+        return {**table, "requests": [request.named(control) for request in self.requests]}
+
+    @classmethod
+    def from_tables(
+        cls, sweep: dict[str, Any], table: dict[str, Any], control: str
+    ) -> "StoredModel":
+        return cls(
+            sweep["kind"],
+            {k: value for k, value in sweep.items() if k not in ("kind", control, "time", "seed")},
+            fields_from_table(table["fields"]),
+            table["observables"],
+            table["time_unit"],
+            table.get("settings", {}),
+            Rules(**table["rules"]) if table.get("rules") else None,
+            table.get("rebuildable", True),
+            Form.from_table(table["form"]) if table.get("form") else None,
+            table.get("particles"),
+            Axes.from_named(sweep, control),
+            tuple(Axes.from_named(request, control) for request in table["requests"]),
+        )
+
+
+def fields_from_table(table: dict[str, Any]) -> dict[str, Field]:
+    return {
+        name: Field(tuple(form["dims"]), tuple(form["shape"]), form["dtype"], form["attrs"])
+        for name, form in table.items()
+    }

@@ -1,0 +1,85 @@
+"""One model's snapshots on disk.
+
+A grid is one chunk. Particles fill as many chunks as they need, and end with a row of NaN, so a
+lost chunk shows however many there were.
+"""
+
+import itertools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cidflow.core.jit import Array
+from cidflow.models.fields import Field, is_per_particle
+from cidflow.store.chunks import Chunks, Index
+from cidflow.store.entries import StoredModel
+from cidflow.store.layout import snapshot_chunks
+
+Encoded = dict[tuple[str, int], bytes]
+"""A snapshot as it lies on disk: the chunks of each field, numbered."""
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """An index is that of a control value, a time and a seed on the model's own axes."""
+
+    root: Path
+    label: str
+    fields: dict[str, Field]
+    single: bool = False
+    """Whether particles have one chunk, which may be full, as in format 1."""
+
+    @classmethod
+    def of(cls, root: Path, label: str, model: StoredModel) -> "Snapshots":
+        return cls(root, label, model.fields, model.particles is None)
+
+    def encode(self, arrays: Mapping[str, Array]) -> Encoded:
+        encoded = {}
+        for name, form in self.fields.items():
+            pieces = [arrays[name]]
+            if is_per_particle(form):
+                count = 1 if self.single else len(arrays[name]) // form.shape[0] + 1
+                padded = np.full((count * form.shape[0], *form.shape[1:]), np.nan)
+                padded[: len(arrays[name])] = arrays[name]
+                pieces = np.split(padded, count)
+            for number, piece in enumerate(pieces):
+                encoded[name, number] = self.chunks(name).encode(piece)
+        return encoded
+
+    def decode(self, snapshot: Encoded) -> dict[str, Array]:
+        """The arrays, with no padding."""
+        pieces: dict[str, list[Array]] = {}
+        for (name, _), data in snapshot.items():
+            pieces.setdefault(name, []).append(self.chunks(name).decode(data)[0, 0, 0])
+        arrays = {name: np.concatenate(own) if own[1:] else own[0] for name, own in pieces.items()}
+        if "positions" in arrays:
+            count = np.count_nonzero(~np.isnan(arrays["positions"][:, 0]))
+            arrays |= {n: a[:count] for n, a in arrays.items() if is_per_particle(self.fields[n])}
+        return arrays
+
+    def path(self, index: Index, name: str, number: int = 0) -> Path:
+        chunks = self.chunks(name)
+        return chunks.folder / chunks.name((*index, number))
+
+    def write(self, index: Index, snapshot: Encoded) -> None:
+        for (name, number), data in snapshot.items():
+            self.chunks(name).write((*index, number), data)
+
+    def read(self, index: Index, names: Collection[str] | None = None) -> Encoded:
+        """Raises DamagedChunk unless each of the fields, by default all, is intact."""
+        names = self.fields if names is None else names
+        ragged = [name for name in names if is_per_particle(self.fields[name])]
+        snapshot = {(n, 0): self.chunks(n).read(index) for n in names if n not in ragged}
+        for number in itertools.count() if ragged else ():
+            for name in dict.fromkeys(["positions", *ragged]):
+                snapshot[name, number] = self.chunks(name).read((*index, number))
+            if self.single or np.isnan(
+                self.chunks("positions").decode(snapshot["positions", number]).flat[-1]
+            ):
+                break
+        return snapshot
+
+    def chunks(self, name: str) -> Chunks:
+        return snapshot_chunks(self.root, self.label, name, self.fields[name])
