@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint format bench reproduce clean
+.PHONY: demo test test-slow lint format bench reproduce clean
 
 demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
@@ -10,7 +10,10 @@ demo: .venv/.product
 
 # Many tests mostly wait for a cluster, so three processes suit two cores.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile -m "not slow" $(ARGS)
+
+test-slow: .venv/.dev
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile -m slow $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

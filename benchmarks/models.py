@@ -9,7 +9,7 @@ from benchmarks import plain
 from benchmarks.inputs import advanced, start
 from benchmarks.lammps_abp import copy_to_lammps
 from benchmarks.timing import Row, best_times
-from cidflow.models import Abp, Clg, Manna, RandOrg
+from cidflow.models import Abp, Clg, Manna, Potts, RandOrg, Vicsek
 from cidflow.models.streams import new_stream
 
 MOVES = 2**22
@@ -65,9 +65,38 @@ def abp() -> Row:
     return Row("ABP step, φ = 0.5", "LAMMPS", ours * scale, min(theirs) * scale, "ns/disk")
 
 
+def potts() -> Row:
+    model, cycles, stream = Potts(size=256), 32, new_stream()
+    temperature = 1 / math.log(1 + math.sqrt(model.q))
+    state = advanced(model, start(model, temperature, 0), 100)
+    spins, bond = state.arrays["spins"].copy(), -math.expm1(-1 / temperature)
+    times = best_times(
+        lambda: advanced(model, state, state.clock + cycles),
+        lambda: plain.potts(spins, model.q, bond, stream, cycles),
+        repeats=9,
+    )
+    each = (t * 1e9 / cycles / spins.size for t in times)
+    return Row("Potts cycle, q = 3, 256², at Tc", PLAIN, *each, "ns/site")
+
+
+def vicsek() -> Row:
+    model, cycles, stream = Vicsek(), 200, new_stream()
+    state = advanced(model, start(model, 0.45, 0), 500)
+    points = state.arrays["points"].copy()
+    times = best_times(
+        lambda: advanced(model, state, state.clock + cycles),
+        lambda: plain.vicsek(points, model.size, model.speed, 0.45, stream, cycles),
+        repeats=9,
+    )
+    each = (t * 1e9 / cycles / model.particles for t in times)
+    return Row("Vicsek cycle, 2048 points, η = 0.45", PLAIN, *each, "ns/point")
+
+
 def rows() -> Iterator[Row]:
     yield lattice(Manna(size=256), 0.72)
     yield lattice(Manna(size=1024), 0.72)
     yield lattice(Clg(), 0.6)
     yield randorg()
+    yield potts()
+    yield vicsek()
     yield abp()

@@ -22,7 +22,9 @@ def bare_run(model: Model, value: float, seed: int, times: tuple[float, ...]) ->
 def bare_pool(sweep: cidflow.Sweep, chunk: int) -> None:
     (part,) = sweep._plan.parts
     axes = part.axes
-    runs = [(part.model, v, s, axes.times) for v in reversed(axes.controls) for s in axes.seeds]
+    runs = [
+        (part.source.model, v, s, axes.times) for v in reversed(axes.controls) for s in axes.seeds
+    ]
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         pool.starmap(bare_run, runs, chunk)
 

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster, get_task_stream
 import cidflow
 from cidflow.core.jit import Array
 from cidflow.engine.driver import Driver
-from cidflow.engine.schedule import Task
-from cidflow.engine.tasks import Report, Slice
+from cidflow.engine.queues import Task
+from cidflow.engine.tasks import Report, SliceOrder
 
 THREADS = 500
 DENSITIES, SEEDS, TIMES = 246, 6, 60
@@ -48,7 +48,9 @@ def paper_shape(nap: float, seeds: int = SEEDS, times: int = TIMES) -> cidflow.S
 
 def instant_report(task: Task) -> Report:
     values = (
-        {"woke": 0.0} if isinstance(task.order, Slice) else {"cid": 1, "cid_raw": 1, "factors": 1}
+        {"woke": 0.0}
+        if isinstance(task.order, SliceOrder)
+        else {"cid": 1, "cid_raw": 1, "factors": 1}
     )
     return Report(dict.fromkeys(task.order.times, values))
 

@@ -1,8 +1,10 @@
 """What several test modules need."""
 
 import contextlib
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -132,3 +134,50 @@ def running_cli(*arguments, **options):
                 process.wait(30)
             finally:
                 process.kill()
+
+
+def toy_table(*options, **keys):
+    """The table of a sweep for the program that is not reproducible."""
+    script = PROJECT / "tests/sources/toy_program.py"
+    return {
+        "kind": "command",
+        "command": [sys.executable, "-S", str(script), "{start}", "{stop}", "x={noise}", *options],
+        "restart": ["history.txt"],
+        "output": "grid.txt",
+        **keys,
+    }
+
+
+def assert_one_trajectory(store, label):
+    """In each run of the toy program, every snapshot goes on from the last, and has its own CID."""
+    stack = cidflow.open_snapshots(store, label).load(scheduler="synchronous")
+    results = (
+        cidflow.open_results(store)
+        .cid.sel(model=label)
+        .sel(stack.done.reset_coords(drop=True).coords)
+    )
+    assert stack.done.all()
+    earlier, later = stack.grid.values[:, :-1], stack.grid.values[:, 1:]
+    assert ((earlier == later) | (earlier == 0)).all()
+    assert (earlier != later).any(axis=(-1, -2)).all()
+    assert (cidflow.cid(stack.grid, dims=("y", "x")) == results).all()
+
+
+def write_sweep(folder, models, **keys):
+    def text(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f'"{key}" = {text(item)}' for key, item in value.items()) + "}"
+        return json.dumps(value, ensure_ascii=False)
+
+    lines = [f"{key} = {text(value)}" for key, value in {**keys, "models": models}.items()]
+    (folder / "sweep.toml").write_text("\n".join(lines))
+    return folder / "sweep.toml"
+
+
+def melting_file(folder):
+    """The LAMMPS example, at two densities and short times."""
+    sweep = shutil.copytree(PROJECT / "notebooks/melting", folder / "melting") / "sweep.toml"
+    text = re.sub(r"(?m)^density = .*", "density = [0.7, 1.05]", sweep.read_text())
+    text = re.sub(r"(?m)^time = .*", "time = [0, 200, 400, 600, 800, 1000]", text)
+    sweep.write_text(text.replace("seed = 2", "seed = 1"))
+    return sweep

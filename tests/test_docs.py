@@ -12,18 +12,30 @@ from tests.helpers import PROJECT, code_blocks, drive
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 RUN = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("method", "sweeps", "store", "analysis", "own-data")),
+    *(
+        f"docs/{name}.md"
+        for name in (
+            "method",
+            "sweeps",
+            "store",
+            "analysis",
+            "own-data",
+            "own-model",
+            "measurements",
+        )
+    ),
 ]
 
 
 @pytest.mark.parametrize("page", RUN)
+@pytest.mark.slow
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "sweeps" not in page:
         models = [Manna(size=16), RandOrg(size=8)]
         drive(cidflow.Sweep(models, density=[0.6, 0.7], time=[0, 5], seed=2), tmp_path / "out.zarr")
     shutil.copy(PROJECT / "tests/readers/data/flat-x.dump", "run.dump.gz")
-    blocks, names = code_blocks(page, "python"), {"cidflow": cidflow}
+    blocks, names = code_blocks(page, "python"), {"cidflow": cidflow, "__name__": "__main__"}
     assert blocks
     for block in blocks:
         exec(block, names)
@@ -36,6 +48,22 @@ def test_the_sweep_file_example(tmp_path):
         "manna-size-128",
         "ring",
     ]
+
+
+@pytest.mark.parametrize(
+    ("page", "block", "labels"),
+    [
+        ("sweeps", 1, ["abp"]),
+        ("own-program", 0, ["mine-rho-0.7", "mine-rho-0.8"]),
+        ("own-data", 0, ["lab"]),
+    ],
+)
+def test_the_other_sweep_files(tmp_path, page, block, labels):
+    (tmp_path / "runs/eta0.2").mkdir(parents=True)
+    for name in ("in.lj", "runs/eta0.2/seed1.dump"):
+        (tmp_path / name).touch()
+    (tmp_path / "sweep.toml").write_text(code_blocks(f"docs/{page}.md", "toml")[block])
+    assert list(cidflow.Sweep.load(tmp_path / "sweep.toml").models) == labels
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

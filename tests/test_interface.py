@@ -1,5 +1,7 @@
 """Every name and flag here is a promise. Add to the lists with care, and never take away."""
 
+import operator
+
 import typer
 
 import cidflow
@@ -13,7 +15,7 @@ NAMES = {
     ),
     "analysis": (
         "correlation_length critical_exponents effective_rate export extrapolate "
-        "local_cid number_variance ordering_gap pair_correlation refine relative_cid "
+        "local_cid number_variance ordering_gap pair_correlation phase_diagram refine relative_cid "
         "relaxation_times structure_factor transitions"
     ),
     "exact": (
@@ -22,37 +24,46 @@ NAMES = {
     ),
     "models": (
         "Abp Bernoulli Clg ClgAbsorbing ClgActive CustomModel Deterministic HardDisks "
-        "Ising Manna RandOrg"
+        "Field Ising Manna Model Potts RandOrg Snapshot State Vicsek streams"
     ),
-    "plots": ("cid_curves compare overview preview relaxation_curves slowing_down snapshot"),
+    "models.streams": "below draw load save uniform uniforms",
+    "plots": (
+        "cid_curves compare overview phase_diagram preview relaxation_curves slowing_down snapshot"
+    ),
     "sequences": (
         "baum_sweet dragon ehrenfeucht_mycielski fibonacci_word periodic pi_digits "
         "rudin_shapiro thue_morse"
     ),
 }
 FLAGS = {
-    "run": ("--store --workers --scheduler --cluster --slice-seconds --refine --dry-run"),
+    "run": (
+        "--store --workers --scheduler --cluster --slice-seconds --refine --dry-run "
+        "--replace --accept-change"
+    ),
     "presets": (""),
-    "remeasure": ("--estimator --scan --bins --workers --scheduler --cluster"),
+    "remeasure": (
+        "--estimator --scan --bins --workers --scheduler --cluster --field --sectors "
+        "--levels --limits --given-occupancy --function --name --replace --accept-change"
+    ),
     "status": ("--json --verify"),
     "measure": (
         "--estimator --scan --json --output -o --preview --threshold --levels --as-is "
         "--bins --bin-size --species --box --periodic --no-periodic --format --dimensions "
         "--key --channel --frame-column --workers --scheduler --store --model --density "
-        "--temperature --seed --time"
+        "--temperature --seed --time --control --values --sectors --limits"
     ),
-    "plot": ("--output -o"),
-    "analyze": ("--json"),
+    "plot": ("--output -o --variable --over"),
+    "analyze": ("--json --variable"),
     "export": ("--output -o"),
     "serve": ("--workers --cluster"),
-    "submit": ("--store --slice-seconds"),
+    "submit": ("--store --slice-seconds --replace --accept-change"),
     "cancel": (""),
 }
 
 
 def test_public_names():
     for module, names in NAMES.items():
-        namespace = getattr(cidflow, module) if module else cidflow
+        namespace = operator.attrgetter(module)(cidflow) if module else cidflow
         assert set(namespace.__all__) == set(names.split())
         assert all(hasattr(namespace, name) for name in namespace.__all__)
 

@@ -10,6 +10,8 @@ from cidflow import Sweep
 from cidflow.sweep.presets import preset_names
 from tests.helpers import PROJECT, drive
 
+pytestmark = pytest.mark.slow
+
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
 SMALL = {"manna": 24, "randorg": 10, "hard-disks": 10, "abp": 6}
 

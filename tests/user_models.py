@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.models import CustomModel
+import cidflow
+from cidflow.models import CustomModel, Field
 
 
 class Walkers(CustomModel):
@@ -63,3 +64,44 @@ class Fragile(Walkers):
                 os.kill(os.getpid(), signal.SIGKILL)
             raise ZeroDivisionError("<b>on purpose</b>")
         super().cycle(state, rng)
+
+
+class Swarm(CustomModel):
+    """Particles in a box that depends on the control, with every kind of field."""
+
+    control = "stretch"
+    control_description = "stretch <λ>"
+    control_unit = "$m$"
+    time_unit = "steps"
+    density: float = 0.5
+    observables = {"temperature": "mean square speed"}
+    shape = (4, 6)
+
+    def snapshot_fields(self):
+        return {
+            "positions": Field.positions(most=5),
+            "velocities": Field.per_particle("velocity", vector=True),
+            "charges": Field.per_particle("charge"),
+            "phases": Field.grid((3, 3), "phase", float),
+        }
+
+    def start(self, stretch, rng):
+        return {"box": np.array([6.0, 4.0]) + stretch, "points": rng.random((5, 5)) * 4}
+
+    def cycle(self, state, rng):
+        state["points"] = np.vstack([state["points"], rng.random(5) * 4])
+
+    def observe(self, state):
+        points, box = state["points"], state["box"]
+        return {
+            "grid": cidflow.quantize(points[:, :2], box, (6, 4)),
+            "positions": points[:, :2],
+            "box": box,
+            "velocities": points[:, 2:4] - 2,
+            "charges": points[:, 4],
+            "phases": points[:3, :3],
+            "temperature": np.mean((points[:, 2:4] - 2) ** 2),
+        }
+
+    def mark_active(self, arrays):
+        return arrays["charges"] > 2

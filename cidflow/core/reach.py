@@ -65,7 +65,8 @@ class Reach:
             self._waiting.append(("its code", root))
         while self._waiting:
             name, value = self._waiting.pop()
-            if (name, id(value)) not in self._seen:
+            empty = type(value) in (dict, list, set) and not value  # a cache, as yet unused
+            if not empty and (name, id(value)) not in self._seen:
                 self._seen[name, id(value)] = value  # kept alive, so that its id is not used again
                 self._found[name].add(_digest(self._describe(value, ())))
 

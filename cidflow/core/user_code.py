@@ -17,6 +17,8 @@ from cidflow.core.reach import Reach, is_installed
 
 _loaded: dict[str, tuple[Path, bytes]] = {}
 """The user's modules that `load` imported, each with its file and what that held."""
+_added: set[str] = set()
+"""The folders that it has put on the path."""
 
 
 def load(name: str, folder: Path | None = None) -> Any:
@@ -25,13 +27,9 @@ def load(name: str, folder: Path | None = None) -> Any:
     One that has been edited since an earlier call is imported again.
     """
     module, _, attribute = name.partition(":")
-    package = module.partition(".")[0]
-    places = [place for place in (folder, Path.cwd()) if place]
-    home = next(
-        (p for p in places if (p / f"{package}.py").exists() or (p / package).is_dir()), None
-    )
+    home = next((place for place in (folder, Path.cwd()) if place and _holds(place, module)), None)
     if home is not None:
-        _prefer(home, package)
+        _prefer(home)
     if any(_content(path) != content for path, content in _loaded.values()):
         _forget()
     before = set(sys.modules)
@@ -47,18 +45,21 @@ def load(name: str, folder: Path | None = None) -> Any:
                 _loaded[new] = path, _content(path)
 
 
-def _prefer(home: Path, package: str) -> None:
-    """Put `home` on the path, ahead of any other sweep's folder that has a module of this name."""
-    rivals = [
-        entry
-        for entry in sys.path
-        if entry != str(home) and package in _loaded and _loaded[package][0].is_relative_to(entry)
-    ]
-    if rivals and not _loaded[package][0].is_relative_to(home):
-        _forget()
-        sys.path.insert(sys.path.index(rivals[0]), str(home))
-    elif str(home) not in sys.path:
+def _prefer(home: Path) -> None:
+    """Put `home` last on the path, and take off the folders of other sweeps that it would rival."""
+    for name, (path, _) in list(_loaded.items()):
+        if _holds(home, name) and not path.is_relative_to(home):
+            _forget()
+            sys.path[:] = [entry for entry in sys.path if entry not in _added]
+            break
+    if str(home) not in sys.path:
         sys.path.append(str(home))
+        _added.add(str(home))
+
+
+def _holds(folder: Path, module: str) -> bool:
+    package = module.partition(".")[0]
+    return (folder / f"{package}.py").exists() or (folder / package).is_dir()
 
 
 def _forget() -> None:

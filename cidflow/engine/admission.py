@@ -101,6 +101,8 @@ def _warn_of_twins(plan: Plan, manifest: Manifest, done: Array) -> None:
     planned = {part.label: part.axes for part in plan.parts}
     pairs: dict[frozenset[str], tuple[str, str, int]] = {}
     for label, axes in planned.items():
+        if not axes.times:  # Its points are not known yet.
+            continue
         left = ~done[block(manifest, label, axes)]
         for other in (o for o in identities if o != label and identities[o] == identities[label]):
             theirs = planned.get(other, manifest.models[other].axes)

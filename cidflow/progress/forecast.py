@@ -34,7 +34,11 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
     if root is not None:
         extension = extension_for(root, plan.request())
         done = ResultsTable(root, extension.after).done
-        for part in (part for part in plan.parts if part.label not in extension.dropped_models):
+        for part in (
+            part
+            for part in plan.parts
+            if part.axes.times and part.label not in extension.dropped_models
+        ):
             missing[part.label] = ~done[block(extension.after, part.label, part.axes)]
     return [_forecast(part, missing[part.label], plan.measurements) for part in plan.parts]
 

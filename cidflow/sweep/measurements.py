@@ -52,10 +52,11 @@ class Compression:
     @property
     def attrs(self) -> dict[str, Any]:
         words = ", ".join(self._differences(" ")) or "lz77"
+        title = f"CID of {self.field}" if self.field else f"CID ({words})"
         units = {"units": "bits/occupied bin"} if self.given_occupancy else {}
         # netCDF has no booleans for attributes.
         flag = {"given_occupancy": 1} if self.given_occupancy else {}
-        return {"long_name": f"CID ({words})", **units, **self.table(), **flag}
+        return {"long_name": title, **units, **self.table(), **flag}
 
     def table(self) -> dict[str, Any]:
         settings = {**vars(self), **(vars(self.grading) if self.grading else {}), "grading": None}

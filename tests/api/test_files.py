@@ -123,3 +123,30 @@ def test_a_missing_frame_leaves_a_gap_and_other_bins_a_warning(tmp_path):
 def test_an_unknown_option(path):
     with pytest.raises(InputError, match='did you mean "bin_size"'):
         cidflow.measure_files(path, binsize=3)
+
+
+@pytest.mark.parametrize(
+    ("data", "times"),
+    [
+        (STACK, range(7)),
+        (list(STACK), range(7)),
+        (
+            xr.DataArray(STACK, {"time": np.arange(7) / 2}, ("time", "y", "x")).transpose(
+                "y", "x", "time"
+            ),
+            np.arange(7) / 2,
+        ),
+    ],
+)
+def test_arrays_are_imported_under_any_control(tmp_path, data, times):
+    results = cidflow.import_files(data, tmp_path, model="mine", noise=0.1 + 0.2).squeeze()
+    assert (results.noise.item(), results.time.values.tolist()) == (0.3, list(times))
+    assert results.cid.values.tolist() == [cidflow.cid(frame) for frame in STACK]
+
+
+def test_a_control_from_the_command_line_and_a_misspelt_option(command, path, tmp_path):
+    labels = ("--store", tmp_path / "out.zarr", "--model", "lab", "--dimensions", 2)
+    assert command("measure", path, *labels, "--control", "pH=7.5")[0] == 0
+    assert cidflow.open_results(tmp_path / "out.zarr").pH.values.tolist() == [7.5]
+    with pytest.raises(InputError, match="give the run's density"):
+        cidflow.import_files(STACK, tmp_path / "other.zarr", model="lab", treshold=3)

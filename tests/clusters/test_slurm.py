@@ -19,11 +19,15 @@ from tests.helpers import (
     PROJECT,
     assert_same_store,
     assert_undisturbed,
+    drive,
+    melting_file,
     running_cli,
     sleepy_file,
     snapshots_done,
     wait_for,
 )
+
+pytestmark = pytest.mark.slow
 
 DEPLOY = PROJECT / "deploy"
 LOOPBACK = 'interface = "lo"\n'
@@ -85,6 +89,18 @@ def test_jobs_that_are_cancelled_again_and_again_change_no_bit(tmp_path):
     assert cancelled >= 6
     assert "Traceback" not in errors
     assert_undisturbed(store, sweep)
+
+
+def test_lammps_survives_a_cancelled_job(tmp_path):
+    sweep, store = melting_file(tmp_path), tmp_path / "out.zarr"
+    arguments = ("--store", store, "--cluster", cluster_file(tmp_path), "--slice-seconds", 0.5)
+    with running_cli("run", sweep, *arguments) as driver:
+        wait_for(lambda: snapshots_done(store) >= 2)
+        call("scancel", *queue())
+        errors = driver.communicate(timeout=200)[1]
+    assert driver.returncode == 0, errors
+    drive(cidflow.Sweep.load(sweep), tmp_path / "calm.zarr")
+    assert_same_store(store, tmp_path / "calm.zarr")
 
 
 def test_the_shipped_file_asks_for_no_more_jobs_than_the_work_needs(small, reference, tmp_path):

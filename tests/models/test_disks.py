@@ -131,7 +131,7 @@ def test_free_active_particles_have_the_exact_mean_square_displacement():
     state = start(model, 0.1, 0)
     origin = centres(model, state, 0)
     for t in (1, 5, 40):
-        squares = (nearest_image(centres(model, state, t) - start, model._side) ** 2).sum(axis=1)
+        squares = (nearest_image(centres(model, state, t) - origin, model._side) ** 2).sum(axis=1)
         exact = 2 * (0.5 / 0.2) ** 2 * (0.2 * t - 1 + math.exp(-0.2 * t))
         assert squares.mean() == pytest.approx(exact, abs=3 * stats.sem(squares) + 2e-3 * exact)
 

@@ -23,14 +23,14 @@ def test_clg_agrees_with_a_random_site_simulator(density):
         state = start(model, density, seed)
         origin = advance(model, state, 0).arrays["grid"]
         ours.append(summary(advance(model, state, 3).arrays["grid"], origin))
-        theirs.append(summary(textbook_clg(start, 3, rng), origin))
+        theirs.append(summary(textbook_clg(origin, 3, rng), origin))
     assert_same_means(ours, theirs)
 
 
 @pytest.mark.parametrize(("z_max", "density"), [(1, 0.65), (1, 1.5), (3, 2.6), (1, 9)])
 def test_manna_agrees_with_a_random_site_simulator(z_max, density):
     def summary(heights, origin):
-        pairs = [(heights * np.roll(start, r, axis)).mean() for axis in (0, 1) for r in (1, -1, 2)]
+        pairs = [(heights * np.roll(origin, r, axis)).mean() for axis in (0, 1) for r in (1, -1, 2)]
         edges = [heights[0].mean(), heights[:, -1].mean()]
         return [(heights > z_max).mean(), (heights == 0).mean(), heights.var(), *pairs, *edges]
 
@@ -39,7 +39,7 @@ def test_manna_agrees_with_a_random_site_simulator(z_max, density):
         state = start(model, density, seed)
         origin = advance(model, state, 0).arrays["grid"]
         ours.append(summary(advance(model, state, 3).arrays["grid"], origin))
-        theirs.append(summary(textbook_manna(start, z_max, 3, rng), origin))
+        theirs.append(summary(textbook_manna(origin, z_max, 3, rng), origin))
     assert_same_means(ours, theirs)
 
 

@@ -81,6 +81,8 @@ PINNED = {
     "randorg sequential": ({"size": 12, "update": "sequential"}, 0.5, "9a54904a83401b0d"),
     "abp": ({"size": 12, "dt": 0.1, "v0": 0.5, "nu_r": 0.1}, 0.5, "c8055b1fbe0b1d74"),
     "hard-disks": ({"size": 8}, 0.3, "63fd44a4c272115f"),
+    "potts": ({"size": 16, "q": 5}, 0.85, "7ecd6ef06dff6af2"),
+    "vicsek": ({"size": 8}, 0.4, "3ddce20a3bd9a2ac"),
 }
 
 
@@ -100,3 +102,17 @@ def fingerprint(kind, parameters, value):
     for time in (0, 1, 10):
         digest.update(advance(model, state, time).arrays["grid"].astype("<i2").tobytes())
     return digest.hexdigest()[:16]
+
+
+@pytest.mark.parametrize("v0", [np.linspace(0.05, 0.2, 4)[2:3], [0.15]])
+def test_an_unrounded_parameter_resumes_with_its_bits(tmp_path, v0):
+    """The store and the digest of its extension both came from the first release."""
+    store = shutil.copytree(FIXTURE.with_name("format-1-unrounded.zarr"), tmp_path / "old.zarr")
+    sweep = Sweep({"abp": {"size": 6, "dt": 0.1, "v0": v0}}, density=[0.5], time=[5, 9], seed=2)
+    drive(sweep, store)
+    (label,) = cidflow.open_results(store).model.values
+    assert list(sweep.models) == [label] == ["abp-v0-0.15000000000000002"]
+    stack = cidflow.open_snapshots(store, label)
+    assert hashlib.sha256(stack.grid.values.tobytes()).hexdigest()[:16] == "47522d683559554c"
+    assert list(stack) == ["grid", "positions"]
+    assert verify(store)[0] == []
