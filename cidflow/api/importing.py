@@ -20,7 +20,7 @@ from cidflow.measure.estimators import check_method
 from cidflow.models.fields import Field
 from cidflow.readers.options import Options
 from cidflow.readers.series import Quantized
-from cidflow.sources.outputs import Symbols, grid_field
+from cidflow.sources.outputs import grid_field, storable
 from cidflow.store.entries import StoredModel
 from cidflow.store.extension import Request
 from cidflow.store.importing import Imported, import_run
@@ -85,7 +85,7 @@ def import_files(
     if len(getattr(files, "shape", ())) == 2 and isinstance(time, Sized) and len(time) > 1:
         options.setdefault("dimensions", 1)  # a row for each time
 
-    recipes, symbols = [main, *further.values()], Symbols()
+    recipes, codes = [main, *further.values()], dict[str, int]()
     with tempfile.TemporaryDirectory() as spool:
         snapshots: list[Imported] = []
         first, own_times = None, []
@@ -94,7 +94,8 @@ def import_files(
             first = first or item
             with at(item.place):
                 field = _field(item, first)
-                data = snapshot_chunks(root, model, "grid", field).encode(symbols.encode(item.grid))
+                grid = storable(item.grid, lambda name: codes.setdefault(name, len(codes)))
+                data = snapshot_chunks(root, model, "grid", field).encode(grid)
             (chunk := Path(spool, str(len(snapshots)))).write_bytes(data)
             extra = {name: other.cid for name, other in zip(further, others, strict=True)}
             snapshots.append(Imported(chunk, {**vars(result), **extra}))

@@ -111,7 +111,7 @@ def remeasure(
         str | None, typer.Option("--name", metavar="NAME", help="The variable's name.")
     ] = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="Drop its values if they were measured otherwise.")
+        bool, typer.Option("--replace", help="Drop its stored values first.")
     ] = False,
     accept_change: Annotated[
         bool, typer.Option("--accept-change", help="Keep them though the function has changed.")

@@ -7,6 +7,7 @@ from typing import Any
 
 # These depend on line breaks, or on whether a module was imported in the same notebook cell.
 _IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "PRECALL", "RESUME", "NOT_TAKEN"}
+_FILLING = {"setdefault", "update", "append", "extend", "add"}
 _ALIASES = {"LOAD_METHOD": "LOAD_ATTR"}
 
 
@@ -58,3 +59,17 @@ def chains(code: CodeType) -> Iterator[list[str]]:
         elif instruction.opname not in _IDLE:
             yield from [chain] if chain else ()
             chain = [instruction.argval] if instruction.opname == "LOAD_GLOBAL" else []
+
+
+def altered(code: CodeType) -> set[str]:
+    """The globals that the code assigns to, or whose items it does: caches and counters."""
+    instructions = list(dis.get_instructions(code))
+
+    def start(instruction: dis.Instruction) -> Any:
+        return instruction.positions and instruction.positions[::2]
+
+    targets = {start(i) for i in instructions if i.opname in ("STORE_SUBSCR", "STORE_SLICE")}
+    names = {i.argval for i in instructions if i.opname == "STORE_GLOBAL"}
+    names |= {i.argval for i in instructions if i.opname == "LOAD_GLOBAL" and start(i) in targets}
+    names |= {first for first, *rest in chains(code) if rest[:1] and rest[0] in _FILLING}
+    return names.union(*(altered(c) for c in code.co_consts if isinstance(c, CodeType)))

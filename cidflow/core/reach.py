@@ -14,18 +14,20 @@ import sys
 import sysconfig
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from numbers import Number
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from cidflow.core.bytecode import chains, references, steps
+from cidflow.core.bytecode import altered, chains, references, steps
 
 PYTHON = sys.implementation.cache_tag
 """Digests compare only where this is the same."""
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_DEEPEST = 60
 _WRAPPED = ("py_func", "__wrapped__", "fget", "func", "__func__")
 
 
@@ -41,6 +43,7 @@ def is_installed(file: str | None) -> bool:
 def summary(array: Any) -> tuple[float, float]:
     """A weighted mean of the finite values, in which their order counts, and of their sizes."""
     values = np.nan_to_num(np.asarray(array, np.float64).ravel(), nan=0.5, posinf=0.5, neginf=0.5)
+    values = values.clip(-1e150, 1e150)
     weights = (1 + np.arange(values.size) * math.tau % 1) / max(values.size, 1)
     return float((values * weights).sum()), float((abs(values) * weights).sum())
 
@@ -57,6 +60,7 @@ class Reach:
         self._found: defaultdict[str, set[str]] = defaultdict(set)
         self._waiting: list[tuple[str, Any]] = []
         self._seen: dict[tuple[str, int], Any] = {}
+        self._altered: set[str] = set()
         self._members: dict[str, list[Any]] = {}
         if isinstance(root, type) and entries is not None:
             self._members = self._members_of(root)
@@ -65,15 +69,17 @@ class Reach:
             self._waiting.append(("its code", root))
         while self._waiting:
             name, value = self._waiting.pop()
-            empty = type(value) in (dict, list, set) and not value  # a cache, as yet unused
-            if not empty and (name, id(value)) not in self._seen:
+            if (name, id(value)) not in self._seen:
                 self._seen[name, id(value)] = value  # kept alive, so that its id is not used again
-                self._found[name].add(_digest(self._describe(value, ())))
+                self._found[name].add(_digest(self._describe(value, {}, 0)))
 
     @property
     def digests(self) -> dict[str, str]:
-        """For each name of a function, constant or class that is reached."""
-        return {name: _digest(sorted(self._found[name])) for name in sorted(self._found)}
+        """For each name of a function, constant or class that is reached, and left as it is."""
+        return {
+            name: _digest(sorted(self._found[name]))
+            for name in sorted(self._found.keys() - self._altered)
+        }
 
     def _want(self, names: Iterable[str]) -> None:
         for name in list(names):
@@ -105,16 +111,19 @@ class Reach:
             self.modules.add(module)
         return own
 
-    def _describe(self, value: Any, inside: tuple[int, ...]) -> Any:
-        if id(value) in inside:
-            return "itself"
-        describe = functools.partial(self._describe, inside=(*inside, id(value)))
+    def _describe(self, value: Any, met: dict[int, Any], depth: int) -> Any:
+        """Each object that can change is described once, however many others refer to it."""
+        if id(value) in met or depth > _DEEPEST:
+            return "met before"
+        if not isinstance(value, tuple | frozenset | str | bytes | Number | None):
+            met[id(value)] = value
+        describe = functools.partial(self._describe, met=met, depth=depth + 1)
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float):  # One that was computed may differ in its last bits.
             return f"{value:.12g}"
         if isinstance(value, str | os.PathLike) and os.path.isabs(value):  # noqa: PTH117
-            return "a path"  # A project may be moved.
-        if isinstance(value, str | bytes | int | complex | range | None):
+            return Path(value).name  # A project may be moved.
+        if isinstance(value, str | bytes | Number | range | None):
             return repr(value)
         if isinstance(value, np.ndarray):
             return _describe_array(value)
@@ -142,12 +151,15 @@ class Reach:
             return describe(
                 [steps(value.__code__), value.__defaults__, value.__kwdefaults__, cells]
             )
-        if self._is_own(type(value).__module__):
+        if self._is_own(type(value).__module__) or type(value).__name__.endswith("Namespace"):
             return describe([type(value), getattr(value, "__dict__", None)])
         for holder in (value, getattr(value, "_dispatcher", None)):  # the latter for vectorize
             for name in _WRAPPED:
                 if callable(inner := getattr(holder, name, None)):
                     return describe(inner)
+        if hasattr(value, "__array__"):  # a table, say
+            with contextlib.suppress(Exception):
+                return _describe_array(np.asarray(value))
         return str(getattr(value, "__name__", type(value).__name__))
 
     def _follow(self, function: FunctionType) -> None:
@@ -155,10 +167,12 @@ class Reach:
         for kind, name in references(function.__code__):
             used[kind].add(name)
         self._want(self._members if "getattr" in used["global"] else used["attribute"])
-        values = {name: function.__globals__.get(name) for name in used["global"]}
-        values |= {name: self._imported(name) for name in used["import"]}
+        known = function.__globals__
+        values = {name: known[name] for name in used["global"] if name in known}
+        values |= {name: module for name in used["import"] if (module := self._imported(name))}
+        self._altered |= altered(function.__code__)
         for name, value in values.items():
-            if value is not None and not name.startswith("__"):
+            if not name.startswith("__"):
                 self._enter(name, value, used["attribute"], set())
         for first, *rest in chains(function.__code__):
             if isinstance(module := values.get(first), ModuleType):
@@ -190,8 +204,15 @@ def _filled_cells(function: FunctionType) -> Iterable[Any]:
 
 def _describe_array(array: Any) -> Any:
     if array.dtype.kind == "f":  # Another processor may round a table's entries otherwise.
-        return array.shape, f"{summary(array)[1]:.{9 if array.itemsize > 4 else 3}g}"
-    return array.shape, "objects" if array.dtype.hasobject else _digest(array.tobytes())
+        sizes = (summary(np.maximum(sign * array, 0))[1] for sign in (1, -1))
+        total = summary(array)[1] or 1
+        digits = 9 if array.itemsize > 4 else 3
+        return array.shape, f"{total:.{digits}g}", [round(size / total, digits) for size in sizes]
+    return array.shape, _digest(
+        [v for v in array.flat if isinstance(v, str | Number)]
+        if array.dtype.hasobject
+        else array.tobytes()
+    )
 
 
 def _digest(value: Any) -> str:

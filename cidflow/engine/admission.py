@@ -47,6 +47,14 @@ def admit(
         done = read_variable(root, "done", extension.after.shape)[0]
         for label in extension.dropped_models:
             done[list(extension.after.models).index(label)] = False
+        dropped = {*extension.dropped_models, *extension.dropped_variables}
+        stored = {*extension.before.models, *extension.before.variables}
+        for name in sorted(plan.replace & stored - dropped):
+            warnings.warn(
+                f'"{name}" is not replaced: it is as the store has it, so its results are kept. To '
+                "compute it afresh all the same, give it a new label",
+                stacklevel=3,
+            )
         _check_trajectories(plan, root, extension, done)
         _warn_of_twins(plan, extension.after, done)
     return plan

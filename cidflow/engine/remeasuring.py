@@ -68,8 +68,8 @@ def remeasure(
         Of the variable. By default the function's, or what sets the CID apart: ``cid_raster``,
         ``cid_bins128``, ``cid_headings_sectors4``, ...
     replace, accept_change
-        If the store has a variable of this name that was measured otherwise: whether to drop its
-        values, or to keep them because the change to the function affects none.
+        If the store has a variable of this name: whether to drop its values, or to keep them
+        although the function has changed.
     models
         The labels to measure; by default all that have the fields that it takes.
     client, workers, cluster, progress

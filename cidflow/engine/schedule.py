@@ -65,6 +65,9 @@ class Schedule(TaskQueue):
             self._add(label, [store.manifest.models[label].axes], None)
         if self.unfinished:
             notes.write_remarks(store.root, [])
+        for part in plan.parts:  # An older store may lack a field that its model has gained.
+            if not part.source.fields.keys() <= store.manifest.models[part.label].fields.keys():
+                self._remark(self._objections(part.label))
         self._after_answer()
 
     @property
@@ -136,7 +139,7 @@ class Schedule(TaskQueue):
         self._write_failures()
 
     def _objections(self, label: str) -> list[str]:
-        """For a model whose fields could not be checked beforehand."""
+        """For a model whose stored fields could not be checked with the sweep."""
         fields = self._store.manifest.models[label].fields
         found = {n: fields and m.objection(fields) for n, m in self.plan.measurements.items()}
         return [

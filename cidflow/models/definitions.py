@@ -1,5 +1,6 @@
 """Reading a model's class body, and naming its mistakes in our words rather than Pydantic's."""
 
+import copy
 import difflib
 import inspect
 import warnings
@@ -26,6 +27,10 @@ class Definition(ModelMetaclass):
         for setting in _SETTINGS:  # With or without an annotation, these are no parameters.
             if setting in body and not hasattr(body[setting], "__get__"):
                 annotations[setting] = ClassVar[Any]
+        for base in bases:  # Pydantic would take a hook for the default of a parameter of its name.
+            for key, field in getattr(base, "__pydantic_fields__", {}).items():
+                if hasattr(base, key) and key not in {*body, *annotations}:
+                    annotations[key], body[key] = field.annotation, copy.copy(field)
         written = dict(body)
         try:
             with warnings.catch_warnings():

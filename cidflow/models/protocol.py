@@ -1,5 +1,6 @@
 """How the rest of cidflow speaks to a model: it calls the protocol, and checks each answer."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,18 +10,30 @@ from cidflow.core.axes import Control
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.core.names import check_name
+from cidflow.core.reach import Reach
 from cidflow.models.base import Model, Snapshot, State
 from cidflow.models.custom import CustomModel
 from cidflow.models.fields import Field, completed, conforming
 from cidflow.models.streams import new_stream
 
-RULES = ("shape", "initial_state", "advance", "snapshot", "stream_parameters", "model_post_init")
-CUSTOM_RULES = ("shape", "start", "cycle", "observe", "stream_parameters", "model_post_init")
-"""The members of a class that decide its results, along with whatever they use."""
+_CYCLE = ("start", "cycle", "observe")
 
 
 def is_built_in(model: Model) -> bool:
     return type(model).__module__.startswith("cidflow.")
+
+
+def rules_of(kind: type[Model]) -> Reach:
+    """All the user's code that decides a model's results."""
+    steps = _CYCLE if issubclass(kind, CustomModel) else ("initial_state", "advance", "snapshot")
+    building = ("__init__", "model_post_init", *kind.__pydantic_decorators__.model_validators)
+    return Reach(kind, (*steps, *building, "shape", "stream_parameters", "mark_active"))
+
+
+def given_parameters(model: Model) -> dict[str, Any]:
+    """Those that make the model again. The rest are defaults, or follow from these."""
+    drawn = {name for name, field in type(model).model_fields.items() if field.default_factory}
+    return model.model_dump(include=model.model_fields_set | drawn)
 
 
 def control_of(kind: type[Model]) -> Control:
@@ -39,7 +52,11 @@ class Dynamics:
         self._declared = self._declared_fields()
         self.fields = dict(self._declared)
         # Reading a store imports no user's class, so its marks are stored.
-        if not is_built_in(model) and self._overrides("mark_active"):
+        if (
+            not is_built_in(model)
+            and self._overrides("mark_active")
+            and not self._marks_for_itself()
+        ):
             active = (
                 Field.per_particle("active")
                 if "positions" in self.fields
@@ -57,7 +74,7 @@ class Dynamics:
     def start(self, value: float, seed: int) -> State:
         """The state at time 0 of the run with this control value and seed."""
         model = self.model
-        stream = new_stream(model.kind, model.stream_parameters(), float(value), int(seed))
+        stream = new_stream(model.kind, self._stream_parameters(), float(value), int(seed))
         state = self._class.initial_state(model, value, stream)
         if not isinstance(state, State):
             raise TypeError(f"initial_state must return a State, got {type(state).__name__}")
@@ -88,9 +105,19 @@ class Dynamics:
             arrays = conforming({**arrays, "active": self.model.mark_active(arrays)}, self.fields)
         return Snapshot(arrays, {name: float(shown.observables[name]) for name in names})
 
+    def _marks_for_itself(self) -> bool:
+        """Whether a method of that name is only a helper of the model's own cycle."""
+        kind = type(self.model)
+        named = "arrays" in inspect.signature(kind.mark_active).parameters
+        return not named and "mark_active" in Reach(kind, _CYCLE).digests
+
     def _overrides(self, hook: str) -> bool:
         kind = type(self.model)
         return hook not in kind.model_fields and getattr(kind, hook) is not getattr(Model, hook)
+
+    def _stream_parameters(self) -> dict[str, Any]:
+        own = self._overrides("stream_parameters")
+        return self.model.stream_parameters() if own else self.model.model_dump()
 
     def _as_declared(self) -> dict[str, Field]:
         model = self.model

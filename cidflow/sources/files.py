@@ -14,7 +14,7 @@ from cidflow.core.errors import CidflowError, InputError
 from cidflow.readers.series import Series
 from cidflow.sources.base import Maker, Slice, Source, Survey
 from cidflow.sources.ledger import FileSurvey, Place, Record
-from cidflow.sources.outputs import Symbols, arrays_of, check_bin_size, read_options
+from cidflow.sources.outputs import arrays_of, check_bin_size, read_options
 from cidflow.store.entries import StoredModel
 
 
@@ -78,7 +78,7 @@ def _make(records: list[tuple[Path, Record]], read: dict[str, Any], work: Slice)
 
 def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Slice) -> None:
     """A file is read in one go, since finding its middle again costs as much as reading it."""
-    form, snapshots, symbols = work.files.form, work.files.snapshots, Symbols()
+    form, snapshots = work.files.form, work.files.snapshots
     assert form is not None
     for path, record in sorted(records, key=lambda pair: pair[1].times):
         if work.times.keys().isdisjoint(record.times):
@@ -88,7 +88,7 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
         series, written = Series(path, form.options, warn=work.remarks.append), []
         for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
             item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
-            arrays = arrays_of(item, form, symbols)
+            arrays = arrays_of(item, form)
             check_bin_size(item, read, work.remarks.append)
             if not work.is_wanted():
                 return

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -54,23 +55,26 @@ def form_of(item: Quantized, read: dict[str, Any], positions: bool) -> Form:
     return Form.from_table(json.loads(json.dumps(dataclasses.asdict(form))))
 
 
-class Symbols:
-    """Numbers that fit are stored as they are, and text by a number for each symbol."""
-
-    def __init__(self) -> None:
-        self._codes: dict[str, int] = {}
-
-    def encode(self, grid: Array) -> Array:
-        if grid.dtype.kind in "USTO":
-            names, indices = np.unique(grid.astype(str), return_inverse=True)
-            codes = [self._codes.setdefault(name, len(self._codes)) for name in names.tolist()]
-            grid = np.array(codes)[indices]
-        if not fits_store(grid):
-            raise InputError(f"a store takes symbols within ±{LARGEST_SYMBOL}; give --levels")
-        return grid
+def storable(grid: Array, code: Callable[[str], int]) -> Array:
+    """Numbers that fit are stored as they are, and each symbol of text by its `code`."""
+    if grid.dtype.kind in "USTO":
+        names, indices = np.unique(grid.astype(str), return_inverse=True)
+        if len(set(codes := list(map(code, names.tolist())))) < len(codes):
+            raise InputError("there are too many different words for a store; write numbers")
+        grid = np.array(codes)[indices]
+    if not fits_store(grid):
+        raise InputError(f"a store takes symbols within ±{LARGEST_SYMBOL}; give --levels")
+    return grid
 
 
-def arrays_of(item: Quantized, form: Form, symbols: Symbols) -> dict[str, Array]:
+def _code(symbol: str) -> int:
+    """The same on every worker: a character's own number, or else a negative one from a hash."""
+    if len(symbol) == 1 and ord(symbol) <= LARGEST_SYMBOL:
+        return ord(symbol)
+    return -1 - zlib.crc32(symbol.encode()) % LARGEST_SYMBOL
+
+
+def arrays_of(item: Quantized, form: Form) -> dict[str, Array]:
     with at(item.place):
         shape = form.fields["grid"].shape
         if (item.grid.shape, item.quantization) != (shape, form.quantization):
@@ -78,7 +82,7 @@ def arrays_of(item: Quantized, form: Form, symbols: Symbols) -> dict[str, Array]
                 f"it has shape {item.grid.shape} and {item.quantization}, where the model's other "
                 f"frames have {shape} and {form.quantization}; give it a label of its own"
             )
-        arrays = {"grid": symbols.encode(item.grid)}
+        arrays = {"grid": storable(item.grid, _code)}
     if "positions" not in form.fields:
         return arrays
     frame, binning = item.frame, item.choice

@@ -18,7 +18,7 @@ from cidflow.core.files import copy_whole, digest_of
 from cidflow.readers.series import Series
 from cidflow.sources.base import Slice
 from cidflow.sources.calls import Call
-from cidflow.sources.outputs import Symbols, arrays_of, check_bin_size, form_of
+from cidflow.sources.outputs import arrays_of, check_bin_size, form_of
 from cidflow.sources.templates import filled
 from cidflow.store.entries import Form
 from cidflow.store.legs import Leg, agreed, proposed
@@ -81,10 +81,13 @@ class Program:
                 return
             output = call.folder / filled(self.output, values)
             before, began = _stamp(output), time.monotonic()
+            carried = {name: _stamp(call.folder / name) for name in (last.restart if last else ())}
             call.run(self.timeout, work.is_wanted)
             seconds = (time.monotonic() - began) / (stop - start) if stop > start else 0.0
             self._check_unchanged()
             restart = self._restart_files(call, values, needed=last is not None)
+            if restart and all(_stamp(path) == carried.get(n) for n, path in restart.items()):
+                raise call.failure(f"did not write its restart file {min(restart)} again")
             chunks: dict[Path, bytes] = {}
             frame_time = None
             if stop in work.times:
@@ -171,7 +174,7 @@ class Program:
                 form = work.form = Form.from_table(agreed(folder, dataclasses.asdict(own)))
                 item = item if form == own else None
             item = item or last_frame(form.options)
-            arrays = arrays_of(item, form, Symbols())
+            arrays = arrays_of(item, form)
         except InputError as error:
             raise call.failure(
                 f"wrote an output that cannot be used: {shorten(str(error))}"

@@ -3,7 +3,7 @@
 import functools
 import math
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,8 @@ from cidflow.core.errors import InputError
 from cidflow.core.reach import PYTHON, Reach
 from cidflow.core.user_code import pickled
 from cidflow.models.base import WORK_PER_SECOND, Model, State
-from cidflow.models.custom import CustomModel
 from cidflow.models.fields import Field
-from cidflow.models.protocol import CUSTOM_RULES, RULES, Dynamics, is_built_in
+from cidflow.models.protocol import Dynamics, given_parameters, is_built_in, rules_of
 from cidflow.sources.base import Cost, Maker, Measure, Slice, Source
 from cidflow.store.checkpoints import Written
 from cidflow.store.entries import StoredModel
@@ -38,11 +37,15 @@ class Simulation(Source):
     tried: Rules | None = None
     """Its rules with a trial run, if there has been one."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which holds live functions."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def at(self, value: float) -> tuple[Dynamics, float]:
         """The model of a run, and the value of its own control."""
         if self.fixed is None:
             return self._dynamics, value
-        given = self.model.model_dump(exclude_unset=True)
+        given = given_parameters(self.model)
         return Dynamics(type(self.model)(**{**given, self.control: value})), self.fixed
 
     def check(self, values: tuple[float, ...]) -> None:
@@ -74,11 +77,7 @@ class Simulation(Source):
     @functools.cached_property
     def reach(self) -> Reach | None:
         """None for a built-in model, whose rules never change."""
-        if is_built_in(self.model):
-            return None
-        return Reach(
-            type(self.model), CUSTOM_RULES if isinstance(self.model, CustomModel) else RULES
-        )
+        return None if is_built_in(self.model) else rules_of(type(self.model))
 
     @functools.cached_property
     def packed(self) -> bytes:

@@ -20,7 +20,10 @@ class Request:
     variables: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The attributes of each further measurement."""
     replace: frozenset[str] = frozenset()
-    """Labels and variables whose stored values are to be dropped, if they are of something else."""
+    """Labels and variables whose stored values are to be dropped, if they are of something else.
+
+    Those that were measured from files, or by `remeasure`, are dropped in any case.
+    """
     accept: frozenset[str] = frozenset()
     """Labels and variables whose code may have changed, with their stored values kept."""
 
@@ -45,9 +48,11 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str], bool]
         if (stored := folded.get(label.lower(), label)) != label:  # Some file systems ignore case.
             raise InputError(f'the label "{label}" is too like the store\'s "{stored}"')
         old = manifest.models.get(label)
-        if old and (clash := _clash(label, old, new, label in request.accept)):
-            if label not in request.replace and not is_blank(label):
-                raise InputError(clash)
+        clash = old and _clash(label, old, new, label in request.accept)
+        if clash and label not in request.replace and not is_blank(label):
+            raise InputError(clash)
+        # What was only read from files is cheap to have again, and may need another form.
+        if clash or (old and old.form and old.rebuildable and label in request.replace):
             dropped_models.append(label)
             old = None
         models[label] = _merged(old or dataclasses.replace(new, rules=None), new)
@@ -96,7 +101,7 @@ def _clash(label: str, old: StoredModel, new: StoredModel, accepted: bool) -> st
     def facts(model: StoredModel) -> dict[str, Any]:
         # A model may have gained fields since; its stored snapshots go on without them.
         forms = {
-            "shape" if name == "grid" else f'the field "{name}"': _outline(model, name)
+            f'the field "{name}"': _outline(model, name)
             for name in (old.fields if new.fields else ())
         }
         return {
@@ -128,7 +133,7 @@ def _outline(model: StoredModel, name: str) -> Any:
         return None
     if form.dims[0] == "particle":
         return form.shape[1:], form.attrs.get("box")
-    return form.shape if name == "grid" else (form.shape, form.dtype)
+    return form.shape, form.dtype
 
 
 def _variable_differs(
@@ -145,7 +150,7 @@ def _variable_differs(
         raise InputError(
             f'the store\'s "{name}" was measured with another {keys[0]}. {_ways_on(name, "name")}'
         )
-    return bool(keys)
+    return bool(keys) or (name in request.replace and not request.models)
 
 
 def _check_names(manifest: Manifest) -> None:

@@ -57,10 +57,9 @@ class Rules:
             return dataclasses.replace(self, unlike_stored=False)
         if self.change_from(old):
             return dataclasses.replace(self, accepted=old.accepted + 1)
-        known = old if self.python == old.python else self
         return Rules(
-            known.digests,
-            known.python,
+            self.digests | (old.digests if self.python == old.python else {}),
+            self.python,
             self.value if old.value is None else old.value,
             {**(self.trials if old.value in (None, self.value) else {}), **old.trials},
             old.accepted,

@@ -44,6 +44,7 @@ def _is_blank(root: Path, manifest: Manifest, label: str) -> bool:
         damaged
         or done[list(manifest.models).index(label)].any()
         or any(root.glob(f"snapshots/{label}/grid/c.*"))
+        or any(root.glob(f"checkpoints/{label}/*/*.npz"))
         or has_legs_beyond_the_first(source_folder(root, label))
     )
 

@@ -17,6 +17,7 @@ from cidflow.core.errors import InputError, unknown
 from cidflow.core.names import check_label, check_name
 from cidflow.core.validation import at, checked
 from cidflow.models.base import Model
+from cidflow.models.protocol import given_parameters
 from cidflow.sources.command import OWN_NAMES, Command, CommandTable
 from cidflow.sources.files import Files, FilesTable
 from cidflow.sources.ledger import Place
@@ -73,7 +74,7 @@ def model_parts(
     own = setting.own_axes(table)
     names = {*kind.model_fields, kind.control} - {control}
     table = setting.with_shared(table, names)
-    for key in table.keys() - names:
+    for key in table.keys() - names - {field.alias for field in kind.model_fields.values()}:
         raise InputError(unknown("key", key, [*names, "kind", control, "time", "seed"]))
     if turned and kind.control not in table:
         raise InputError(f"give {kind.control} a value, as the control is now {control}")
@@ -213,11 +214,11 @@ def _combinations(
 
 def _with_exact_defaults(model: Model) -> Model:
     """A default such as 1/3 stays exact, so that naming it is the same as leaving it out."""
-    values, fields = model.model_dump(exclude_unset=True), type(model).model_fields
+    values, fields = given_parameters(model), type(model).model_fields
     for name, value in values.items():
         if isinstance(default := fields[name].default, float) and rounded(default) == value:
             values[name] = default
-    return model if values == model.model_dump(exclude_unset=True) else type(model)(**values)
+    return model if values == given_parameters(model) else type(model)(**values)
 
 
 def _label(family: str, parameters: Mapping[str, Any], listed: Iterable[str]) -> str:

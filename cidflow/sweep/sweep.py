@@ -14,7 +14,7 @@ from cidflow.core.text import read_toml
 from cidflow.core.user_code import pickled
 from cidflow.core.validation import at
 from cidflow.models.base import Model
-from cidflow.models.protocol import control_of
+from cidflow.models.protocol import control_of, given_parameters
 from cidflow.models.registry import MODELS, model_class
 from cidflow.sources.patterns import some
 from cidflow.sources.simulation import Simulation
@@ -254,7 +254,7 @@ def _tables(models: Any, folder: Path, values: Mapping[str, Any]) -> Iterator[_T
     for label, entry in entries:
         check_label(label)
         if isinstance(entry, Model):
-            yield label, type(entry), entry.model_dump(exclude_unset=True)
+            yield label, type(entry), given_parameters(entry)
         elif isinstance(entry, Mapping):
             table = _kept(entry)
             kind = table.pop("kind", label)

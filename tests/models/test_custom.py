@@ -1,4 +1,6 @@
+import copy
 import inspect
+import itertools
 import re
 import subprocess
 import sys
@@ -6,6 +8,7 @@ import sys
 import nbclient
 import nbformat
 import numpy as np
+import pydantic
 import pytest
 
 import cidflow
@@ -144,7 +147,19 @@ def test_a_class_may_use_the_names_of_the_protocol_for_its_own_ends(tmp_path):
         def cycle(self, state, rng):
             self.advance(state, rng)
 
-    drive(Sweep(Older(), density=[0.5], time=[3]), tmp_path)
+        def mark_active(self, sites):
+            return sites > 0
+
+    class Derived(Older):
+        disorder: int = pydantic.Field(default_factory=itertools.count().__next__)
+
+        def observe(self, state):
+            self.mark_active(state["sites"])
+            return super().observe(state)
+
+    sweep = Sweep(model := Derived(), density=[0.5], time=[3])
+    drive(sweep, tmp_path)
+    assert copy.deepcopy(sweep).models == {"derived": model}
     results = cidflow.open_results(tmp_path)
     assert (results.time.units, results.initial_state.item()) == ("cycles", "random")
     assert results.spread.values.item() > 0
@@ -155,8 +170,8 @@ def test_a_user_could_have_written_it(name, tmp_path):
     """A copy of the built-in's file, outside the package, gives the same stack."""
     text = inspect.getsource(MODELS[name])
     assert not re.search(r"(self|cls)\._|def _", text)
-    copy = {**vars(sys.modules[MODELS[name].__module__]), "__name__": "elsewhere"}
-    exec(text, copy)
-    for label, kind in (("ours", MODELS[name]), ("theirs", copy[name.title()])):
+    names = {**vars(sys.modules[MODELS[name].__module__]), "__name__": "elsewhere"}
+    exec(text, names)
+    for label, kind in (("ours", MODELS[name]), ("theirs", names[name.title()])):
         drive(Sweep({name: kind(size=6)}, time=[3], **{kind.control: [0.5]}), tmp_path / label)
     assert_same_store(tmp_path / "ours", tmp_path / "theirs")

@@ -161,7 +161,16 @@ def test_cancelling_on_the_users_cluster_stops_the_program(tmp_path, client):
         ("true", {}, "sh wrote no out.txt"),
         ("touch out.txt", {}, "cannot be used: out.txt: the file is empty"),
         ("echo 0 1 1 0 > out.txt", {"restart": "state"}, "left no restart file state"),
-        ("[ -e out.txt ] || echo 0 1 1 0 > out.txt", {"restart": "out.txt"}, "wrote no out.txt"),
+        (
+            "[ -e out.txt ] || echo 0 1 1 0 > out.txt",
+            {"restart": "out.txt"},
+            "did not write its restart",
+        ),
+        (
+            "[ -e out.txt ] || echo 0 1 1 0 > out.txt; echo > s",
+            {"restart": "*"},
+            "wrote no out.txt",
+        ),
         ("echo 0.1 0.7 0.2 0.9 > out.txt", {}, "give threshold under read"),
     ],
 )

@@ -1,5 +1,6 @@
 """No silent mixing: changed rules are refused, and harmless changes are not."""
 
+import contextlib
 import json
 import shutil
 import subprocess
@@ -13,9 +14,10 @@ import xarray as xr
 
 import cidflow
 from cidflow import InputError, Sweep
+from cidflow.core.reach import Reach
 from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
-from cidflow.models import Manna
+from cidflow.models import Field, Manna
 from tests.helpers import assert_same_store, contents, drive, files_of, write_sweep
 from tests.user_models import Walkers
 
@@ -143,6 +145,57 @@ def test_harmless_edits_change_nothing(project, old, new):
     assert files_of(project.store) == before
 
 
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("None", "0.5"),
+        ("[]", "[1]"),
+        ("types.SimpleNamespace(p=0)", "types.SimpleNamespace(p=0.5)"),
+        ("np.array([1.0, 1.0])", "np.array([1.0, -1.0])"),
+        ("fractions.Fraction(1, 3)", "fractions.Fraction(1, 4)"),
+        ("xr.DataArray([1, 2])", "xr.DataArray([2, 1])"),
+        ("'/data/a.npy'", "'/data/b.npy'"),
+    ],
+)
+def test_a_constant_of_any_kind_counts(one, other):
+    def digests(value):
+        names = {"np": np, "xr": xr}
+        exec(f"import types, fractions\nP = {value}\ndef rule(): return P", names)
+        return Reach(names["rule"]).digests
+
+    assert digests(one) == digests(one)
+    assert digests(one)["P"] != digests(other)["P"]
+
+
+def test_caches_do_not_count_and_a_web_of_objects_is_walked_once():
+    class Site:
+        pass
+
+    sites = [Site() for _ in range(400)]
+    for number, site in enumerate(sites):
+        site.neighbours = [sites[number - step] for step in (1, 20, 380, 399)]
+    names = {"SITES": sites, "A": {}, "B": {}, "C": None}
+    exec("def rule(n):\n global C\n A[n] = C = B.setdefault(n, len(SITES))\n return C", names)
+    before = Reach(names["rule"]).digests
+    names["rule"](3)
+    assert Reach(names["rule"]).digests == before
+    assert "SITES" in before
+
+
+def test_a_wider_grid_or_a_run_that_has_only_begun_is_a_clash(tmp_path):
+    def model(dtype):
+        fields = {"snapshot_fields": lambda self: {"grid": Field.grid((8, 8), "", dtype)}}
+        return type(Walkers)("Typed", (Walkers,), {"__module__": __name__, **fields})()
+
+    with contextlib.closing(
+        Driver(Sweep(model("int16"), density=[1], time=[1e9])._plan, tmp_path, 0.01)
+    ) as driver:
+        task = driver.schedule.next_task()
+        task.function(task.order)
+    with pytest.raises(InputError, match="int16.* there and .*int32"):
+        drive(Sweep(model("int32"), density=[1], time=[1]), tmp_path)
+
+
 def test_the_ways_on(project, tmp_path):
     old = contents(project.store)["mine"]
     project.edit("BIAS = 0.25", "BIAS = 0.9")
@@ -154,7 +207,8 @@ def test_the_ways_on(project, tmp_path):
     drive(project.sweep(seed=2), project.store, replace="mine")
     drive(project.sweep(seed=2), tmp_path / "fresh.zarr")
     assert_same_store(project.store, tmp_path / "fresh.zarr")
-    assert not drive(project.sweep(seed=2), project.store, replace="mine")  # as when resuming
+    with pytest.warns(UserWarning, match="is not replaced"):  # as when resuming
+        assert not drive(project.sweep(seed=2), project.store, replace="mine")
 
 
 def test_replacing_leaves_the_other_models_and_a_store_that_xarray_opens(store, reference):

@@ -116,3 +116,10 @@ def test_an_unrounded_parameter_resumes_with_its_bits(tmp_path, v0):
     assert hashlib.sha256(stack.grid.values.tobytes()).hexdigest()[:16] == "47522d683559554c"
     assert list(stack) == ["grid", "positions"]
     assert verify(store)[0] == []
+
+
+def test_a_field_that_an_old_store_lacks_is_said_to_be_missing(tmp_path):
+    store = shutil.copytree(FIXTURE.with_name("format-1-unrounded.zarr"), tmp_path / "old.zarr")
+    given = {"time": [5], "measurements": {"turns": {"field": "headings", "sectors": 4}}}
+    with pytest.warns(UserWarning, match='turns is not measured .* unknown field "headings"'):
+        drive(Sweep({"abp": {"size": 6, "dt": 0.1, "v0": [0.15]}}, density=[0.5], **given), store)
