@@ -83,7 +83,7 @@ def measure(
         "bins": numbers("--bins", bins),
         "bin_size": bin_size,
         "species": species,
-        "values": values and values.split(","),
+        "values": values,
         "sectors": sectors,
         "limits": numbers("--limits", limits),
         "box": numbers("--box", box),

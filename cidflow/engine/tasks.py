@@ -28,6 +28,10 @@ from cidflow.store.runs import RunFiles
 BUNDLE_SECONDS = 0.15
 
 _LEASE_CHECK_SECONDS = 2.0
+_PLUMBING = tuple(
+    f"cidflow.{name}"
+    for name in ("engine", "sources", "models.protocol", "models.custom", "models.fields")
+)
 _MACHINE_ERRORS = (errno.EIO, errno.ESTALE, errno.EROFS, errno.ENOTCONN)
 
 
@@ -128,7 +132,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
             report.interrupted = True
         except Exception as error:
             explained = type(error) is CidflowError  # A traceback would only hide its message.
-            report.error = str(error) if explained else traceback.format_exc()
+            report.error = str(error) if explained else _traceback(error)
             report.disk_full = is_disk_full(error)
             if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
                 report.unfit = str(error)
@@ -136,6 +140,16 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
         return report
 
     return task
+
+
+def _traceback(error: Exception) -> str:
+    """Without the frames that every task begins with."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith(_PLUMBING):
+        frames = frames.tb_next
+    if isinstance(error, OSError):  # Where that arose is what matters.
+        frames = error.__traceback__
+    return "".join(traceback.format_exception(type(error), error, frames))
 
 
 @_task

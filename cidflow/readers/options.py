@@ -19,6 +19,10 @@ def _as_tuple(value: Any) -> Any:
     return tuple(np.ravel(value).tolist()) if value is not None else None
 
 
+def _as_names(value: Any) -> Any:
+    return _as_tuple(value.split(",") if isinstance(value, str) else value)
+
+
 class Options(pydantic.BaseModel):
     """The options of `cidflow.measure_files`, which describes them."""
 
@@ -33,7 +37,7 @@ class Options(pydantic.BaseModel):
     levels: int | None = pydantic.Field(default=None, ge=2, le=LARGEST_SYMBOL)
     sectors: int | None = None
     limits: Annotated[tuple[float, ...] | None, pydantic.BeforeValidator(_as_tuple)] = None
-    values: Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_tuple)] = None
+    values: Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)] = None
     as_is: bool = False
     bins: Annotated[
         tuple[pydantic.PositiveInt, ...] | None, pydantic.BeforeValidator(_as_tuple)

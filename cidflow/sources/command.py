@@ -1,8 +1,10 @@
 """The user's own program as a source of snapshots: its table, and the files that it is made of."""
 
+import contextlib
 import functools
 import hashlib
 import json
+import modulefinder
 import os
 import sys
 import warnings
@@ -79,6 +81,10 @@ class Command(Source):
         if given.output in {*self._inputs, *self._in_place}:
             raise InputError(f"{given.output} cannot be both an input and the output")
         read_options(given.read)
+        told = [a for a in given.command if self.control in names_in_template(a)]
+        calls = {tuple(filled(a, values | {self.control: v}) for a in told) for v in axes.controls}
+        if told and len(calls) < len(axes.controls):
+            raise InputError(f"the format of {{{self.control}}} writes two of its values alike")
         if sum(time > 0 for time in axes.times) > 1 and not given.restart:
             warnings.warn(
                 "the command names no restart files, so nothing passes from one call to the next, "
@@ -179,9 +185,23 @@ class Command(Source):
                 continue
             if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long argument)
                 found[argument] = path
+                found |= {
+                    f"{argument}: {p.relative_to(path.parent)}": p for p in _imported_by(path)
+                }
             elif number == 0 and not Path(argument).is_absolute():  # Nodes may have other paths.
                 raise InputError(f"the program {path} does not exist")
         return found
+
+
+def _imported_by(script: Path) -> list[Path]:
+    """The modules beside a Python script that it imports, at first or second hand."""
+    if script.suffix != ".py":
+        return []
+    finder = modulefinder.ModuleFinder([str(script.parent)])
+    with contextlib.suppress(Exception):  # A script that cannot be read will say so itself.
+        finder.run_script(str(script))
+    files = (getattr(module, "__file__", None) for module in finder.modules.values())
+    return sorted({Path(file) for file in files if file} - {script})
 
 
 def _is_inside(name: str) -> bool:

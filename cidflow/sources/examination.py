@@ -37,6 +37,13 @@ def examined(
             impure[source.model.kind] = f'"{label}" is not a pure function of its seed: {why}'
         if outcome is None:
             continue
+        if outcome.views:
+            warnings.warn(
+                f'in the state of "{label}", {" and ".join(outcome.views)} share memory. Each is '
+                "copied on its own, so a change to one will not show in the other; make views "
+                "inside cycle",
+                stacklevel=5,
+            )
         assert source.reach is not None
         digests = {k: v for k, v in source.reach.digests.items() if k not in outcome.changing}
         runs = {} if why else {outcome.machine: outcome.steps}

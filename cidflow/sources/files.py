@@ -14,7 +14,7 @@ from cidflow.core.errors import CidflowError, InputError
 from cidflow.readers.series import Series
 from cidflow.sources.base import Maker, Slice, Source, Survey
 from cidflow.sources.ledger import FileSurvey, Place, Record
-from cidflow.sources.outputs import arrays_of, check_bin_size, read_options
+from cidflow.sources.outputs import arrays_of, check_fit, read_options
 from cidflow.store.entries import StoredModel
 
 
@@ -60,7 +60,9 @@ class Files(Source):
             return dataclasses.replace(self, records=runs)
 
         times = self.chosen.get("time")
-        return FileSurvey(self.paths, self.family, times, stored, kin, folder, surveyed)
+        return FileSurvey(
+            self.paths, self.family, times, stored, kin, folder, self.given.folder, surveyed
+        )
 
     def maker(self, value: float, seed: int) -> Maker:
         return functools.partial(_make, self.records[value, seed], read_options(self.given.read))
@@ -89,7 +91,7 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
         for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
             item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
             arrays = arrays_of(item, form)
-            check_bin_size(item, read, work.remarks.append)
+            check_fit(item, read, work.remarks.append)
             if not work.is_wanted():
                 return
             if moment in work.times and moment not in written:

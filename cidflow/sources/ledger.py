@@ -6,6 +6,7 @@ import functools
 import hashlib
 import json
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,8 @@ class Record:
     digest: str
     times: list[float]
     """Of each frame, in the file's order."""
+    name: str = ""
+    """Its path from the sweep's folder."""
 
     def describes_start_of(self, path: Path) -> bool:
         """Whether the file is as it was, or has only grown."""
@@ -52,9 +55,11 @@ class FileSurvey(Survey):
         stored: StoredModel,
         kin: Sequence[StoredModel],
         folder: Path,
+        home: Path,
         surveyed: Callable[[dict[Place, Record]], Source],
     ) -> None:
         self._paths, self._times, self._stored, self._surveyed = paths, times, stored, surveyed
+        self._home = home
         self._file, self._failed = folder / "files.json", set[Place]()
         self._records: dict[Place, Record] = {
             tuple(place): Record(**record) for place, record in read_note(self._file) or ()
@@ -83,6 +88,16 @@ class FileSurvey(Survey):
                 failures[place[:2]] = str(answer)
                 continue
             (record, has_grown), old = answer, self._records.get(place)
+            record = dataclasses.replace(
+                record, name=os.path.relpath(self._paths[place], self._home)
+            )
+            if old and old.name != record.name and not has_grown:
+                self._failed.add(place)
+                failures[place[:2]] = (
+                    f"{record.name} claims a point that the store has from {old.name}; give the "
+                    "model a new label, or --replace it"
+                )
+                continue
             self._records[place] = record
             if old and old.digest == record.digest:
                 continue
@@ -164,7 +179,8 @@ def _times(own: list[float], marks: list[bytes], named: float | None) -> list[fl
     for index, time in enumerate(times):  # A program that is restarted writes a frame again.
         if marks[first.setdefault(time, index)] != marks[index]:
             raise InputError(
-                f"frames {first[time]} and {index} differ, and both are of time {time:g}"
+                f"frames {first[time]} and {index} differ, and both are of time {time:g}; "
+                "delete one, or make them two runs"
             )
     return times
 

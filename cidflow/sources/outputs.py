@@ -14,7 +14,7 @@ from cidflow.core.jit import Array
 from cidflow.core.validation import at
 from cidflow.models.fields import LARGEST_SYMBOL, MAX_SITES, Field, completed, fits_store
 from cidflow.readers.binning import Binning, values_of
-from cidflow.readers.frames import Particles
+from cidflow.readers.frames import Lattice, Particles
 from cidflow.readers.options import parse_options
 from cidflow.readers.series import Quantized
 from cidflow.store.entries import Form
@@ -103,8 +103,15 @@ def arrays_of(item: Quantized, form: Form) -> dict[str, Array]:
     return arrays
 
 
-def check_bin_size(item: Quantized, read: dict[str, Any], warn: Callable[[str], None]) -> None:
-    """A model's grids have one shape, so its bins stretch with the box."""
+def check_fit(item: Quantized, read: dict[str, Any], warn: Callable[[str], None]) -> None:
+    """Warn where the quantization that all of a model's frames share does not suit this one."""
+    frame, grid = item.frame, item.grid
+    if (
+        isinstance(frame, Lattice)
+        and (grid == grid.flat[0]).all()
+        and (frame.values != frame.values.flat[0]).any()
+    ):
+        warn(f"with {item.quantization}, every site of a frame of {item.path.name} has one symbol")
     asked = read.get("bin_size")
     if asked and isinstance(item.choice, Binning) and isinstance(item.frame, Particles):
         sides = np.linalg.norm(item.choice.box(item.frame).edges, axis=1)

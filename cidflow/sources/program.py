@@ -18,7 +18,7 @@ from cidflow.core.files import copy_whole, digest_of
 from cidflow.readers.series import Series
 from cidflow.sources.base import Slice
 from cidflow.sources.calls import Call
-from cidflow.sources.outputs import arrays_of, check_bin_size, form_of
+from cidflow.sources.outputs import arrays_of, check_fit, form_of
 from cidflow.sources.templates import filled
 from cidflow.store.entries import Form
 from cidflow.store.legs import Leg, agreed, proposed
@@ -179,7 +179,7 @@ class Program:
             raise call.failure(
                 f"wrote an output that cannot be used: {shorten(str(error))}"
             ) from None
-        check_bin_size(item, self.read, work.remarks.append)
+        check_fit(item, self.read, work.remarks.append)
         snapshots = dataclasses.replace(work.files.snapshots, fields=form.fields)
         index = work.files.index(work.times[stop])
         chunks = {

@@ -6,6 +6,7 @@ costs the caller nothing, and the caller's random numbers are left alone.
 
 import contextlib
 import hashlib
+import itertools
 import os
 import pickle
 import platform
@@ -16,6 +17,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
@@ -26,6 +28,7 @@ from cidflow.core.clock import working_time
 from cidflow.core.jit import Array
 from cidflow.core.reach import summary
 from cidflow.models.base import State
+from cidflow.models.custom import CustomModel
 from cidflow.models.protocol import Dynamics
 from cidflow.sources.simulation import Simulation, unpacked
 from cidflow.store.rules import Steps
@@ -53,6 +56,8 @@ class Outcome:
     pure: bool = True
     changing: set[str] = field(default_factory=set)
     """The names, such as that of a cache, whose values the model itself changes."""
+    views: tuple[str, ...] = ()
+    """Two arrays of the state of which one is a view of the other."""
     unlike_stored: bool = False
     exact: bool = True
     """Whether the state is all whole numbers, which every processor computes alike."""
@@ -101,6 +106,8 @@ def _try(trial: Trial, outcome: Outcome) -> Outcome:
         if moment and working_time() > deadline:
             break
     outcome.exact = all(array.dtype.kind != "f" or not array.ndim for array in _state(twins[0]))
+    if isinstance(model := dynamics.model, CustomModel):
+        outcome.views = _views(model.start(value, np.random.default_rng(0)))
     after = _digests(simulation)
     outcome.changing = {name for name in before if before[name] != after.get(name)}
     if trial.replay and outcome.pure:
@@ -111,6 +118,17 @@ def _try(trial: Trial, outcome: Outcome) -> Outcome:
 def _digests(simulation: Simulation) -> dict[str, str]:
     reach = Simulation(simulation.model, simulation.control).reach
     return reach.digests if reach else {}
+
+
+def _views(state: dict[str, Any]) -> tuple[str, ...]:
+    """The same array under two names is taken to be meant as a copy."""
+    arrays = [(name, array) for name, array in state.items() if isinstance(array, np.ndarray)]
+    for (first, one), (second, other) in itertools.combinations(arrays, 2):
+        if (one.shape, one.strides) != (other.shape, other.strides) and np.shares_memory(
+            one, other
+        ):
+            return first, second
+    return ()
 
 
 def _state(state: State) -> list[Array]:

@@ -36,8 +36,8 @@ class Extension:
     dropped_variables: tuple[str, ...] = ()
 
 
-def extend(manifest: Manifest, request: Request, is_blank: Callable[[str], bool]) -> Extension:
-    """Raises InputError for a clash. A model that `is_blank` has nothing to lose, and gives way."""
+def extend(manifest: Manifest, request: Request, is_blank: Callable[[str, str], bool]) -> Extension:
+    """Raises InputError for a clash. What `is_blank` has nothing to lose, and gives way."""
     if request.control.name != manifest.control.name:
         raise InputError(
             f"the store is swept over {manifest.control.name}, not {request.control.name}"
@@ -49,7 +49,7 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str], bool]
             raise InputError(f'the label "{label}" is too like the store\'s "{stored}"')
         old = manifest.models.get(label)
         clash = old and _clash(label, old, new, label in request.accept)
-        if clash and label not in request.replace and not is_blank(label):
+        if clash and label not in request.replace and not is_blank("model", label):
             raise InputError(clash)
         # What was only read from files is cheap to have again, and may need another form.
         if clash or (old and old.form and old.rebuildable and label in request.replace):
@@ -64,7 +64,7 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str], bool]
                 raise InputError(f'"{name}" is a measurement in the store; rename the observable')
             variables.setdefault(name, {"long_name": description})
     for name, attrs in request.variables.items():
-        if name in variables and _variable_differs(name, variables[name], attrs, request):
+        if name in variables and _variable_differs(name, variables[name], attrs, request, is_blank):
             dropped_variables.append(name)
         variables[name] = attrs
 
@@ -78,14 +78,15 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str], bool]
     return Extension(manifest, after, tuple(dropped_models), tuple(dropped_variables))
 
 
-def _ways_on(name: str, what: str = "label") -> str:
-    remeasure = "" if what == "label" else "\nFor remeasure, those two are flags that take no name."
+def _ways_on(name: str, what: str = "label", flags: bool = False) -> str:
+    """`remeasure` has one variable, and so takes `flags` in place of its name."""
+    shell, python = ("", "True") if flags else (f" {name}", f'"{name}"')
     return (
         f"Nothing was changed. You can\n"
         f"  - give it a new {what}, and so keep both;\n"
-        f'  - replace its stored results: --replace {name}, or replace="{name}" in Python;\n'
-        f"  - or keep them and go on, if you know that none is affected: --accept-change {name}, "
-        f'or accept_change="{name}".{remeasure}'
+        f"  - replace its stored results: --replace{shell}, or replace={python} in Python;\n"
+        f"  - or keep them and go on, if you know that none is affected: --accept-change{shell}, "
+        f"or accept_change={python}."
     )
 
 
@@ -137,7 +138,11 @@ def _outline(model: StoredModel, name: str) -> Any:
 
 
 def _variable_differs(
-    name: str, old: dict[str, Any], new: dict[str, Any], request: Request
+    name: str,
+    old: dict[str, Any],
+    new: dict[str, Any],
+    request: Request,
+    is_blank: Callable[[str, str], bool],
 ) -> bool:
     """Whether the stored values must go, which the request has then allowed."""
     if {"estimator", "function"}.isdisjoint(old):
@@ -146,10 +151,9 @@ def _variable_differs(
         {"code"} if old.get("python") != new.get("python") or name in request.accept else set()
     )
     keys = [key for key in {**old, **new} if key not in idle and old.get(key) != new.get(key)]
-    if keys and name not in request.replace:
-        raise InputError(
-            f'the store\'s "{name}" was measured with another {keys[0]}. {_ways_on(name, "name")}'
-        )
+    if keys and name not in request.replace and not is_blank("variable", name):
+        ways = _ways_on(name, "name", flags=not request.models)
+        raise InputError(f'the store\'s "{name}" was measured with another {keys[0]}. {ways}')
     return bool(keys) or (name in request.replace and not request.models)
 
 

@@ -1,6 +1,7 @@
 """A store as its one driver holds it: created or extended for a sweep, and leased."""
 
 import dataclasses
+import functools
 import shutil
 from pathlib import Path
 
@@ -32,13 +33,15 @@ def extension_for(root: Path, request: Request) -> Extension:
     """What granting the request would do, if it can be granted. Nothing is written."""
     before = read_or_blank(root, request.control)
     try:
-        return extend(before, request, lambda label: _is_blank(root, before, label))
+        return extend(before, request, functools.partial(_is_blank, root, before))
     except InputError as error:
         raise InputError(f"{root}: {error}") from None
 
 
-def _is_blank(root: Path, manifest: Manifest, label: str) -> bool:
-    """Whether no run of the model has got anywhere, as when all failed at their start."""
+def _is_blank(root: Path, manifest: Manifest, what: str, label: str) -> bool:
+    """Whether a model or a variable has got nowhere, as when all its runs failed at their start."""
+    if what == "variable":
+        return not any(root.glob(f"results/{label}/c.*"))
     done, damaged = read_variable(root, "done", manifest.shape)
     return not (
         damaged

@@ -74,7 +74,7 @@ def model_parts(
     own = setting.own_axes(table)
     names = {*kind.model_fields, kind.control} - {control}
     table = setting.with_shared(table, names)
-    for key in table.keys() - names - {field.alias for field in kind.model_fields.values()}:
+    for key in table.keys() - names - {one.alias for one in kind.model_fields.values()}:
         raise InputError(unknown("key", key, [*names, "kind", control, "time", "seed"]))
     if turned and kind.control not in table:
         raise InputError(f"give {kind.control} a value, as the control is now {control}")

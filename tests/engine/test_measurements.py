@@ -88,6 +88,8 @@ def test_given_the_occupancy_random_headings_have_their_exact_entropy(tmp_path):
 def test_a_function_runs_once_a_snapshot_and_resumes(store, client, tmp_path):
     log, trigger = tmp_path / "log", tmp_path / "trigger"
     trigger.touch()
+    with pytest.raises(CidflowError, match="must return one number, and gave None"):
+        cidflow.remeasure(store, client, function=lambda s: None, name="highest")
 
     def highest(snapshot):
         if snapshot.density == 0.8 and trigger.exists():

@@ -219,6 +219,16 @@ def test_inputs_are_part_of_the_model_and_opening_runs_nothing(tmp_path, command
     assert contents(store)["mine"].grid.squeeze().values.tolist() == [[0, 1, 1, 0], [1, 1, 0, 0]]
 
 
+def test_a_module_that_the_script_imports_is_part_of_the_model(tmp_path):
+    (tmp_path / "sim.py").write_text("import rule; open('grid.txt', 'w').write(rule.ROW)")
+    (tmp_path / "rule.py").write_text("ROW = '0 1 1 0'")
+    sweep = toy(command=[sys.executable, "sim.py"], folder=tmp_path, time=[0])
+    drive(sweep, tmp_path / "out.zarr")
+    (tmp_path / "rule.py").write_text("ROW = '1 1 0 0'")
+    with pytest.raises(InputError, match=r"a change in sim\.py: rule\.py"):
+        drive(sweep, tmp_path / "out.zarr")
+
+
 def test_what_cannot_be_made_again_is_never_replaced(tmp_path, command):
     drive(toy(time=[0, 2, 4]), tmp_path)
     before, results = files_of(tmp_path), contents(tmp_path)["results"]
@@ -259,6 +269,7 @@ def test_a_damaged_restart_file_is_not_run_from(tmp_path, command):
         ({"output": "../up.txt"}, "must be a name inside the folder"),
         ({"restart": ["/etc/hosts"]}, "must be a name inside the folder"),
         ({"read": {"bin": 3}}, 'did you mean "bins"'),
+        ({"command": ["sim", "{noise:.1f}"], "noise": [0.11, 0.14]}, "two of its values alike"),
         ({"timout": 3}, 'did you mean "timeout"'),
         ({"parameters": {"stop": 3}}, '"stop" cannot name a parameter'),
     ],

@@ -1,6 +1,7 @@
 """A tree of runs as a source."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -183,3 +184,18 @@ def test_values_choices_and_a_measurement_of_what_was_kept(tree):
     with pytest.raises(InputError, match=r"put \{noise\} in the pattern"):
         lab(tree, "runs/eta0.2/seed{seed}.dump")
     assert lab(tree, "runs/eta0.2/seed{seed}.dump", noise=0.2).models
+
+
+def test_another_file_does_not_take_a_stored_point_and_stray_values_are_named(tmp_path):
+    for name, shift in (("a1", 0), ("b1", 1), ("a2", 50)):
+        np.save(tmp_path / name, np.random.default_rng(0).random((8, 8)) + shift)
+    store, read = tmp_path / "out.zarr", {"levels": 4}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        drive(lab(tmp_path, "a{noise}.npy", read=read, noise=[1]), store)
+        before = contents(store)["results"]
+        drive(lab(tmp_path, "b{noise}.npy", read=read), store)
+        assert contents(store)["results"].identical(before)
+        (failure,) = cidflow.Job(store).status().to_dict()["failures"]
+        drive(lab(tmp_path, "a{noise}.npy", read=read), store)
+    assert "b1.npy claims a point that the store has from a1.npy" in failure["traceback"]
+    assert "every site of a frame of a2.npy has one symbol" in str(caught[-1].message)

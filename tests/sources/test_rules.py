@@ -192,7 +192,7 @@ def test_a_wider_grid_or_a_run_that_has_only_begun_is_a_clash(tmp_path):
     ) as driver:
         task = driver.schedule.next_task()
         task.function(task.order)
-    with pytest.raises(InputError, match="int16.* there and .*int32"):
+    with pytest.raises(InputError, match=r"int16.* there and .*int32"):
         drive(Sweep(model("int32"), density=[1], time=[1]), tmp_path)
 
 
@@ -287,6 +287,17 @@ def test_models_that_are_not_pure_get_a_warning(tmp_path):
         admit(sweep, tmp_path)
     assert [str(w.message).split('"')[1] for w in caught] == ["numbered", "clocked", "rare"]
     assert "numpy.random.randint" in str(caught[0].message)
+
+
+class Viewed(Walkers):
+    def start(self, density, rng):
+        state = super().start(density, rng)
+        return {**state, "flat": state["sites"].ravel()}
+
+
+def test_a_view_in_the_state_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="sites and flat share memory"):
+        admit(Sweep(Viewed(), density=[0.5], time=[1]), tmp_path)
 
 
 def test_the_same_model_under_another_label_gets_a_warning(store):
