@@ -13,6 +13,7 @@ from cidflow.core.version import __version__
 if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
     from cidflow.api.cid import cid
+    from cidflow.api.entropy import entropy
     from cidflow.api.importing import import_files
     from cidflow.api.measuring import measure_files
     from cidflow.api.quantize import quantize
@@ -33,6 +34,7 @@ __all__ = [
     "__version__",
     "analysis",
     "cid",
+    "entropy",
     "exact",
     "factorize",
     "flatten",
@@ -54,6 +56,7 @@ _HOMES = {
     "submit": "service.submitting",
     "Sweep": "sweep.sweep",
     "cid": "api.cid",
+    "entropy": "api.entropy",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",
     "import_files": "api.importing",

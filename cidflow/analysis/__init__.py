@@ -2,10 +2,12 @@
 
 from cidflow.analysis.comparison import ordering_gap
 from cidflow.analysis.exporting import export
+from cidflow.analysis.lengths import correlation_length
 from cidflow.analysis.limits import effective_rate, extrapolate
 from cidflow.analysis.phases import phase_diagram
+from cidflow.analysis.sizes import scaling
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
-from cidflow.analysis.spatial import correlation_length, local_cid, relative_cid
+from cidflow.analysis.spatial import local_cid, relative_cid
 from cidflow.analysis.structure import number_variance, pair_correlation, structure_factor
 from cidflow.analysis.transition import refine, transitions
 
@@ -23,6 +25,7 @@ __all__ = [
     "refine",
     "relative_cid",
     "relaxation_times",
+    "scaling",
     "structure_factor",
     "transitions",
 ]

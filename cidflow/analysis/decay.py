@@ -1,8 +1,9 @@
-"""Fitting one relaxation curve to the paper's form, A t^(−δ) exp(−t/τ) + y∞.
+"""Fitting one relaxation curve to A t^(−δ) exp(−t/τ) + y∞.
 
 The paper writes the amplitude as (y0 − y∞) t0^δ, whose factors no fit can tell apart.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ _POWERS = (0.0, 2.0)
 _SETTLED = 3.0  # relaxation times that must have passed by the last snapshot
 _VISIBLE = 6.0  # the least decay, in units of the scatter about the fit
 _LOOSEST = 0.5  # the largest relative error of τ
+_TAIL, _FAR_TAIL = 0.1, 0.3  # of τ, where a fit starts
+_BETTER = 4.0  # in χ², than a power law
 
 
 @dataclass(frozen=True)
@@ -26,27 +29,34 @@ class Decay:
     delta: float = np.nan
     amplitude: float = np.nan
     plateau: float = np.nan
+    fitted_from: float = np.nan
 
 
 def decay_curve(t: Array, tau: float, delta: float, amplitude: float, plateau: float) -> Array:
     return amplitude * t**-delta * np.exp(-t / tau) + plateau
 
 
-def fit_decay(t: Array, samples: Array) -> Decay:
-    """`samples` has a row for each of the positive times `t`, and a column for each seed."""
+def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
+    """`samples` has a row for each of the positive times `t`, and a column for each seed.
+
+    The paper fits all the times. The early ones are the same at any distance from a transition, and
+    so bias τ by more the nearer that is. The `tail` is the same share of every curve.
+    """
     # Only the runs that have got furthest count, so that the mean is over the same runs throughout.
     reached = np.isfinite(samples).any(axis=1)
     t, samples = t[reached], samples[reached]
     samples = samples[:, np.isfinite(samples).all(axis=0)]
     if len(t) < _LEAST_TIMES or not samples.size:
         return Decay("too few times")
-    y, seeds = samples.mean(axis=1), samples.shape[1]
-    if np.ptp(y) == 0:
+    whole = t, samples.mean(axis=1)
+    if np.ptp(whole[1]) == 0:
         return Decay("no decay")
+    first = _tail_start(*whole) if tail else 0
+    t, samples, y = t[first:], samples[first:], whole[1][first:]
 
-    fit = _polish(t, y, _scan(t, y))
+    fit = _fit(_shapes, t, y, _bounds(t))
     delta, tau = fit.x[0], np.exp(fit.x[1])
-    scatter = np.sqrt((fit.fun**2).sum() / (len(t) - 4))
+    scatter = np.sqrt(2 * fit.cost / (len(t) - 4))
     if np.ptp(y / np.ptp(y) - fit.fun) < _VISIBLE * scatter:
         return Decay("no decay")
     if tau * _SETTLED > t[-1]:
@@ -55,40 +65,96 @@ def fit_decay(t: Array, samples: Array) -> Decay:
         return Decay("too fast")
 
     error = scatter * np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[1, 1])
-    if seeds > 2:  # The jackknife also sees noise that is correlated in time.
-        others = [(seeds * y - run) / (seeds - 1) for run in samples.T]
-        error = max(error, np.std([_polish(t, z, fit.x).x[1] for z in others]) * np.sqrt(seeds - 1))
+    seeds = samples.shape[1]
+    others = [(seeds * y - run) / (seeds - 1) for run in samples.T] if seeds > 2 else []
+    refits = [_fit(_shapes, t, z, _bounds(t), fit.x) for z in others]
+    if refits:  # The jackknife also sees noise that is correlated in time.
+        error = max(error, np.std([refit.x[1] for refit in refits]) * np.sqrt(seeds - 1))
+    if tail and _could_be_power_law(whole, t, [y, *others], [fit, *refits]):
+        return Decay("power law")
     if not (fit.success and error < _LOOSEST) or delta > 0.99 * _POWERS[1]:
         return Decay("fit failed")
+    if tail and (error := np.hypot(error, _window_error(t, y, fit))) > _LOOSEST:
+        return Decay("no single time")
     shape = decay_curve(t, tau, delta, 1, 0)
-    return Decay("ok", tau, tau * error, delta, *np.polyfit(shape, y, 1))
+    amplitude, plateau = np.polyfit(shape, y, 1)
+    return Decay("ok", tau, tau * error, delta, amplitude, plateau, t[0])
+
+
+def _tail_start(t: Array, y: Array) -> int:
+    """Fit again from a tenth of τ, until that stops moving on."""
+    first = 0
+    while True:
+        tau = np.exp(_fit(_shapes, t[first:], y[first:], _bounds(t[first:])).x[1])
+        later = min(int(np.searchsorted(t, _TAIL * tau)), first + 4, len(t) - _LEAST_TIMES)
+        if later <= first or np.ptp(y[later:]) == 0:
+            return first
+        first = later
+
+
+def _window_error(t: Array, y: Array, fit: optimize.OptimizeResult) -> float:
+    """How far log τ moves, beyond noise, in a later window: the form is seldom exact."""
+    first = max(int(np.searchsorted(t, _FAR_TAIL * np.exp(fit.x[1]))), 2)
+    if len(t) - first < 6 or np.ptp(y[first:]) == 0:
+        return 0.0
+    later = _fit(_shapes, t[first:], y[first:], _bounds(t), fit.x)
+    noise = 2 * later.cost / (len(t) - first - 4) * np.linalg.pinv(later.jac.T @ later.jac)[1, 1]
+    return float(1.5 * np.sqrt(max((later.x[1] - fit.x[1]) ** 2 - 2 * noise, 0)))
+
+
+def _could_be_power_law(
+    whole: tuple[Array, Array], t: Array, curves: list[Array], fits: list[optimize.OptimizeResult]
+) -> bool:
+    """Whether (t + t0)^(−δ) fits about as well: any on all the times, or a slow one on the tail.
+
+    The first of the `curves` and their `fits` is the mean's, and the others leave out a seed each.
+    """
+    variance = 2 * fits[0].cost / (len(t) - 4) * np.ptp(curves[0]) ** 2
+    steep = _fit(_powers, *whole, np.array([(0.01, 2.5), np.log(whole[0][[0, -1]] * [0.01, 1])]).T)
+    if 2 * steep.cost * np.ptp(whole[1]) ** 2 < variance * (len(whole[0]) + _BETTER):
+        return True
+    bounds = np.array([(0.01, 0.7), np.log(t[0] * np.array([0.01, 3]))]).T
+    slow = _fit(_powers, t, curves[0], bounds)
+    leads = [
+        2 * (_fit(_powers, t, y, bounds, slow.x).cost - fit.cost) * np.ptp(y) ** 2
+        for y, fit in zip(curves, fits, strict=True)
+    ]
+    # A lead goes as the square of a difference, so its own scatter is twice that's.
+    spread = np.std(leads[1:]) * np.sqrt(len(leads) - 2) if leads[1:] else 0
+    return bool(leads[0] < max(_BETTER * variance, spread))
+
+
+def _unit(shapes: Array) -> Array:
+    """Unit vectors with mean zero, so that the amplitude and the plateau are projections."""
+    shapes = shapes - shapes.mean(axis=-1, keepdims=True)
+    return shapes / np.linalg.norm(shapes, axis=-1, keepdims=True)
 
 
 def _shapes(t: Array, delta: Array, log_tau: Array) -> Array:
-    """Unit vectors with mean zero, so that the amplitude and the plateau are projections."""
-    shapes = np.exp(-delta * np.log(t / t[0]) - (t - t[0]) / np.exp(log_tau))
-    shapes -= shapes.mean(axis=-1, keepdims=True)
-    return shapes / np.linalg.norm(shapes, axis=-1, keepdims=True)
+    return _unit(np.exp(-delta * np.log(t / t[0]) - (t - t[0]) / np.exp(log_tau)))
+
+
+def _powers(t: Array, delta: Array, log_shift: Array) -> Array:
+    return _unit(((t + np.exp(log_shift)) / (t[0] + np.exp(log_shift))) ** -delta)
 
 
 def _bounds(t: Array) -> Array:
     return np.array([_POWERS, np.log([t[0] / 10, t[-1] * 100])]).T
 
 
-def _scan(t: Array, y: Array) -> Array:
-    """The best (δ, log τ) on a grid: the fit has false minima."""
-    low, high = _bounds(t)
-    deltas, log_taus = np.linspace(low, high, 62)[1:-1].T
-    overlap = abs(_shapes(t, deltas[:, None, None], log_taus[:, None]) @ y)
-    row, column = np.unravel_index(overlap.argmax(), overlap.shape)
-    return np.array([deltas[row], log_taus[column]])
-
-
-def _polish(t: Array, y: Array, start: Array) -> optimize.OptimizeResult:
-    centred = (y - y.mean()) / np.ptp(y)
+def _fit(
+    shapes: Callable[..., Array], t: Array, y: Array, bounds: Array, start: Array | None = None
+) -> optimize.OptimizeResult:
+    """Least squares in two parameters, by default from a grid's best: there are false minima."""
+    if start is None:
+        first, second = np.linspace(bounds[0], bounds[1], 62)[1:-1].T
+        overlap = abs(shapes(t, first[:, None, None], second[:, None]) @ y)
+        row, column = np.unravel_index(overlap.argmax(), overlap.shape)
+        start = np.array([first[row], second[column]])
+    centred = (y - y.mean()) / (np.ptp(y) or 1)
 
     def residuals(parameters: Array) -> Array:
-        shape = _shapes(t, *parameters)
+        shape = shapes(t, *parameters)
         return centred - shape * (shape @ centred)
 
-    return optimize.least_squares(residuals, start, bounds=tuple(_bounds(t)), gtol=1e-12)
+    return optimize.least_squares(residuals, start, bounds=tuple(bounds), gtol=1e-12)

@@ -1,7 +1,5 @@
 """The infinite-size limit, by the two routes of the paper's supplement."""
 
-import re
-
 import numpy as np
 import xarray as xr
 
@@ -11,13 +9,12 @@ from cidflow.analysis.selection import (
     describe,
     late,
     output_name,
+    size_families,
     variable_of,
 )
 from cidflow.analysis.stacks import named
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-
-_SIZED = ("model", "size", "sites", "bins")
 
 
 def convergence_scale(sites: xr.DataArray) -> xr.DataArray:
@@ -45,8 +42,9 @@ def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = No
     ``normalized``
         The paper's choice: ``cid`` at the largest size, an upper estimate.
     ``fitted``, ``fitted_error``, ``rate``
-        H and A* of the line ``cid_raw = H (1 + A* log log L / log L)``. They need three sizes, and
-        the error is that of the line alone.
+        H and A* of the line ``cid_raw = H (1 + A* log log L / log L)``. They need three sizes. That
+        law holds only for far larger lattices, so the error takes in the distance to
+        ``normalized``. `cidflow.entropy` of the largest size is far closer than either.
     """
     if sizes < 3:
         raise InputError(f"a fit needs at least 3 sizes, got sizes={sizes}")
@@ -54,13 +52,14 @@ def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = No
     if not raw.size:
         raise InputError("no snapshot has been measured yet")
     control, rows, rate = control_of(raw), {}, output_name("rate", raw)
-    for label, members in _families(raw).items():
+    for label, members in size_families(raw).items():
         family = raw.isel(model=members).sortby("sites")
         scale = convergence_scale(family["sites"]).values
         lines = np.array([_line(scale, column, sizes) for column in family.values.T])
         largest = cid.isel(model=members).sortby("sites").dropna("model", how="all")
         columns = dict(zip(("fitted", "fitted_error", rate), lines.T, strict=True))
         columns["normalized"] = largest.values[-1] if len(largest) else np.nan * lines[:, 0]
+        columns["fitted_error"] = np.hypot(lines[:, 1], columns["normalized"] - lines[:, 0])
         rows[label] = xr.Dataset({name: (control, column) for name, column in columns.items()})
     limits = xr.concat(list(rows.values()), "model", data_vars="all")
     limits = limits.assign_coords({"model": list(rows), control: raw[control].variable})
@@ -90,22 +89,6 @@ def _late_means(results: xr.Dataset, variable: str, since: float | None) -> xr.D
         values, lambda one: late(one, since).mean("seed").reset_coords(drop=True).to_dataset()
     )
     return means[variable].assign_coords(sites=("model", np.atleast_1d(values["sites"].values)))
-
-
-def _families(values: xr.DataArray) -> dict[str, list[int]]:
-    """The rows of each set of models whose other parameters agree, under its common label."""
-    others = [
-        c.values for name, c in values["model"].coords.items() if name not in _SIZED and c.ndim
-    ]
-    groups: dict[str, list[int]] = {}
-    for row in range(values.sizes["model"]):
-        groups.setdefault(str([column[row] for column in others]), []).append(row)
-    families: dict[str, list[int]] = {}
-    for rows in groups.values():
-        first = str(values["model"].values[rows[0]])
-        label = re.sub(r"-size-\d+", "", first)
-        families[first if label in families else label] = rows
-    return families
 
 
 def _line(scale: Array, raw: Array, sizes: int) -> tuple[float, float, float]:

@@ -30,7 +30,7 @@ def phase_diagram(
     A Dataset. Over `parameter` and the control, it has the late mean of `variable` under that
     name, and its standard error from the seeds as ``error``. Over `parameter`, it has all that
     `transitions` gives; ``critical`` and ``critical_error`` are the boundary, and are NaN where no
-    transition is found.
+    bend is found. See ``verdict`` for whether it is sharp or rounded.
     """
     values = _models_along(variable_of(results, variable), parameter)
     control = control_of(values)

@@ -1,5 +1,6 @@
 """Picking out of a Dataset of results the part that a question is about."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -85,6 +86,11 @@ def pick_model(data: Labelled, model: str | None) -> Labelled:
         raise InputError(f"say which model: one of {', '.join(labels)}")
     if model is not None and model not in labels:
         raise InputError(unknown("model", model, labels))
+    if labels.count(str(model)) > 1:
+        raise InputError(
+            f'{labels.count(str(model))} models have the label "{model}"; give them different ones '
+            "with assign_coords(model=[...]), or select one with isel"
+        )
     return data.isel(model=[0 if model is None else labels.index(model)])
 
 
@@ -139,3 +145,22 @@ def describe(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
     for name, long_name in long_names.items():
         dataset[name].attrs["long_name"] = long_name
     return dataset
+
+
+def size_families(values: xr.DataArray, size: str = "size") -> dict[str, list[int]]:
+    """The rows of each set of models that differ only in `size`, under their common label."""
+    follow = ("model", size, "sites", "bins", "quantization")
+    others = [
+        c.values for name, c in values["model"].coords.items() if name not in follow and c.ndim
+    ]
+    groups: dict[str, list[int]] = {}
+    for row in range(values.sizes["model"]):
+        groups.setdefault(str([column[row] for column in others]), []).append(row)
+    families: dict[str, list[int]] = {}
+    for rows in groups.values():
+        for label in values["model"].values[rows]:  # Two of one label would be taken for one.
+            pick_model(values.isel(model=rows), str(label))
+        first = str(values["model"].values[rows[0]])
+        label = re.sub(rf"-{re.escape(size)}-\d+(\.\d+)?", "", first)
+        families[first if label in families else label] = rows
+    return families

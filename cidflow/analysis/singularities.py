@@ -1,165 +1,280 @@
-"""Finding where a noisy curve is not smooth, and how. Nothing here knows any system.
+"""Finding where a noisy curve bends, and whether sharply. Nothing here knows any system.
 
-A singularity is first *detected* as a peak of curvature that stands out from the noise and from
-the curvature on both its sides. It is then *placed and classed* by fitting a smooth background
-plus |x − xc|^β to the points around it: β = 0 is a jump, and β > 0 a cusp or a kink.
+Bends are taken out one by one, the most evident first. Each is then weighed with the others held:
+every form of `shapes`, at every width and place near it, against the smooth background alone.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
+from cidflow.analysis.evidence import Curve, log_sum
+from cidflow.analysis.noise import means_and_errors
+from cidflow.analysis.shapes import FORMS, ROUGH_FORMS, columns_of
 from cidflow.core.jit import Array
 
 LEAST_POINTS = 7
 
-_FALSE_ALARMS = 1e-3  # about the chance of finding something in a smooth curve
-_SUGGESTIVE = 3.2  # standard errors
-_CONTRAST = 2.5
-_STRIDES = (1, 2, 3, 5, 8, 13, 21)
-_WINDOW = 4  # points on each side of the peak, at its stride
-_CONTINUOUS = np.array([0.4, 0.55, 0.7, 0.85, 1.0])
-_LEAST_ODD = 0.7
-_DECISIVE = 6.0  # in χ²
-_RESAMPLES = 200
+# Thresholds are natural logs of odds.
+_SUGGESTIVE, _EVIDENT = 1.5, 3.0
+_SHARP = -1.0
+_DECISIVE = 2.5
+RESOLVED = 0.45
+"""In grid spacings, the least width that is told from none."""
+_WIDEST = 0.25  # of the range
+_MOST_BENDS = 6
+_MOST_PLACES = 150
+
+JUMPS = np.array([form.jumps for form in FORMS])
+_STEEP = np.array([f.jumps or (f.power < 0.5 and f.columns != ("even",)) for f in FORMS])
+STRETCHES = np.array([form.stretch for form in FORMS])
+_WIDEST_SHARP = np.array([form.widest_sharp for form in FORMS])
+CAN_BE_SHARP = np.array([form.can_be_sharp for form in FORMS])
 
 
 @dataclass(frozen=True)
 class Finding:
     verdict: str
-    """"found", "none found" or "cannot tell"."""
+    """"found", "rounded", "none found" or "cannot tell"."""
     location: float = np.nan
     error: float = np.nan
+    width: float = np.nan
     order: str = ""
     feature: str = ""
     reason: str = ""
+    advice: str = ""
 
 
-def find_singularity(x: Array, samples: Array, least_noise: float = 0.0) -> Finding:
-    """`samples` has a row for each of the rising `x` and a column for each seed, with NaN gaps.
+class Data:
+    """A curve on an axis from 0 to 1, which is logarithmic if its points are more even on that."""
 
-    `least_noise` is what one sample is known to scatter by, for want of a second seed.
+    def __init__(self, x: Array, samples: Array, least_noise: float) -> None:
+        self.x = x
+        self._log = bool(x[0] > 0 and x[-1] > 10 * x[0] and _uneven(np.log(x)) < _uneven(x) / 2)
+        self._ends = np.log(x[[0, -1]]) if self._log else x[[0, -1]]
+        self.t = self.scaled(x)
+        self.y, self.error, self.measured = means_and_errors(self.t, samples, least_noise)
+
+    def scaled(self, x: Array) -> Array:
+        return ((np.log(x) if self._log else x) - self._ends[0]) / np.ptp(self._ends)
+
+    def unscaled(self, t: float) -> float:
+        value = self._ends[0] + t * np.ptp(self._ends)
+        return float(np.exp(value) if self._log else value)
+
+    def length(self, place: float, length: float) -> float:
+        return self.unscaled(place + length / 2) - self.unscaled(place - length / 2)
+
+    def spacing(self, place: float) -> float:
+        return float(
+            np.diff(self.t)[np.clip(np.searchsorted(self.t, place) - 1, 0, len(self.t) - 2)]
+        )
+
+    def curve(self, others: "list[Bend]") -> Curve:
+        fixed = [column for bend in others for column in bend.columns]
+        return Curve(self.t, self.y, self.error, self.measured, fixed)
+
+
+@dataclass(frozen=True)
+class Bend:
+    """The best single form for a bend, on the scaled axis."""
+
+    place: float
+    width: float
+    columns: list[Array]
+    reach: float = 0.0
+    """How far its place is in doubt."""
+
+
+def find_singularities(x: Array, samples: Array, least_noise: float = 0.0) -> list[Finding]:
+    """The bends, the sharpest first; or else one finding that says why there is none.
+
+    The arguments are those of `means_and_errors`, with `x` rising.
     """
     present = np.isfinite(samples).any(axis=1)
-    x, samples = x[present], samples[present]
-    if len(x) < LEAST_POINTS:
-        return Finding("cannot tell", reason=f"{len(x)} points, and it takes {LEAST_POINTS}")
-    y, counts = np.nanmean(samples, axis=1), np.isfinite(samples).sum(axis=1)
-    if counts.sum() >= 1.5 * len(x):
-        variance, freedom = _variance_of_seeds(samples)
-    else:
-        variance, freedom = _variance_along(x, y, least_noise)
-    error = np.sqrt(variance / counts) + 1e-6 * np.ptp(y) + 1e-12
-    threshold = stats.t.isf(_FALSE_ALARMS / len(x), freedom)
-    significance, centre, stride = _sharpest_peak(x, y, error, threshold)
-    if significance >= threshold:
-        return _fit(x, y, error, centre, stride)
-    if significance > _SUGGESTIVE:
-        return Finding("cannot tell", reason=f"a faint feature near {x[centre]:g}; add seeds")
-    return Finding("none found", reason="the curve is smooth within its noise")
-
-
-def _variance_of_seeds(samples: Array) -> tuple[Array, float]:
-    """A sample's variance at each point, and its degrees of freedom.
-
-    A few seeds can agree by chance, so no point is trusted more than the typical one.
-    """
-    freedom, near = np.isfinite(samples).sum(axis=1) - 1, np.array([1, 2, 1])
-    squares = np.nansum((samples - np.nanmean(samples, axis=1, keepdims=True)) ** 2, axis=1)
-    local = np.convolve(squares, near, "same") / np.convolve(freedom, near, "same").clip(1)
-    typical = np.median((squares / stats.chi2.median(freedom.clip(1)))[freedom > 0])
-    return np.maximum(local, typical), freedom.sum()
-
-
-def _variance_along(x: Array, y: Array, least_noise: float) -> tuple[Array, float]:
-    """The same for one seed: the noise is what a cubic through each five points leaves over."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.arange(len(x)), 5)
-    weights = 1 / (x[windows][:, :, None] - x[windows][:, None, :] + np.eye(5)).prod(axis=2)
-    leftover = abs((weights * y[windows]).sum(axis=1)) / np.linalg.norm(weights, axis=1)
-    # A singularity spoils five windows, so the lower quartile is used where there is a floor.
-    share = 0.25 if least_noise else 0.5
-    noise = max(np.quantile(leftover, share) / stats.halfnorm.ppf(share), least_noise)
-    return np.full(len(x), noise**2), np.inf if least_noise else len(windows) / 4
-
-
-def _curvature(x: Array, y: Array, error: Array, stride: int) -> tuple[Array, Array]:
-    """The second derivative at each point from those `stride` away, and its standard error."""
-    middle = np.arange(1, len(x) - 1)
-    left, right = (middle - stride).clip(0), (middle + stride).clip(None, len(x) - 1)
-    span = x[right] - x[left]
-    a, b = 2 / ((x[middle] - x[left]) * span), 2 / ((x[right] - x[middle]) * span)
-    value = a * y[left] - (a + b) * y[middle] + b * y[right]
-    noise = np.sqrt(
-        (a * error[left]) ** 2 + ((a + b) * error[middle]) ** 2 + (b * error[right]) ** 2
+    if (count := np.count_nonzero(present)) < LEAST_POINTS:
+        reason = f"{count} points, and it takes {LEAST_POINTS}"
+        return [Finding("cannot tell", reason=reason, advice="add points; a dozen is a good start")]
+    data = Data(x[present], samples[present], least_noise)
+    weighed = [pair for bend, others in find_bends(data) if (pair := _weigh(data, bend, others))]
+    ranks = {"found": 0, "rounded": 1, "cannot tell": 2}
+    findings = [f for _, f in sorted(weighed, key=lambda pair: (ranks[pair[1].verdict], -pair[0]))]
+    return (
+        [finding for finding in findings if finding.verdict != "cannot tell"]
+        or findings[:1]
+        or [
+            Finding(
+                "none found",
+                reason="the curve is smooth within its noise",
+                advice="if you expect one, widen the range, add seeds, or measure another field",
+            )
+        ]
     )
-    return value, noise
 
 
-def _sharpest_peak(x: Array, y: Array, error: Array, threshold: float) -> tuple[float, int, int]:
-    """The significance, index and stride of the best peak, at the finest scale that shows one."""
-    best = (0.0, 0, 1)
-    for stride in (stride for stride in _STRIDES if 2 * stride + 5 <= len(x)):
-        value, noise = _curvature(x, y, error, stride)
-        peaks = {}
-        for i in range(stride, len(value) - stride):
-            # A smooth curve bends alike here and beside, or more and more toward one end.
-            sides = [max(i - 2 * stride, 0), min(i + 2 * stride, len(value) - 1)]
-            height, flanks = abs(value[i]), np.sign(value[i]) * value[sides]
-            if height > _CONTRAST * flanks.max():
-                excess = (height - flanks) / np.hypot(noise[i], noise[sides])
-                peaks[i] = min(height / noise[i], *excess)
-        if clear := [i for i in peaks if peaks[i] >= threshold]:
-            i = max(clear, key=lambda i: abs(value[i]))  # A cusp's wings bend too, but less.
-            return peaks[i], i + 1, stride
-        best = max([best, *((peaks[i], i + 1, stride) for i in peaks)])
-    return best
+def find_bends(data: Data) -> list[tuple[Bend, list[Bend]]]:
+    """Each bend, with those to hold while it is weighed."""
+    bends: list[Bend] = []
+    strays: list[Bend] = []
+    while len(bends + strays) < _MOST_BENDS and len(data.t) >= LEAST_POINTS + sum(
+        len(bend.columns) + 1 for bend in bends + strays
+    ):
+        curve = data.curve(bends + strays)
+        gain, rough = _scan(data, curve)
+        if gain < (_SUGGESTIVE if bends + strays else -1):
+            break
+        bend = _Odds(data, curve, rough).best()
+        # What is left of a bend that no form fits exactly is no second bend.
+        (strays if any(_overlap(data, bend, other) for other in bends) else bends).append(bend)
+    return [
+        (bend, [other for other in bends + strays if not _overlap(data, bend, other)])
+        for bend in bends
+    ]
 
 
-def _fit(x: Array, y: Array, error: Array, centre: int, stride: int) -> Finding:
-    window = slice(max(centre - _WINDOW * stride, 0), centre + _WINDOW * stride + 1)
-    bracket = x[max(centre - 2 * stride, 1) : min(centre + 2 * stride, len(x) - 2) + 1]
-    between = (np.arange(20 * (len(bracket) - 1)) + 0.5) / 20  # never on a point
-    places = np.interp(between, np.arange(len(bracket)), bracket)
-    xs, ys, errors = x[window], y[window], error[window]
-    noise = np.random.default_rng(0).standard_normal((len(xs), _RESAMPLES))
-    data = np.column_stack([ys / errors, (ys / errors)[:, None] + noise])
-
-    jump, jump_places = _best_fits(xs, errors, data, places, np.zeros(1))
-    cusp, cusp_places = _best_fits(xs, errors, data, places, _CONTINUOUS)
-    # Where even the better form misses by more than chance explains, the excess counts as noise.
-    misfit = max(1.0, min(jump[0], cusp[0]) / stats.chi2.ppf(0.9, max(len(xs) - 5, 1)))
-    lead = (cusp[0] - jump[0]) / misfit
-    order = "discontinuous" if lead > _DECISIVE else "continuous" if lead < -_DECISIVE else ""
-
-    found = jump_places if lead > 0 else cusp_places
-    after = np.searchsorted(x, found).clip(1, len(x) - 1)
-    if lead > 0:  # A jump may be anywhere between two points.
-        found = (x[after - 1] + x[after]) / 2
-    spacing = x[after[0]] - x[after[0] - 1]
-    spread = np.sqrt(misfit * np.mean((found[1:] - found[0]) ** 2))
-    lowest = int(ys.argmin())
-    dips = 0 < lowest < len(xs) - 1 and abs(xs[lowest] - found[0]) <= 2 * stride * spacing
-    feature = "step" if lead > 0 else "minimum" if dips else "kink"
-    reason = "" if order else "a jump and a cusp fit about as well; add points near it"
-    return Finding("found", found[0], float(np.hypot(spread, spacing / 2)), order, feature, reason)
+def _overlap(data: Data, one: Bend, other: Bend) -> bool:
+    gap = 2.5 * data.spacing((one.place + other.place) / 2) + 2 * (one.width + other.width)
+    return abs(one.place - other.place) < gap
 
 
-def _best_fits(
-    x: Array, error: Array, data: Array, places: Array, powers: Array
-) -> tuple[Array, Array]:
-    """The least χ² of each column of weighted `data`, over all places and powers, and its place."""
-    offsets = (x - places[:, None]) / np.ptp(x)
-    shapes = abs(offsets) ** powers[:, None, None]
-    # The singular part lies on one side, or on both. With opposite signs it is an inflection, as in
-    # the Ising model, and a low power of that kind could not be told from a jump.
-    sides = [shapes * side for side in (offsets > 0, offsets < 0, 1)]
-    singular = np.concatenate([*sides, shapes[powers >= _LEAST_ODD] * np.sign(offsets)])
-    background = np.vander((x - x.mean()) / np.ptp(x), 3 if len(x) > 7 else 2) / error[:, None]
-    basis = np.linalg.qr(background)[0]
-    residue = data - basis @ (basis.T @ data)
-    singular = singular.reshape(-1, len(x)) / error
-    singular -= (singular @ basis) @ basis.T
-    explained = (singular @ residue) ** 2 / (singular**2).sum(axis=1)[:, None].clip(1e-9)
-    best = explained.argmax(axis=0)
-    return (residue**2).sum(axis=0) - explained.max(axis=0), places[best % len(places)]
+def _uneven(x: Array) -> float:
+    return float(np.std(np.log(np.diff(x))))
+
+
+def _scan(data: Data, curve: Curve) -> tuple[float, Bend]:
+    """The odds of a bend anywhere, and roughly where."""
+    t = data.t
+    indices = np.linspace(0.25, len(t) - 1.25, min(2 * len(t) - 2, _MOST_PLACES))
+    places = np.interp(indices, np.arange(len(t)), t)
+    spacings = np.array([data.spacing(place) for place in places])
+    widths = np.array(
+        [0 * spacings, *np.geomspace(0.6 * spacings, np.maximum(spacings, _WIDEST / 2), 3)]
+    )
+    gains = curve.gains(columns_of(ROUGH_FORMS, t - places[:, None], widths[..., None]))
+    along = log_sum(gains, (0, 1))
+    best = int(along.argmax())
+    near = (along > along[best] - 4) & (abs(places - places[best]) < _WIDEST)
+    width = widths[log_sum(gains[:, :, best], 0).argmax(), best]
+    reach = max(2 * spacings[best], width, abs(places[near] - places[best]).max())
+    return float(log_sum(gains) - np.log(gains.size)), Bend(places[best], width, [], reach)
+
+
+class _Odds:
+    """The log odds of each form, width and place near a bend. The first width is 0."""
+
+    def __init__(self, data: Data, curve: Curve, near: Bend) -> None:
+        self._data, self._curve, self._reach = data, curve, near.reach
+        self.spacing = data.spacing(near.place)
+        least = RESOLVED * self.spacing
+        count = int(np.clip(np.log(_WIDEST / least) / np.log(1.45), 2, 9)) + 1
+        self.widths = np.append(0, np.geomspace(least, max(_WIDEST, 2 * least), count))
+        step = near.reach / 9
+        places = near.place + step * (np.arange(-9, 9) + 0.4)  # never on a point
+        gains = np.concatenate([self._gains(places, [0]), self._gains(places, slice(1, None))], 1)
+        weights = np.full(gains.shape[1:], step)
+        # A sharp form is sensitive to its place, so the best ones are looked at closely.
+        for _ in range(2):
+            odds = gains[:, 0] + np.log(np.maximum(weights[0], 1e-300))
+            best = np.unique([log_sum(odds[jumps == JUMPS], 0).argmax() for jumps in (False, True)])
+            chosen = np.flatnonzero((abs(places[:, None] - places[best]) < 1.01 * step).any(axis=1))
+            chosen = chosen[np.isclose(weights[0, chosen], step)]
+            weights[0, chosen], step = 0, step / 4
+            finer = (places[chosen, None] + step * (np.arange(4) - 1.5)).ravel()
+            more = np.full((*gains.shape[:2], len(finer)), -np.inf)
+            more[:, :1] = self._gains(finer, [0])
+            gains, places = np.concatenate([gains, more], 2), np.append(places, finer)
+            weights = np.hstack([weights, np.outer(self.widths == 0, np.full(len(finer), step))])
+        self.places = places
+        priors = np.zeros(gains.shape[:2])
+        priors[CAN_BE_SHARP, 0] = 0.5 / CAN_BE_SHARP.sum()
+        priors[:, 1:] = 0.5 / priors[:, 1:].size
+        with np.errstate(divide="ignore"):
+            self.logs = gains + np.log(priors[..., None] * weights)
+
+    def _gains(self, places: Array, which: "list[int] | slice") -> Array:
+        widths = self.widths[which]
+        chosen = CAN_BE_SHARP | widths.any()
+        forms = [form for form, wanted in zip(FORMS, chosen, strict=True) if wanted]
+        gains = np.full((len(FORMS), len(widths), len(places)), -np.inf)
+        offsets = self._data.t - places[:, None]
+        gains[chosen] = self._curve.gains(columns_of(forms, offsets, widths[:, None, None]))
+        return gains
+
+    def best(self) -> Bend:
+        # Finer places have smaller shares, so the form is chosen first.
+        form, width = np.unravel_index(log_sum(self.logs, 2).argmax(), self.logs.shape[:2])
+        place = self.places[self.logs[form, width].argmax()]
+        (columns,) = columns_of([FORMS[form]], self._data.t - place, self.widths[width])
+        return Bend(place, self.widths[width], columns, self._reach)
+
+
+def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] | None:
+    """The log odds that there is a bend at all, and the finding; None with no sign of one."""
+    curve, t = data.curve(others), data.t
+    odds = _Odds(data, curve, bend)
+    inside = (odds.places > t[1]) & (odds.places < t[-2])
+    logs = np.where(inside, odds.logs, -np.inf)
+    # What else could make it: nothing, one point that strays, or something at an end of the range.
+    spikes = curve.gains([[np.eye(len(t))[abs(t - bend.place) <= bend.reach]]]) - np.log(
+        20 * len(t)
+    )
+    ends = odds.logs[..., ~inside].ravel()
+    other = float(log_sum(np.concatenate([[0], spikes.ravel(), ends])))
+    shapes, widths = log_sum(logs, 2), np.outer(STRETCHES, odds.widths)
+    narrow = widths <= _WIDEST_SHARP[:, None] * odds.spacing
+    sharp, blunt = float(log_sum(shapes[narrow])), float(log_sum(shapes[~narrow]))
+    evidence = float(np.logaddexp(sharp, blunt)) - other
+    if evidence < _SUGGESTIVE:
+        return None
+
+    is_sharp = sharp - np.logaddexp(blunt, other) > _SHARP
+    shares = np.exp(logs - log_sum(logs))
+    place = float(shares.sum(axis=(0, 1)) @ odds.places)
+    spread = float(np.sqrt(shares.sum(axis=(0, 1)) @ (odds.places - place) ** 2))
+    where, spacing = data.unscaled(place), data.spacing(place)
+    if evidence < _EVIDENT:
+        return evidence, Finding(
+            "cannot tell", reason=f"a faint feature near {where:.4g}", advice="add seeds"
+        )
+    steps = shares[JUMPS].sum() > 0.5
+    around = abs(t - place) <= max(3 * spacing, 2 * bend.width)
+    lowest = np.flatnonzero(around)[data.y[around].argmin()]
+    dips = around[max(lowest - 1, 0) : lowest + 2].sum() == 3
+    feature = "step" if steps else "minimum" if dips else "kink"
+    if is_sharp:
+        order = _order(shapes, narrow)
+        doubts = (
+            ("", "") if order else ("a jump and a cusp fit about as well", "add points near it")
+        )
+        error = data.length(place, np.hypot(spread, spacing / 2))
+        return evidence, Finding("found", where, error, 0.0, order, feature, *doubts)
+    width = float(
+        np.exp((np.exp(shapes[:, 1:] - log_sum(shapes[:, 1:])) * np.log(widths[:, 1:])).sum())
+    )
+    if not t[0] + width / 2 < place < t[-1] - width / 2:
+        return None  # It is the curve's own sweep, and no bend in it.
+    resolved = blunt - sharp > _DECISIVE
+    return evidence, Finding(
+        "rounded",
+        where,
+        data.length(place, math.hypot(spread, spacing / 2, width / 2)),
+        data.length(place, width),
+        feature=feature,
+        reason="a crossover, or a transition blurred by size or time"
+        if resolved
+        else "a sharp bend and a smooth one fit about as well",
+        advice="run larger sizes and later times, and see whether it sharpens"
+        if resolved
+        else "add seeds, and points near it",
+    )
+
+
+def _order(shapes: Array, narrow: Array) -> str:
+    """A step with some width, or a very low power, may be a blurred jump or a steep rise."""
+    sudden = np.zeros_like(narrow)
+    sudden[JUMPS, 0] = True
+    if log_sum(shapes[sudden]) - log_sum(shapes[~sudden]) > _DECISIVE:
+        return "discontinuous"
+    lead = log_sum(shapes[~_STEEP]) - log_sum(shapes[narrow & _STEEP[:, None]])
+    return "continuous" if lead > _DECISIVE else ""

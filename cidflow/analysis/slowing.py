@@ -14,15 +14,17 @@ from cidflow.analysis.selection import (
     control_of,
     describe,
     output_name,
+    pick_model,
     variable_of,
     with_parameters,
 )
-from cidflow.core.errors import InputError
+from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 
 SIDES = {"below": -1, "above": 1}
 FIRST_TIME = 3.0
 
+_METHODS = ("tail", "paper")
 _LEAST_POINTS = 4
 _LEAST_RANGE = 2.0
 _RESAMPLES = 2000
@@ -32,7 +34,7 @@ _FARTHEST = 0.2  # of the critical value
 
 
 def relaxation_times(
-    results: xr.Dataset, variable: str = "cid", *, since: float = FIRST_TIME
+    results: xr.Dataset, variable: str = "cid", *, since: float = FIRST_TIME, method: str = "tail"
 ) -> xr.Dataset:
     """Fit A t^(−δ) exp(−t/τ) + y∞ to the mean over seeds, for each model and density.
 
@@ -44,33 +46,45 @@ def relaxation_times(
         ``"cid"``, or an observable such as ``"activity"``.
     since
         The first time to fit. The form diverges at t = 0.
+    method
+        ``"tail"`` fits each curve from a tenth of its own τ, and gives no τ where a power law fits
+        as well. ``"paper"`` fits all the times, as the paper does, which biases τ and ν∥.
 
     Returns
     -------
-    A Dataset over ``(model, density)`` with ``tau``, ``tau_error``, ``delta``, ``amplitude`` and
-    ``plateau``. They are NaN unless ``status`` is "ok". It is otherwise "too few times", "no
-    decay", "not relaxed" (within a third of the last time), "too fast" or "fit failed".
+    A Dataset over ``(model, density)`` with ``tau``, ``tau_error``, ``delta``, ``amplitude``,
+    ``plateau`` and the time ``fitted_from``. They are NaN unless ``status`` is "ok". It is
+    otherwise "too few times", "no decay", "not relaxed" (within a third of the last time), "too
+    fast", "power law", "no single time" (τ moves with the window) or "fit failed".
+    ``tau_whole`` is the τ of the paper's method, whichever is chosen.
     """
     if not since > 0:
         raise InputError(f"since must be above 0, where the form diverges; got {since}")
+    if method not in _METHODS:
+        raise InputError(unknown("method", method, _METHODS))
     values = variable_of(results, variable)
-    fits = by_model(values, partial(_relaxation, since=since, axis=values[control_of(values)]))
+    fits = by_model(
+        values,
+        partial(_relaxation, since=since, tail=method == "tail", axis=values[control_of(values)]),
+    )
     units = {"units": values["time"].attrs["units"]} if "units" in values["time"].attrs else {}
     tau, delta = (output_name(name, values) for name in ("tau", "delta"))
     fits[tau].attrs = dict(units)
-    fits.attrs = {"variable": variable, "since": since}
+    fits.attrs = {"variable": variable, "since": since, "method": method}
     return describe(fits, **{tau: "relaxation time", "tau_error": "error", delta: "decay exponent"})
 
 
-def _relaxation(values: xr.DataArray, since: float, axis: xr.DataArray) -> xr.Dataset:
+def _relaxation(values: xr.DataArray, since: float, tail: bool, axis: xr.DataArray) -> xr.Dataset:
     values = values.sel(time=slice(since, None)).reindex({axis.name: axis})
-    fits = [fit_decay(values["time"].values, samples) for samples in values.values]
+    fits = [fit_decay(values["time"].values, samples, tail) for samples in values.values]
     columns = {
         field.name: np.array(
             [getattr(fit, field.name) for fit in fits], object if field.type is str else float
         )
         for field in dataclasses.fields(Decay)
     }
+    wholes = [fit_decay(values["time"].values, s, False) for s in values.values] if tail else fits
+    columns["tau_whole"] = np.array([fit.tau for fit in wholes])
     return xr.Dataset(
         {output_name(name, axis): (axis.name, column) for name, column in columns.items()},
         {axis.name: axis.variable},
@@ -87,7 +101,8 @@ def critical_exponents(
 
     The slope is the median of those between all pairs of points (Theil and Sen), which a few bad
     points do not move. The interval is from a bootstrap over the points, in which the transition
-    also moves within its error.
+    also moves within its error. A true exponent is the same whichever part of the curves is fitted,
+    so the interval is widened to take in the one from ``tau_whole`` too.
 
     Parameters
     ----------
@@ -112,10 +127,16 @@ def critical_exponents(
     tau = relaxation[output_name("tau", relaxation)]
     tau = tau if "model" in tau.dims else tau.expand_dims("model")
     x, rows = tau[control_of(tau)].values, []
-    for label, times in zip(tau["model"].values, tau.transpose("model", ...).values, strict=True):
+    wholes = relaxation.get("tau_whole", tau).broadcast_like(tau).transpose("model", ...).values
+    for label, times, whole in zip(
+        tau["model"].values, tau.transpose("model", ...).values, wholes, strict=True
+    ):
         place, error = _place(critical, label)
         limits = window or (_NEAREST * error, _FARTHEST * abs(place))
-        sides = [_exponent(sign * (x - place), times, error, limits) for sign in SIDES.values()]
+        sides = [
+            _widened(*(_exponent(sign * (x - place), t, error, limits) for t in (times, whole)))
+            for sign in SIDES.values()
+        ]
         table = {name: ("side", [side[name] for side in sides]) for name in sides[0]}
         rows.append(xr.Dataset({**table, "critical": place}, {"side": list(SIDES)}))
     fits = with_parameters(xr.concat(rows, "model", data_vars="all"), tau)
@@ -130,12 +151,19 @@ def _place(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[flo
     if critical.sizes.get("model", 1) > 1:
         if label not in critical["model"]:
             return np.nan, np.nan
-        critical = critical.sel(model=label)
+        critical = pick_model(critical, str(label))  # type: ignore[type-var]
     if isinstance(critical, xr.DataArray):
         return critical.item(), 0.0
     if critical["order"].item() == "discontinuous":
         return np.nan, np.nan
     return critical["critical"].item(), critical["critical_error"].item()
+
+
+def _widened(fit: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    if fit["status"] != "ok" or other["status"] != "ok":
+        return fit
+    low, high = min(fit["nu_low"], other["nu_low"]), max(fit["nu_high"], other["nu_high"])
+    return {**fit, "nu_low": low, "nu_high": high}
 
 
 def _exponent(distance: Array, tau: Array, error: float, limits: Any) -> dict[str, Any]:

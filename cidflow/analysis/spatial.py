@@ -1,9 +1,7 @@
-"""Order in space: where it is, how much there is beyond the density, and how far it reaches."""
+"""Order in space: where it is, and how much there is beyond the density."""
 
 import functools
-import itertools
 import zlib
-from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,10 +11,6 @@ from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import check_method, estimate
 from cidflow.measure.symbols import as_lattice, encode
-
-_SUBLATTICES = 16
-_LEAST_SITES = 256
-_SIGNIFICANT = 3.0
 
 
 def local_cid(
@@ -55,55 +49,18 @@ def relative_cid(stack: Stack, dims: Dims = None, *, estimator: str = "lz77") ->
     return named(ratio, "relative_cid", "CID relative to a shuffled copy")
 
 
-def correlation_length(
-    stack: Stack,
-    dims: Dims = None,
-    *,
-    spacings: Sequence[int] | None = None,
-    estimator: str = "context",
-) -> xr.Dataset:
-    """How far order reaches, from how it vanishes when only every Δ-th site is kept.
-
-    The idea is that of Martiniani, Lemberg, Chaikin and Levine (2020). `spacings` are the Δ to try:
-    by default log-spaced, while 256 sites remain.
-
-    Returns
-    -------
-    A Dataset with ``order``, which is 1 − `relative_cid` at each ``spacing``, averaged over up to
-    16 sublattices; and ``length``, the ξ of a fit ``order ~ exp(−2Δ/ξ)`` up to the first spacing at
-    which the order is lost in noise. (Shared information goes as the square of a correlation.) It
-    is NaN if that leaves under three spacings, or the order does not fall.
-    """
-    check_method(estimator, "hilbert")
-    grid, dims = lattices(stack, dims)
-    shape = [grid.sizes[dim] for dim in dims]
-    if spacings is None:
-        most = max(min((np.prod(shape) / _LEAST_SITES) ** (1 / len(dims)), min(shape) / 2, 256), 1)
-        spacings = np.geomspace(1, most, 3 * int(most).bit_length()).astype(int).tolist()
-    steps = np.unique(spacings)
-    if steps.dtype.kind not in "iu" or not 1 <= steps[0] <= steps[-1] <= min(shape) // 2:
-        raise InputError(f"spacings must be whole numbers from 1 to {min(shape) // 2}")
-    axis = xr.DataArray(np.append(steps, 0), dims="spacing", attrs={"units": "sites"})
-    both = map_lattices(
-        functools.partial(_decimate, steps=steps, estimator=estimator), grid, dims, axis
-    )
-    length = named(both.isel(spacing=-1, drop=True), "length", "correlation length")
-    order = named(both.isel(spacing=slice(-1)), "order", "order left")
-    return xr.Dataset({"order": order, "length": length.assign_attrs(units="sites")})
-
-
 def _tiles(lattice: Array, tile: int, step: int, estimator: str) -> Array:
-    views = np.lib.stride_tricks.sliding_window_view(_labels(lattice), (tile,) * lattice.ndim)
+    views = np.lib.stride_tricks.sliding_window_view(labels_of(lattice), (tile,) * lattice.ndim)
     views = views[(slice(None, None, step),) * lattice.ndim]
     shape = views.shape[: lattice.ndim]
     return np.reshape([estimate(views[index], estimator).cid for index in np.ndindex(shape)], shape)
 
 
-def _labels(lattice: Array) -> Array:
+def labels_of(lattice: Array) -> Array:
     return encode(as_lattice(lattice))[0]
 
 
-def _shuffled_bits(labels: Array, estimator: str, copies: int) -> list[float]:
+def shuffled_bits(labels: Array, estimator: str, copies: int) -> list[float]:
     stream = np.random.PCG64(zlib.crc32(np.ascontiguousarray(labels).data))
     orders = (
         np.argsort(stream.random_raw(labels.size)).reshape(labels.shape) for _ in range(copies)
@@ -112,28 +69,6 @@ def _shuffled_bits(labels: Array, estimator: str, copies: int) -> list[float]:
 
 
 def _relative(lattice: Array, estimator: str) -> float:
-    labels = _labels(lattice)
-    shuffled = np.mean(_shuffled_bits(labels, estimator, min(1 + 2**18 // labels.size, 16)))
+    labels = labels_of(lattice)
+    shuffled = np.mean(shuffled_bits(labels, estimator, min(1 + 2**18 // labels.size, 16)))
     return float(estimate(labels, estimator).cid_raw / shuffled) if shuffled else 1.0
-
-
-def _decimate(lattice: Array, steps: Array, estimator: str) -> Array:
-    """The order at each spacing, and then the length."""
-    labels, order, error = _labels(lattice), [], []
-    for step in steps.tolist():
-        corners = list(itertools.product(range(0, step, -(-step // 4)), repeat=labels.ndim))
-        parts = [
-            labels[tuple(slice(c, None, step) for c in corner)] for corner in corners[:_SUBLATTICES]
-        ]
-        own = np.mean([estimate(part, estimator).cid_raw for part in parts])
-        shuffled = np.array([_shuffled_bits(part, estimator, 2) for part in parts])
-        base = shuffled.mean() or np.nan
-        order.append(1 - own / base)
-        # Two shuffles show the noise; a bit or so is noise in any case.
-        noise = np.hypot(np.sqrt(np.mean(np.diff(shuffled) ** 2) / len(parts)), 1 / parts[0].size)
-        error.append(noise / base)
-    clear = np.logical_and.accumulate(np.array(order) > _SIGNIFICANT * np.array(error))
-    slope = (
-        np.polyfit(steps[clear], np.log(np.array(order)[clear]), 1)[0] if clear.sum() >= 3 else 0
-    )
-    return np.append(order, -2 / slope if slope < 0 else np.nan)

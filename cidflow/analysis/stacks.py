@@ -40,6 +40,19 @@ def cid_of_stack(
     return result
 
 
+def entropy_of_stack(stack: Stack, dims: Dims) -> xr.Dataset:
+    """The work of `cidflow.entropy` on a stack."""
+    parts = map_lattices(_entropy, *lattices(stack, dims), xr.DataArray(range(3), dims="part"))
+    value, error, reliable = (parts.isel(part=i, drop=True) for i in range(3))
+    return xr.Dataset(
+        {
+            "value": named(value, "value", "entropy").assign_attrs(units="bits/site"),
+            "error": named(error, "error", "error").assign_attrs(units="bits/site"),
+            "reliable": named(reliable == 1, "reliable", "reliable"),
+        }
+    )
+
+
 def stack_dims(data: xr.DataArray | xr.Dataset) -> list[str]:
     """The dimensions, present or selected away, that count snapshots and are no part of one."""
     controls = marked_controls(data)
@@ -184,6 +197,11 @@ def _map_block(
         if not (lattice.dtype.kind == "f" and np.isnan(lattice).all()):
             results[index] = function(lattice)
     return results
+
+
+def _entropy(lattice: Array) -> list[float]:
+    found = vars(estimate(lattice, "entropy"))
+    return [found["cid"], found["error"], found["reliable"]]
 
 
 def _cid(lattice: Array, estimator: str, scan: str, normalize: bool) -> float:

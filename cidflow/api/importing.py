@@ -27,7 +27,7 @@ from cidflow.store.importing import Imported, import_run
 from cidflow.store.layout import StorePath, snapshot_chunks, store_root
 from cidflow.store.reader import open_results
 from cidflow.store.writer import extension_for
-from cidflow.sweep.measurements import Compression
+from cidflow.sweep.measurements import Compression, judgements_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -80,7 +80,8 @@ def import_files(
     swept, value = _control(control, {"density": density, "temperature": temperature}, options)
     seeds, root, main = parse_axis("seed", [seed]), store_root(store), Compression()
     further = {m.name: m for m in [Compression(estimator, scan)] if m != main}
-    variables = {name: compression.attrs for name, compression in further.items()}
+    beside = {k: j for name, m in further.items() for k, j in judgements_of(name, m).items()}
+    variables = {name: m.attrs for name, m in (further | beside).items()}
     earlier = extension_for(root, Request(swept, {}, variables)).before.models.get(model)
     if len(getattr(files, "shape", ())) == 2 and isinstance(time, Sized) and len(time) > 1:
         options.setdefault("dimensions", 1)  # a row for each time
@@ -98,6 +99,7 @@ def import_files(
                 data = snapshot_chunks(root, model, "grid", field).encode(grid)
             (chunk := Path(spool, str(len(snapshots)))).write_bytes(data)
             extra = {name: other.cid for name, other in zip(further, others, strict=True)}
+            extra |= {name: float(getattr(others[0], j.part)) for name, j in beside.items()}
             snapshots.append(Imported(chunk, {**vars(result), **extra}))
             own_times.append(item.frame.time)
         assert first is not None

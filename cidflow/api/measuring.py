@@ -73,7 +73,7 @@ def measure_files(
     -------
     A Dataset along ``frame``, with ``cid``, ``cid_raw``, ``factors``, ``shape`` and
     ``quantization``, and the coordinates ``file``, ``frame_in_file`` and ``time`` (NaN where the
-    file gives none).
+    file gives none). The estimator "entropy" adds ``error`` and ``reliable``.
     """
     check_method(estimator, scan)
     stream = measured_frames(

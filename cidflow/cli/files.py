@@ -148,6 +148,7 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
             "cid_raw": row.cid_raw,
         }
         record |= {"factors": int(row.factors)} if row.factors == row.factors else {}
+        record |= {"error": row.error, "reliable": row.reliable} if "error" in frames else {}
         record |= {"time": row.time} if row.time == row.time else {}
         records.append({**record, **frames.attrs, "quantization": row.quantization})
     if output is not None and output.suffix.lower() == ".json":
@@ -164,7 +165,7 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
     else:
         names = [
             name
-            for name in ("file", "frame", "shape", "cid", "cid_raw", "factors")
+            for name in ("file", "frame", "shape", "cid", "cid_raw", "factors", "error", "reliable")
             if name in records[0]
         ]
         rows = ({**record, "shape": "x".join(map(str, record["shape"]))} for record in records)

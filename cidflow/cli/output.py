@@ -61,6 +61,8 @@ def rough(value: float) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float):
         return "-" if value != value else f"{value:.4g}"
     return f"{value:,}" if isinstance(value, int) else str(value)

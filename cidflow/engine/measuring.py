@@ -9,14 +9,14 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.sweep.measurements import Compression, Measurement
+from cidflow.sweep.measurements import Compression, Function, Judgement, Measurement
 
-Recipe = Compression | bytes
+Recipe = Compression | Judgement | bytes
 """A measurement as it travels. A function is pickled, so that no scheduler has to import it."""
 
 
-def recipe_of(measurement: Measurement) -> Recipe:
-    return measurement if isinstance(measurement, Compression) else measurement.packed
+def recipe_of(measurement: Measurement | Judgement) -> Recipe:
+    return measurement.packed if isinstance(measurement, Function) else measurement
 
 
 def measure(
@@ -28,15 +28,18 @@ def measure(
 ) -> dict[str, float]:
     """`place` and `attrs` label the snapshot for a user's function."""
     values: dict[str, float] = {}
+    compressed = functools.cache(lambda compression: compression.apply(arrays, fields))
     for name, recipe in recipes.items():
         if isinstance(recipe, bytes):
             values[name] = _number(
                 name, _unpickled(recipe)(_labelled(arrays, fields, place, attrs))
             )
+        elif isinstance(recipe, Judgement):
+            values[name] = float(getattr(compressed(recipe.of), recipe.part))
         elif name == "cid":
-            values |= vars(recipe.apply(arrays, fields))
+            values |= vars(compressed(recipe))
         else:
-            values[name] = recipe.apply(arrays, fields).cid
+            values[name] = compressed(recipe).cid
     return values
 
 

@@ -120,9 +120,7 @@ class Schedule(TaskQueue):
     def _variables(self, label: str) -> list[str]:
         """The plan's further measurements, as far as they apply to this model."""
         fields = self._store.manifest.models[label].fields
-        return [
-            n for n, m in self.plan.measurements.items() if not (fields and m.objection(fields))
-        ]
+        return [n for n, m in self.plan.variables.items() if not (fields and m.objection(fields))]
 
     def _after_answer(self) -> None:
         """Once there is no question left, plan the runs that the surveys have found."""
@@ -204,7 +202,7 @@ class Schedule(TaskQueue):
             return
         label, times = run.block.label, list(observed)
         stored = self._store.manifest.models[label]
-        further = {name: recipe_of(self.plan.measurements[name]) for name in self._variables(label)}
+        further = {name: recipe_of(self.plan.variables[name]) for name in self._variables(label)}
         size = max(1, _BATCH_SITES // math.prod(stored.fields["grid"].shape))
         if any(isinstance(recipe, bytes) for recipe in further.values()):
             size = min(size, _FUNCTION_BATCH)

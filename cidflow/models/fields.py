@@ -37,8 +37,13 @@ class Field:
     attrs: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def grid(cls, shape: Sequence[int], description: str, dtype: Any = "int16") -> "Field":
-        """A lattice of symbols, or with a `dtype` of ``float`` one of real values."""
+    def grid(
+        cls, shape: Sequence[int], description: str, dtype: Any = "int16", *, labels: bool = False
+    ) -> "Field":
+        """A lattice of whole numbers, or with a `dtype` of ``float`` one of real values.
+
+        With `labels`, the numbers only name states, and correlations never take them as amounts.
+        """
         if not (
             isinstance(shape, tuple | list)
             and 1 <= len(shape) <= MAX_DIMENSIONS
@@ -52,7 +57,8 @@ class Field:
         if (name := np.dtype(dtype).name) not in _GRID_TYPES:
             raise InputError(f"a grid's dtype is one of {', '.join(_GRID_TYPES)}; got {name}")
         sides = tuple(map(int, shape))
-        return cls(LATTICE_DIMS[-len(sides) :], sides, name, {"long_name": str(description)})
+        attrs = {"long_name": str(description), **({"labels": 1} if labels else {})}
+        return cls(LATTICE_DIMS[-len(sides) :], sides, name, attrs)
 
     @classmethod
     def positions(

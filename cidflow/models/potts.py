@@ -44,7 +44,7 @@ class Potts(Model):
             raise ValueError(f"temperature {value:g} is impossible: it must be above 0")
 
     def snapshot_fields(self) -> dict[str, Field]:
-        return {"grid": Field.grid(self.shape, "state", "int8")}
+        return {"grid": Field.grid(self.shape, "state", "int8", labels=True)}
 
     def miniature(self) -> Self:
         return self.model_copy(update={"size": min(self.size, 128)})

@@ -5,6 +5,7 @@ from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
 from cidflow.plots.phases import phase_diagram
 from cidflow.plots.previews import preview
+from cidflow.plots.sizes import scaling
 from cidflow.plots.snapshots import snapshot
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "phase_diagram",
     "preview",
     "relaxation_curves",
+    "scaling",
     "slowing_down",
     "snapshot",
 ]

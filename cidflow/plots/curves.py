@@ -1,12 +1,24 @@
 """CID against the control parameter."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cidflow.analysis.selection import control_of, late, mean_and_spread, pick_model, variable_of
+from cidflow.analysis.selection import (
+    control_of,
+    each_model,
+    late,
+    mean_and_spread,
+    pick_model,
+    variable_of,
+)
+from cidflow.core.errors import InputError, unknown
 from cidflow.plots.style import (
     axes_or_new,
     band,
@@ -15,6 +27,9 @@ from cidflow.plots.style import (
     finish,
     ordered_colours,
 )
+from cidflow.store.reader import open_results
+
+Results = xr.Dataset | str | PathLike[str]
 
 _MOST_TIMES = 6
 
@@ -41,7 +56,7 @@ def cid_curves(
     times
         The times to draw, each taken to the nearest stored one. By default up to six.
     transition
-        From `analysis.transitions`, to mark its place and error.
+        From `analysis.transitions`, to mark its place and error; hatched if it is rounded.
     ax
         Where to draw; by default on a new figure. Every plot takes this, and returns it.
     """
@@ -56,30 +71,68 @@ def cid_curves(
         curve = mean.sel(time=moment), spread.sel(time=moment)
         band(ax, control, *curve, color=colour, marker="o", label=f"{moment:g}")
     if transition is not None:
-        found = pick_model(transition, label)
-        place, error = found["critical"].item(), found["critical_error"].item()
-        if np.isfinite(place):
-            ax.axvspan(place - error, place + error, color="0.5", alpha=0.3, linewidth=0, zorder=0)
+        _mark(ax, pick_model(transition, label))
     return finish(ax, control, values, title=label, legend=values["time"])
 
 
+def _mark(ax: Axes, found: xr.Dataset) -> None:
+    columns = found["critical"], found["critical_error"], found.get("verdict", "found")
+    for place, error, verdict in np.broadcast(*columns):
+        if np.isfinite(place):
+            shade: dict[str, Any] = {"fill": False, "hatch": "///"} if verdict == "rounded" else {}
+            ax.axvspan(
+                place - error, place + error, color="0.5", alpha=0.3, lw=0, zorder=0, **shade
+            )
+
+
 def compare(
-    results: xr.Dataset,
+    results: Results | Sequence[Results] | Mapping[str, Results],
     models: Sequence[str] | None = None,
     *,
     variable: str = "cid",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw several models at their last times, such as dynamics and their reference ensembles."""
-    ax = axes_or_new(ax)
-    if models is None:
-        models = [str(label) for label in variable_of(results, variable)["model"].values]
-    for label, style in zip(
-        [models] if isinstance(models, str) else models, distinct_styles(), strict=False
-    ):
-        values = drawable(results, label, variable)
-        band(ax, values[control_of(values)], *mean_and_spread(late(values)), label=label, **style)
-    return finish(ax, results[control_of(results)], results[variable], legend="")
+    """Draw several models at their last times, such as dynamics and their reference ensembles.
+
+    `results` is a Dataset or the path of a store; a list of those; or a dict of them by the names
+    to show. Models that share a label are all drawn, and told apart in the legend.
+    """
+    curves = [
+        (name, str(values["model"].item()), values)
+        for name, dataset in _named_results(results)
+        for values in each_model(variable_of(dataset, variable))
+    ]
+    labels = [label for _, label, _ in curves]
+    chosen = list(dict.fromkeys(labels) if models is None else np.atleast_1d(models).tolist())
+    for label in chosen:
+        if label not in labels:
+            raise InputError(unknown("model", label, labels))
+    curves = [curve for label in chosen for curve in curves if curve[1] == label and curve[2].size]
+    if not curves or (models is not None and {curve[1] for curve in curves} != set(chosen)):
+        raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
+    if len(controls := {control_of(values) for *_, values in curves}) > 1:
+        raise InputError(f"these are swept over {' and '.join(sorted(controls))}; draw them apart")
+    ax, seen = axes_or_new(ax), Counter[tuple[str, str]]()
+    for (name, label, values), style in zip(curves, distinct_styles(), strict=False):
+        seen[name, label] += 1
+        twins = sum((name, label) == curve[:2] for curve in curves) > 1
+        marks = [name] * bool(name and labels.count(label) > 1) + [str(seen[name, label])] * twins
+        text = f"{label} ({', '.join(marks)})" if marks else label
+        control = values[control_of(values)]
+        band(ax, control, *mean_and_spread(late(values)), label=text.replace("$", r"\$"), **style)
+    return finish(ax, control, values, legend="")
+
+
+def _named_results(results: Any) -> list[tuple[str, xr.Dataset]]:
+    if isinstance(results, xr.Dataset | xr.DataArray | str | PathLike):
+        results = [results]
+    pairs = results.items() if isinstance(results, Mapping) else [("", one) for one in results]
+    return [
+        (str(name) or Path(one).name, open_results(one))
+        if isinstance(one, str | PathLike)
+        else (str(name), one)
+        for name, one in pairs
+    ]
 
 
 def _spread_out(times: np.ndarray) -> np.ndarray:

@@ -52,7 +52,8 @@ def relaxation_curves(
             continue
         fit = pick_model(fits, label).reindex({control.name: [value]}).squeeze()
         if fit["status"] == "ok":
-            t = np.geomspace(fits.attrs["since"], float(mean["time"][-1]), 200)
+            first = float(fit["fitted_from"] if "fitted_from" in fit else fits.attrs["since"])
+            t = np.geomspace(first, float(mean["time"][-1]), 200)
             parameters = (
                 fit[output_name(name, values)].item()
                 for name in ("tau", "delta", "amplitude", "plateau")

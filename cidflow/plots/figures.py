@@ -31,5 +31,7 @@ def overview(results: xr.Dataset, variable: str = "cid") -> Figure:
         if values.shape[0] == 1 and values.sizes["time"] > 2:
             relaxation_curves(own, variable=variable, ax=ax)
         else:
-            cid_curves(own, variable=variable, transition=transitions(own, variable), ax=ax)
+            cid_curves(
+                own, variable=variable, transition=transitions(own, variable, every=True), ax=ax
+            )
     return figure

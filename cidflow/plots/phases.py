@@ -10,12 +10,14 @@ from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.plots.style import VERMILION, axes_or_new, finish, label_of
 
+_BOUNDARIES = (("found", VERMILION, "transition"), ("rounded", "white", "rounded"))
+
 
 def phase_diagram(diagram: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw what `analysis.phase_diagram` gives: CID in colour, and the boundary with its errors.
 
     Each cell is one point that was run; nothing is interpolated. The boundary has a gap at any
-    value of the parameter where no transition was found.
+    value of the parameter where no bend was found, and an open marker where it is rounded.
     """
     if not (isinstance(diagram, xr.Dataset) and {"variable", "parameter"} <= diagram.attrs.keys()):
         raise InputError("expected the Dataset that analysis.phase_diagram returns")
@@ -28,19 +30,24 @@ def phase_diagram(diagram: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             edges = _edges(control.values[run]), rows[number : number + 2]
             mesh = ax.pcolormesh(*edges, row[None, run], norm=scale, cmap="Blues", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label_of(values))
-    if diagram["critical"].notnull().any():
-        ax.errorbar(
-            diagram["critical"].values,
-            parameter.values,
-            xerr=diagram["critical_error"].values,
-            color=VERMILION,
-            marker="o",
-            markersize=4,
-            markeredgecolor="white",
-            capsize=3,
-            label="transition, with its error",
-        )
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    for verdict, face, label in _BOUNDARIES:
+        places = diagram["critical"].where(diagram["verdict"] == verdict)
+        if places.notnull().any():
+            ax.errorbar(
+                places.values,
+                parameter.values,
+                xerr=diagram["critical_error"].values,
+                color=VERMILION,
+                linestyle="-" if verdict == "found" else ":",
+                marker="o",
+                markersize=5,
+                markerfacecolor=face,
+                capsize=3,
+                label=label,
+            )
+            ax.legend(
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small"
+            )
     if parameter.size <= 10:
         ax.set_yticks(parameter.values)
     return finish(ax, control, parameter)

@@ -33,7 +33,8 @@ def read_options(given: Any) -> dict[str, Any]:
 def grid_field(item: Quantized) -> Field:
     if item.grid.size > MAX_SITES:
         raise InputError("a store takes snapshots of 2^28 sites at most")
-    field = Field.grid(item.grid.shape, "symbol")
+    labels = item.grid.dtype.kind in "USTO" or item.quantization.endswith(("species", "sectors"))
+    field = Field.grid(item.grid.shape, "symbol", labels=labels)
     if isinstance(item.choice, Binning):
         field.attrs["bin_size"] = item.choice.size
     return field

@@ -19,6 +19,7 @@ from cidflow.core.names import check_name
 from cidflow.core.reach import PYTHON, Reach
 from cidflow.core.validation import at
 from cidflow.measure.estimators import Estimate, check_method, estimate
+from cidflow.measure.estimators.entropy import Judged
 from cidflow.measure.grading import Grading
 from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
 from cidflow.models.fields import Field, is_per_particle
@@ -90,6 +91,9 @@ class Compression:
             return result
         occupancy, share = estimate(grid > 0, self.estimator, self.scan), float(np.mean(grid > 0))
         bits = (result.cid_raw - occupancy.cid_raw) / share if share else math.nan
+        if isinstance(result, Judged) and isinstance(occupancy, Judged):
+            error = math.hypot(result.error, occupancy.error) / (share or math.nan)
+            return Judged(bits, bits, None, error, result.reliable and occupancy.reliable)
         return Estimate(bits, bits)
 
     def _grid(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Array:
@@ -146,7 +150,31 @@ class Function:
         return self.function.func if isinstance(self.function, functools.partial) else self.function
 
 
+@dataclass(frozen=True)
+class Judgement:
+    """What a compression says of its own value, which is stored beside that."""
+
+    of: Compression
+    part: str
+    """"error" or "reliable"."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        title = "error" if self.part == "error" else "1 if it is reliable"
+        attrs = {**self.of.attrs, "long_name": f"{self.of.attrs['long_name']}: {title}"}
+        return {k: v for k, v in attrs.items() if k != "units" or self.part == "error"}
+
+    def objection(self, fields: Mapping[str, Field]) -> str | None:
+        return self.of.objection(fields)
+
+
 Measurement = Compression | Function
+
+
+def judgements_of(name: str, measurement: Measurement) -> dict[str, Judgement]:
+    if not (isinstance(measurement, Compression) and measurement.estimator == "entropy"):
+        return {}
+    return {f"{name}_{part}": Judgement(measurement, part) for part in ("error", "reliable")}
 
 
 def parse_measurement(table: Any, folder: Path | None = None) -> Measurement:
@@ -199,4 +227,7 @@ def parse_measurements(estimators: Any, tables: Any, folder: Path) -> dict[str, 
         with at(f"measurements.{name}"):
             check_name(name, "a measurement", cid=True)
             found[name] = parse_measurement(table, folder)
+    for name, measurement in found.items():
+        for taken in found.keys() & judgements_of(name, measurement).keys():
+            raise InputError(f"measurements.{taken}: that name is taken by a part of {name}")
     return found

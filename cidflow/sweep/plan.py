@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from cidflow.core.axes import Axes, Control
 from cidflow.sources.base import Source
 from cidflow.store.extension import Request
-from cidflow.sweep.measurements import Measurement
+from cidflow.sweep.measurements import Judgement, Measurement, judgements_of
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,25 @@ class Plan:
     accept: frozenset[str] = frozenset()
     """The ways on for labels and variables that have changed; see `Request`."""
 
+    @property
+    def variables(self) -> dict[str, Measurement | Judgement]:
+        """The measurements, and what is stored beside them."""
+        found: dict[str, Measurement | Judgement] = {}
+        for name, measurement in self.measurements.items():
+            found |= {name: measurement, **judgements_of(name, measurement)}
+        return found
+
     def request(self) -> Request:
         models = {part.label: part.source.entry(part.axes) for part in self.parts}
         variables = {
             name: {"long_name": name, **measurement.attrs}
-            for name, measurement in self.measurements.items()
+            for name, measurement in self.variables.items()
         }
-        return Request(self.control, models, variables, self.replace, self.accept)
+        replace = self.replace.union(
+            *(
+                judgements_of(name, m)
+                for name, m in self.measurements.items()
+                if name in self.replace
+            )
+        )
+        return Request(self.control, models, variables, replace, self.accept)

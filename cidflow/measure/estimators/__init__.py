@@ -3,7 +3,7 @@
 from typing import Any
 
 from cidflow.core.errors import InputError, unknown
-from cidflow.measure.estimators import block, compressors, context, lz76, lz77, lz78
+from cidflow.measure.estimators import block, compressors, context, entropy, lz76, lz77, lz78
 from cidflow.measure.estimators.base import Estimate as Estimate
 from cidflow.measure.estimators.base import Estimator
 from cidflow.measure.scans import check_scan
@@ -12,6 +12,7 @@ from cidflow.measure.symbols import as_lattice, encode
 ESTIMATORS: dict[str, Estimator] = {
     "lz77": lz77.estimate,
     "context": context.estimate,
+    "entropy": entropy.estimate,
     "lz76": lz76.estimate,
     "lz78": lz78.estimate,
     "block": block.estimate,

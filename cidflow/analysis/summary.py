@@ -1,0 +1,64 @@
+"""All the conclusions about each model, as plain records."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cidflow.analysis.selection import size_families, variable_of
+from cidflow.analysis.sizes import LEAST_SIZES, scaling
+from cidflow.analysis.slowing import critical_exponents, relaxation_times
+from cidflow.analysis.transition import transitions
+
+Record = dict[str, Any]
+
+
+def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[Record]:
+    """What is not known is None. The largest model of a family of sizes carries its `scaling`."""
+    limits, reports = _limits(results, variable, since), []
+    for label in results["model"].values:
+        own = results.sel(model=[label])
+        found = transitions(own, variable, since=since)
+        every = [_plain(found)] * int(found["bends"].item())
+        if len(every) > 1:
+            table = transitions(own, variable, since=since, every=True)
+            every = [_plain(table.sel(transition=i)) for i in table["transition"].values]
+        continuous = found["order"].item() == "continuous"
+        names = [name for name in (variable, "activity") if continuous and name in own]
+        reports.append(
+            {
+                "model": label,
+                **_plain(found),
+                "transitions": [{k: v for k, v in one.items() if k != "bends"} for one in every],
+                "exponents": {n: _exponents(own, n, found) for n in names if own[n].count()},
+                "scaling": limits.get(label),
+            }
+        )
+    return reports
+
+
+def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[str, Record]:
+    fits = critical_exponents(relaxation_times(results, variable), found)
+    fits = fits.drop_vars(["critical", "prefactor"])
+    return {str(side): _plain(fits.sel(side=side)) for side in fits["side"].values}
+
+
+def _limits(results: xr.Dataset, variable: str, since: float | None) -> dict[str, Record]:
+    values = variable_of(results, variable)
+    if "size" not in values["model"].coords or values["size"].dtype.kind not in "iuf":
+        return {}
+    values, limits = values.isel(model=np.flatnonzero(values["size"].notnull())), {}
+    for label, members in size_families(values).items():
+        family = values.isel(model=members).sortby("size")
+        if LEAST_SIZES <= len(members) == len(np.unique(family["size"])):
+            limit = scaling(family.to_dataset(), variable, since=since).drop_dims("size")
+            record = {"model": label, "sizes": family["size"].values.tolist(), **_plain(limit)}
+            limits[family["model"].values[-1]] = record
+    return limits
+
+
+def _plain(record: xr.Dataset) -> Record:
+    values = {str(name).rstrip("_"): variable.item() for name, variable in record.items()}
+    unknown = [k for k, v in values.items() if isinstance(v, float) and math.isnan(v)]
+    return values | dict.fromkeys(unknown + ["order"] * (values.get("order") == ""))
