@@ -51,8 +51,8 @@ def correlation_length(
     ``at_least``
         The length of the peak in any case. Where ``length`` is NaN, the true one is likely longer.
     ``outgrows``
-        Order reaches too far for this lattice: ξ is above a twelfth of its side (a 72nd in a sea), or
-        more is left at the widest spacing than ξ explains.
+        Order reaches too far for this lattice: ξ is above a twelfth of its side (a 72nd in a sea),
+        or more is left at the widest spacing than ξ explains.
     ``hidden``
         Compression finds order at spacings where pairs of sites show none.
     """

@@ -20,6 +20,7 @@ LEAST_POINTS = 7
 _SUGGESTIVE, _EVIDENT = 1.5, 3.0
 _SHARP = -1.0
 _DECISIVE = 2.5
+_NO_JUMP = 2.0  # A small jump can hide in any kink, so the odds against one are never high.
 RESOLVED = 0.45
 """In grid spacings, the least width that is told from none."""
 _WIDEST = 0.25  # of the range
@@ -277,4 +278,4 @@ def _order(shapes: Array, narrow: Array) -> str:
     if log_sum(shapes[sudden]) - log_sum(shapes[~sudden]) > _DECISIVE:
         return "discontinuous"
     lead = log_sum(shapes[~_STEEP]) - log_sum(shapes[narrow & _STEEP[:, None]])
-    return "continuous" if lead > _DECISIVE else ""
+    return "continuous" if lead > _NO_JUMP else ""

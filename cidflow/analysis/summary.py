@@ -9,7 +9,7 @@ import xarray as xr
 from cidflow.analysis.selection import size_families, variable_of
 from cidflow.analysis.sizes import LEAST_SIZES, scaling
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
-from cidflow.analysis.transition import transitions
+from cidflow.analysis.transition import RUN_LATER, transitions
 
 Record = dict[str, Any]
 
@@ -24,8 +24,9 @@ def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[R
         if len(every) > 1:
             table = transitions(own, variable, since=since, every=True)
             every = [_plain(table.sel(transition=i)) for i in table["transition"].values]
-        continuous = found["order"].item() == "continuous"
-        names = [name for name in (variable, "activity") if continuous and name in own]
+        sharpens = found["verdict"].item() == "found" or found["advice"].item() == RUN_LATER
+        may_diverge = sharpens and found["order"].item() != "discontinuous"
+        names = [name for name in (variable, "activity") if may_diverge and name in own]
         reports.append(
             {
                 "model": label,

@@ -18,6 +18,8 @@ from cidflow.analysis.singularities import LEAST_POINTS, Finding, find_singulari
 from cidflow.core.axes import rounded
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, expanded_table
 
+RUN_LATER = "run later times"
+
 _EARLIER = 3  # The drift of a transition is measured since this fraction of the last time.
 _SHARPENED = 1.15
 _TEXTS = ("verdict", "order", "feature", "reason", "advice")
@@ -109,7 +111,7 @@ def _with_drift(findings: list[Finding], earlier: list[Finding]) -> list[Finding
             )
             if now.verdict == "rounded" and then.width > _SHARPENED * now.width:
                 reason = f"it is still sharpening with time, from a width of {then.width:.2g}"
-                now = dataclasses.replace(now, reason=reason, advice="run later times")
+                now = dataclasses.replace(now, reason=reason, advice=RUN_LATER)
         result.append(now)
     return result
 
