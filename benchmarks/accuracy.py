@@ -1,4 +1,4 @@
-"""Every estimator against exact entropies at 2^20 sites: ``python -m benchmarks.accuracy``.
+"""The estimators against exact entropies at 2^20 sites: ``python -m benchmarks.accuracy``.
 
 It prints the largest errors, and draws ``docs/figures/estimators.png``. It takes a few minutes.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import cidflow
 from benchmarks.inputs import snapshot
 from cidflow import exact
-from cidflow.measure.estimators import ESTIMATORS
+from cidflow.measure import estimators
 from cidflow.models import Bernoulli, ClgAbsorbing, ClgActive, Ising
 from cidflow.plots.style import distinct_styles
 
@@ -22,6 +22,7 @@ CASES = [
     (Ising(), exact.ising_entropy, [1.8, 2.0, 2.2, 2.27, 2.3, 2.4, 2.6, 3.0, 4.0, 5.0]),
 ]
 SEEDS = 8
+ESTIMATORS = [name for name in estimators.ESTIMATORS if name != "entropy"]  # It has the zoo.
 
 if __name__ == "__main__":
     figure, axes = plt.subplots(1, 4, figsize=(13, 3.8), sharey=True, layout="constrained")

@@ -9,14 +9,14 @@ from cidflow.cli import _app
 
 NAMES = {
     "": (
-        "CidflowError InputError Job Sweep __version__ analysis cid exact factorize "
+        "CidflowError InputError Job Sweep __version__ analysis cid entropy exact factorize "
         "flatten import_files measure_files models open_results open_snapshots plots "
         "quantize remeasure run sequences submit"
     ),
     "analysis": (
         "correlation_length critical_exponents effective_rate export extrapolate "
         "local_cid number_variance ordering_gap pair_correlation phase_diagram refine relative_cid "
-        "relaxation_times structure_factor transitions"
+        "relaxation_times scaling structure_factor transitions"
     ),
     "exact": (
         "bernoulli_entropy clg_absorbing_entropy clg_active_entropy clg_activity "
@@ -28,7 +28,8 @@ NAMES = {
     ),
     "models.streams": "below draw load save uniform uniforms",
     "plots": (
-        "cid_curves compare overview phase_diagram preview relaxation_curves slowing_down snapshot"
+        "cid_curves compare overview phase_diagram preview relaxation_curves scaling "
+        "slowing_down snapshot"
     ),
     "sequences": (
         "baum_sweet dragon ehrenfeucht_mycielski fibonacci_word periodic pi_digits "
@@ -53,7 +54,7 @@ FLAGS = {
         "--temperature --seed --time --control --values --sectors --limits"
     ),
     "plot": ("--output -o --variable --over"),
-    "analyze": ("--json --variable"),
+    "analyze": ("--json --variable --since"),
     "export": ("--output -o"),
     "serve": ("--workers --cluster"),
     "submit": ("--store --slice-seconds --replace --accept-change"),

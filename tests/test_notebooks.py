@@ -7,13 +7,14 @@ import nbformat
 import pytest
 
 from cidflow import Sweep
-from cidflow.sweep.presets import preset_names
-from tests.helpers import PROJECT, drive
+from cidflow.sweep.presets import preset_names, preset_text
+from tests.helpers import PROJECT, drive, melting_file
 
 pytestmark = pytest.mark.slow
 
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
 SMALL = {"manna": 24, "randorg": 10, "hard-disks": 10, "abp": 6}
+SMALLER = {"vicsek": ("size = 32", "size = 6"), "abp-phases": ("size = 56", "size = 6")}
 
 
 def shrunk(preset):
@@ -42,6 +43,11 @@ def folder(tmp_path_factory):
         drive(
             Sweep.load(folder / preset), folder / "stores" / f"{preset.removeprefix('quick-')}.zarr"
         )
+    for preset, (old, new) in SMALLER.items():
+        assert old in preset_text(preset)
+        (folder / preset).write_text(preset_text(preset).replace(old, new))
+    sweep = melting_file(folder)
+    sweep.write_text(sweep.read_text().replace("800, 1000]", "4000]"))
     return folder
 
 

@@ -57,6 +57,10 @@ ZOO = {
     "potts-12": System(Potts(q=12), (0.5, 0.82), {potts_point(12): JUMP}, 400, held_out=True),
     "mean-field-3": System(sampled.MeanFieldPotts(), (0.22, 0.46), {mean_field_point(3): JUMP}),
     "mean-field-6": System(sampled.MeanFieldPotts(q=6), (0.16, 0.33), {mean_field_point(6): JUMP}),
+    "mean-field-4": System(
+        sampled.MeanFieldPotts(q=4), (0.17, 0.4), {mean_field_point(4): JUMP}, held_out=True
+    ),
+    "4-core": System(sampled.Core(k=4), (4.2, 6.6), {5.149402: JUMP}, held_out=True),
     "3-core": System(sampled.Core(k=3), (2.6, 4.4), {3.350919: JUMP}, held_out=True),
     "two-magnets": System(sampled.TwoMagnets(), (0.5, 2.05), {1: CONTINUOUS, 1.6: CONTINUOUS}),
     "magnet-and-potts": System(

@@ -18,6 +18,8 @@ _VISIBLE = 6.0  # the least decay, in units of the scatter about the fit
 _LOOSEST = 0.5  # the largest relative error of τ
 _TAIL, _FAR_TAIL = 0.1, 0.3  # of τ, where a fit starts
 _BETTER = 4.0  # in χ², than a power law
+_ROUGH = 1.3  # Durbin and Watson's statistic, which is 2 for white noise
+_STILL_TO_MOVE = 0.25  # of how far log τ has moved since the first window
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,10 @@ def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
         return Decay("power law")
     if not (fit.success and error < _LOOSEST) or delta > 0.99 * _POWERS[1]:
         return Decay("fit failed")
-    if tail and (error := np.hypot(error, _window_error(t, y, fit))) > _LOOSEST:
+    if tail:  # The form is seldom exact, so τ depends on the window.
+        moved = abs(fit.x[1] - _fit(_shapes, *whole, _bounds(whole[0])).x[1])
+        error = np.hypot(error, max(_STILL_TO_MOVE * moved, _window_error(t, samples, fit)))
+    if error > _LOOSEST:
         return Decay("no single time")
     shape = decay_curve(t, tau, delta, 1, 0)
     amplitude, plateau = np.polyfit(shape, y, 1)
@@ -92,13 +97,20 @@ def _tail_start(t: Array, y: Array) -> int:
         first = later
 
 
-def _window_error(t: Array, y: Array, fit: optimize.OptimizeResult) -> float:
-    """How far log τ moves, beyond noise, in a later window: the form is seldom exact."""
+def _window_error(t: Array, samples: Array, fit: optimize.OptimizeResult) -> float:
+    """How far log τ moves, beyond noise, in a later window."""
+    y, seeds = samples.mean(axis=1), samples.shape[1]
     first = max(int(np.searchsorted(t, _FAR_TAIL * np.exp(fit.x[1]))), 2)
     if len(t) - first < 6 or np.ptp(y[first:]) == 0:
         return 0.0
     later = _fit(_shapes, t[first:], y[first:], _bounds(t), fit.x)
-    noise = 2 * later.cost / (len(t) - first - 4) * np.linalg.pinv(later.jac.T @ later.jac)[1, 1]
+    variance = 2 * later.cost / (len(t) - first - 4)
+    if seeds > 1:  # What the seeds do not account for is misfit, and no noise.
+        variance = min(
+            variance,
+            2 * samples[first:].var(axis=1, ddof=1).mean() / seeds / np.ptp(y[first:]) ** 2,
+        )
+    noise = variance * np.linalg.pinv(later.jac.T @ later.jac)[1, 1]
     return float(1.5 * np.sqrt(max((later.x[1] - fit.x[1]) ** 2 - 2 * noise, 0)))
 
 
@@ -111,7 +123,8 @@ def _could_be_power_law(
     """
     variance = 2 * fits[0].cost / (len(t) - 4) * np.ptp(curves[0]) ** 2
     steep = _fit(_powers, *whole, np.array([(0.01, 2.5), np.log(whole[0][[0, -1]] * [0.01, 1])]).T)
-    if 2 * steep.cost * np.ptp(whole[1]) ** 2 < variance * (len(whole[0]) + _BETTER):
+    only_noise = np.sum(np.diff(steep.fun) ** 2) > _ROUGH * 2 * steep.cost
+    if only_noise or 2 * steep.cost * np.ptp(whole[1]) ** 2 < variance * (len(whole[0]) + _BETTER):
         return True
     bounds = np.array([(0.01, 0.7), np.log(t[0] * np.array([0.01, 3]))]).T
     slow = _fit(_powers, t, curves[0], bounds)

@@ -20,7 +20,9 @@ LEAST_POINTS = 7
 _SUGGESTIVE, _EVIDENT = 1.5, 3.0
 _SHARP = -1.0
 _DECISIVE = 2.5
-_NO_JUMP = 2.0  # A small jump can hide in any kink, so the odds against one are never high.
+# A jump can hide in any kink, so the odds against one are never high. They must be higher where the
+# curve moves by a large share of its range from one point to the next.
+_NO_SMALL_JUMP, _NO_LARGE_JUMP, _LARGE = 2.0, 3.5, 0.1
 RESOLVED = 0.45
 """In grid spacings, the least width that is told from none."""
 _WIDEST = 0.25  # of the range
@@ -71,6 +73,10 @@ class Data:
         return float(
             np.diff(self.t)[np.clip(np.searchsorted(self.t, place) - 1, 0, len(self.t) - 2)]
         )
+
+    def is_parabola(self) -> bool:
+        misfit = np.polyfit(self.t, self.y, 2, w=1 / self.error, full=True)[1]
+        return bool(misfit[0] < len(self.t) + np.sqrt(2 * len(self.t)))
 
     def curve(self, others: "list[Bend]") -> Curve:
         fixed = [column for bend in others for column in bend.columns]
@@ -244,7 +250,8 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
     dips = around[max(lowest - 1, 0) : lowest + 2].sum() == 3
     feature = "step" if steps else "minimum" if dips else "kink"
     if is_sharp:
-        order = _order(shapes, narrow)
+        strides = abs(np.diff(data.y[abs(t - place) < 2 * spacing]))
+        order = _order(shapes, narrow, strides.max(initial=0) > _LARGE * np.ptp(data.y))
         doubts = (
             ("", "") if order else ("a jump and a cusp fit about as well", "add points near it")
         )
@@ -253,7 +260,7 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
     width = float(
         np.exp((np.exp(shapes[:, 1:] - log_sum(shapes[:, 1:])) * np.log(widths[:, 1:])).sum())
     )
-    if not t[0] + width / 2 < place < t[-1] - width / 2:
+    if not t[0] + width / 2 < place < t[-1] - width / 2 or data.is_parabola():
         return None  # It is the curve's own sweep, and no bend in it.
     resolved = blunt - sharp > _DECISIVE
     return evidence, Finding(
@@ -271,11 +278,11 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
     )
 
 
-def _order(shapes: Array, narrow: Array) -> str:
+def _order(shapes: Array, narrow: Array, coarse: bool) -> str:
     """A step with some width, or a very low power, may be a blurred jump or a steep rise."""
     sudden = np.zeros_like(narrow)
     sudden[JUMPS, 0] = True
     if log_sum(shapes[sudden]) - log_sum(shapes[~sudden]) > _DECISIVE:
         return "discontinuous"
     lead = log_sum(shapes[~_STEEP]) - log_sum(shapes[narrow & _STEEP[:, None]])
-    return "continuous" if lead > _NO_JUMP else ""
+    return "continuous" if lead > (_NO_LARGE_JUMP if coarse else _NO_SMALL_JUMP) else ""

@@ -1,7 +1,6 @@
 """Transitions from CID alone, and the points that would sharpen them."""
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,6 @@ from cidflow.analysis.selection import (
     describe,
     late,
     variable_of,
-    with_parameters,
 )
 from cidflow.analysis.singularities import LEAST_POINTS, Finding, find_singularities
 from cidflow.core.axes import rounded
@@ -68,11 +66,12 @@ def transitions(
         How many are found or rounded.
     """
     values = variable_of(results, variable)
-    found = by_model(values, partial(_transitions, since=since, every=every))
+    taken = (
+        {"width": "width_"} if "width" in values.coords else {}
+    )  # by a parameter, or the control
+    found = by_model(values, lambda one: _transitions(one, since, every).rename(taken))
     for name in _TEXTS if every else ():  # A model with fewer bends is padded.
         found[name] = found[name].fillna("")
-    if "width" in values.coords:  # The user's own parameter or control keeps its name.
-        found = with_parameters(found.rename(width="width_"), values)
     control = control_of(values)
     return describe(found, critical=f"critical {control}", critical_error="error")
 

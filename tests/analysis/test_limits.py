@@ -34,7 +34,7 @@ def test_bernoulli_extrapolates_to_its_entropy(results):
     assert limits.fitted.sel(model="square").isnull().all()
     line, entropy = limits.sel(model="line", density=0.3), exact.bernoulli_entropy(0.3)
     assert line.normalized == pytest.approx(entropy, rel=0.02)
-    assert abs(line.normalized - entropy) < abs(line.fitted - entropy)  # as the paper finds
+    assert abs(line.fitted - entropy) < 2 * line.fitted_error < 0.6 * entropy
     rate = analysis.effective_rate(results, exact.bernoulli_entropy(results.density))
     assert 1.3 < rate.sel(model="line-size-262144", density=0.3) < 2  # below Savari's bound
     assert rate.sel(density=0).isnull().all()

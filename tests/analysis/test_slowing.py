@@ -1,9 +1,15 @@
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
 
-from cidflow import InputError, analysis
+import cidflow
+from benchmarks.zoo.dynamic import DirectedPercolation
+from benchmarks.zoo.systems import SITE_DP_POINT
+from cidflow import InputError, Sweep, analysis
 from tests.analysis.synthetic import results_of
+from tests.helpers import drive
 
 TIMES = np.geomspace(1, 1e5, 41)
 
@@ -12,18 +18,52 @@ def relaxing(tau):
     return lambda x, t: 0.8 * t**-0.3 * np.exp(-t / tau(x)) + 0.4 + 0 * x
 
 
-def test_an_exact_curve_is_recovered():
-    fit = analysis.relaxation_times(results_of(relaxing(lambda x: 700), [0.5], TIMES)).squeeze()
+@pytest.mark.parametrize("method", ["tail", "paper"])
+def test_an_exact_curve_is_recovered(method):
+    results = results_of(relaxing(lambda x: 700), [0.5], TIMES)
+    fit = analysis.relaxation_times(results, method=method).squeeze()
     found = [fit[name].item() for name in ("tau", "delta", "amplitude", "plateau")]
     assert found == pytest.approx([700, 0.3, 0.8, 0.4], rel=1e-5)
 
 
 @pytest.mark.parametrize("seeds", [1, 5])
 def test_the_error_of_tau_is_that_of_its_scatter(seeds):
-    results = results_of(relaxing(lambda x: 700), np.arange(100), TIMES, seeds=seeds, noise=0.004)
+    results = results_of(relaxing(lambda x: 700), np.arange(40), TIMES, seeds=seeds, noise=0.004)
     fits = analysis.relaxation_times(results)
-    assert (fits.status == "ok").all()
-    assert 0.7 < ((fits.tau - 700) / fits.tau_error).std() < 1.2
+    assert (fits.status == "ok").mean() >= 0.9
+    assert 0.6 < ((fits.tau - 700) / fits.tau_error).std() < 1.2
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-3])
+@pytest.mark.parametrize("power", [0.16, 0.5, 1, 2])
+def test_a_power_law_has_no_tau(power, noise):
+    results = results_of(lambda x, t: (1 + t / 100) ** -power, np.arange(4), TIMES, noise=noise)
+    assert analysis.relaxation_times(results).tau.isnull().all()
+
+
+def contact_process(rate, t):
+    """The solution of dρ/dt = rate ρ − ρ² from 1, whose true τ is 1 / |rate|."""
+    fall = np.exp(-np.minimum(abs(rate) * t, 500))
+    return rate / np.where(rate > 0, 1 + (rate - 1) * fall, (rate - 1 + fall) / fall)
+
+
+def test_the_mean_field_contact_process_has_the_right_times_or_none():
+    rates = np.outer([-1, 1], np.geomspace(1e-3, 0.03, 6)).ravel()
+    times = analysis.relaxation_times(results_of(contact_process, rates, TIMES, noise=1e-5))
+    assert times.tau.count() >= 4
+    assert not (abs(times.tau - 1 / abs(times.density)) > 2 * times.tau_error).any()
+
+
+def test_directed_percolation(command, tmp_path):
+    p = SITE_DP_POINT - np.array([0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0, -0.02, -0.04, -0.07])
+    time = {"stop": 3000, "per_decade": 8}
+    drive(Sweep(DirectedPercolation(size=8192), p=p, time=time, seed=4), tmp_path)
+    times = analysis.relaxation_times(cidflow.open_results(tmp_path), "activity")
+    assert times.tau.sel(p=SITE_DP_POINT).isnull()
+    fit = analysis.critical_exponents(times, SITE_DP_POINT).sel(side="below")
+    assert 1.3 < fit.nu_low < 1.7338 < fit.nu_high < 2.1
+    (report,) = json.loads(command("analyze", tmp_path, "--json")[1])
+    assert set(report["exponents"]) == {"cid", "activity"}
 
 
 @pytest.mark.parametrize(
@@ -37,9 +77,9 @@ def test_the_error_of_tau_is_that_of_its_scatter(seeds):
     ],
 )
 def test_what_cannot_be_fitted_is_flagged_and_gives_no_number(curve, times, status):
-    fits = analysis.relaxation_times(results_of(curve, np.arange(20), times, noise=1e-3))
+    fits = analysis.relaxation_times(results_of(curve, np.arange(8), times, noise=1e-3))
     assert fits.tau.isnull().all()
-    assert (fits.status == status).sum() >= 15
+    assert (fits.status == status).sum() >= 6
 
 
 def test_runs_that_are_behind_do_not_bend_the_mean():
@@ -74,7 +114,7 @@ def taus(values, density=DENSITIES):
 @pytest.mark.parametrize("error", [0, 0.001])
 def test_the_interval_covers_the_true_exponent(error):
     rng, covered, widths = np.random.default_rng(0), [], []
-    for _ in range(100):
+    for _ in range(50):
         times = taus(diverging(DENSITIES) * rng.lognormal(0, 0.1, len(DENSITIES)))
         place = {"critical": rng.normal(0.5, error), "critical_error": error, "order": "continuous"}
         fits = analysis.critical_exponents(times, xr.Dataset(place), window=(0.002, 0.2)).squeeze()

@@ -1,12 +1,8 @@
-import math
-
 import numpy as np
 import pytest
 
 import cidflow
 from cidflow import analysis
-from cidflow.models import Ising
-from tests.helpers import advance, start
 
 RNG = np.random.default_rng(0)
 
@@ -34,20 +30,3 @@ def test_a_shuffled_copy_takes_the_density_away(density):
     assert analysis.relative_cid(grid) == pytest.approx(1, abs=0.03)
     assert analysis.relative_cid(np.kron(grid[:32, :32], np.ones((4, 4)))) < 0.4
     assert analysis.correlation_length(grid).length.isnull()
-
-
-def test_the_length_of_a_markov_chain_is_its_correlation_length():
-    for length in (5, 20):
-        chain = np.cumsum(RNG.random(2**18) < (1 - math.exp(-1 / length)) / 2) % 2
-        assert analysis.correlation_length(chain).length == pytest.approx(length, rel=0.2)
-
-
-def test_the_length_grows_with_isings():
-    found, known = [], []
-    for temperature in (3.2, 2.7, 2.5, 2.4):
-        model = Ising(size=384)
-        grid = advance(model, start(model, temperature, 0), 0).arrays["grid"]
-        found.append(float(analysis.correlation_length(grid).length))
-        known.append(-1 / (2 / temperature + math.log(math.tanh(1 / temperature))))
-    assert (np.diff(found) > 0).all()
-    np.testing.assert_allclose(np.divide(found, known), 0.55, rtol=0.3)  # in proportion

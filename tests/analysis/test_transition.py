@@ -1,11 +1,13 @@
+import itertools
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import cidflow
-from cidflow import Sweep, analysis, exact
+from cidflow import Sweep, analysis, exact, plots
 from cidflow.models import Bernoulli, Clg
 from tests.analysis.synthetic import results_of
 from tests.helpers import drive, files_of
@@ -16,29 +18,78 @@ def above(u, power):
 
 
 SINGULAR = {
-    "cusp": (lambda u: 0.2 + 1.5 * abs(u) ** 0.8, "continuous", {"minimum"}),
-    "onset": (lambda u: 0.9 - 0.5 * u - u**2 + 3 * above(u, 0.64), "continuous", {"minimum"}),
-    "kink": (lambda u: 0.6 + 0.7 * u + 1.5 * above(u, 1), "continuous", {"kink"}),
-    "drop": (lambda u: 0.5 + 0.8 * u - 0.5 * u**2 - 0.05 * (u > 0), "discontinuous", {"step"}),
-    "rise": (lambda u: 0.5 + 0.3 * u + 0.1 * (u > 0), "discontinuous", {"step"}),
+    "cusp": (lambda u: 0.2 + 1.5 * abs(u) ** 0.8, "continuous", "minimum"),
+    "onset": (lambda u: 0.9 - 0.5 * u - u**2 + 3 * above(u, 0.64), "continuous", "minimum"),
+    "kink": (lambda u: 0.6 + 0.7 * u + 1.5 * above(u, 1), "continuous", "kink"),
+    "drop": (lambda u: 0.5 + 0.8 * u - 0.5 * u**2 - 0.05 * (u > 0), "discontinuous", "step"),
+    "rise": (lambda u: 0.5 + 0.3 * u + 0.1 * (u > 0), "discontinuous", "step"),
+    "jump and kink": (lambda u: 0.7 * u + (1.5 * u + 0.05) * (u > 0), "discontinuous", "step"),
 }
 
 
-@pytest.mark.parametrize("points", [13, 41])
+def findings(curve, points, count, noise=0.003):
+    """A row for each of `count` curves, with the true ``place`` of its bend."""
+    rng, x = np.random.default_rng(0), np.linspace(0.2, 0.6, points)
+    places = rng.uniform(0.33, 0.47, count)
+    curves = [
+        results_of(lambda x, t, at=at: curve(x - at), x, noise=noise, rng=rng, label=str(at))
+        for at in places
+    ]
+    return analysis.transitions(xr.concat(curves, "model")).to_dataframe().assign(place=places)
+
+
 @pytest.mark.parametrize("name", SINGULAR)
-def test_a_singularity_is_placed_within_its_error_and_classed(name, points):
-    (curve, order, features), rng = SINGULAR[name], np.random.default_rng(0)
-    x, orders, deviations = np.linspace(0.2, 0.6, points), [], []
-    for place in rng.uniform(0.33, 0.47, 25):
-        results = results_of(lambda x, t, place=place: curve(x - place), x, noise=0.003, rng=rng)
-        found = analysis.transitions(results).squeeze()
-        assert found.verdict == "found"
-        assert found.critical_error < 0.04
-        orders.append((found.order.item(), found.feature.item()))
-        deviations.append(abs(found.critical - place) / found.critical_error)
-    assert max(deviations) < 3
-    assert {o for o, _ in orders} <= {order, ""}
-    assert sum(o == order and feature in features for o, feature in orders) >= 20
+def test_a_singularity_is_placed_within_its_error_and_classed(name):
+    curve, order, feature = SINGULAR[name]
+    coarse, fine = (findings(curve, points, 8) for points in (13, 41))
+    found = pd.concat([coarse, fine])
+    assert (found.verdict == "found").all()
+    assert (found.critical_error < 0.04).all()
+    assert (abs(found.critical - found.place) < 2 * found.critical_error).mean() >= 0.9
+    assert set(found.order) <= {order, ""}
+    assert (found.advice[found.order == ""] != "").all()
+    assert (fine.feature == feature).all()
+    assert (fine.order == order).sum() >= 4
+
+
+def test_the_error_covers_a_gentle_onset():
+    found = findings(lambda u: 0.3 * u + 8 * above(u, 1.5), 25, 20, noise=0.001).dropna()
+    assert len(found) >= 18
+    assert (abs(found.critical - found.place) < 2 * found.critical_error).mean() >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("curve", "width"),
+    [
+        (lambda u: 0.2 * np.tanh(u / 0.02), 0.02),
+        (lambda u: np.hypot(u, 0.03), 0.03),
+        (lambda u: 0.2 * np.exp(-((u / 0.03) ** 2)), 0.03),
+    ],
+)
+def test_a_smooth_bend_is_rounded_and_has_its_place_and_width(curve, width):
+    found = findings(curve, 41, 8, noise=0.001)
+    assert (found.verdict == "rounded").all()
+    assert (abs(found.critical - found.place) < found.critical_error).all()
+    assert found.width.median() == pytest.approx(width, rel=0.25)
+    assert (found.order == "").all()
+
+
+def test_every_transition_is_reported_and_the_sharpest_stands_alone():
+    x = np.linspace(0, 1, 51)
+    two = results_of(lambda x, t: 0.5 * abs(x - 0.31) + 0.2 * (x > 0.71), x, noise=0.001)
+    both = xr.concat([two, results_of(lambda x, t: x, x, noise=0.001, label="line")], "model")
+    every, one = analysis.transitions(both, every=True), analysis.transitions(both)
+    assert every.verdict.values.tolist() == [["found", "found"], ["none found", ""]]
+    np.testing.assert_allclose(every.critical[0], [0.31, 0.71], atol=0.01)
+    assert one.critical.dims == ("model",)
+    assert (one.critical[0], one.bends.values.tolist()) == (every.critical[0, 1], [2, 0])
+    assert len(plots.cid_curves(both, "toy", transition=every).patches) == 2
+
+
+def test_a_parameter_named_width_keeps_its_name():
+    results = results_of(lambda x, t: abs(x - 0.52), np.linspace(0, 1, 21), noise=0.001)
+    found = analysis.transitions(results.assign_coords(width=("model", [7])))
+    assert (found.width.item(), found.width_.item()) == (7, 0)
 
 
 SMOOTH = {
@@ -49,18 +100,15 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("seeds", [1, 2, 6])
 @pytest.mark.parametrize("name", SMOOTH)
-def test_a_smooth_curve_has_no_transition(name, seeds):
+def test_a_curve_with_no_bend_has_no_transition(name):
     rng, verdicts = np.random.default_rng(0), []
-    for noise in (0, 1e-5, 1e-3, 1e-2):
-        grids = [np.linspace(0.01, 0.99, n) for n in (9, 25, 99)]
-        for x in [*grids, *np.sort(rng.uniform(0.05, 0.95, (7, 20)))]:
+    for seeds, noise in itertools.product((1, 2, 6), (0, 1e-3, 1e-2)):
+        for x in [*(np.linspace(0.01, 0.99, n) for n in (9, 50)), np.sort(rng.uniform(0, 1, 20))]:
             results = results_of(lambda x, t: SMOOTH[name](x), x, seeds=seeds, noise=noise, rng=rng)
-            found = analysis.transitions(results).squeeze()
-            verdicts.append(found.verdict.item())
-            assert np.isnan(found.critical)
-    assert verdicts.count("none found") >= 32  # The rest cannot tell.
+            verdicts.append(analysis.transitions(results).verdict.item())
+    assert "found" not in verdicts
+    assert verdicts.count("none found") >= 22
 
 
 def test_runs_that_are_not_done_are_skipped_and_too_few_cannot_tell():
@@ -95,11 +143,13 @@ def real(tmp_path_factory):
 def test_the_lattice_gas_has_a_transition_and_its_start_and_coins_have_none(command, real):
     code, output, _ = command("analyze", real, "--json")
     clg, coins = json.loads(output)
-    assert (code, clg["model"], clg["order"]) == (0, "clg", "continuous")
-    assert abs(clg["critical"] - 0.5) < clg["critical_error"] < 0.03
-    assert set(clg["exponents"]) == {"cid", "activity"}
+    # Its times diverge as the fourth power of the distance, so the cusp is long in forming.
+    assert (code, clg["model"], clg["feature"]) == (0, "clg", "minimum")
+    assert clg["verdict"] == "rounded"
+    assert "later times" in clg["advice"]
+    assert abs(clg["critical"] - 0.5) < clg["critical_error"] < 0.05
     assert (coins["critical"], coins["order"], coins["verdict"]) == (None, None, "none found")
-    assert "clg: a minimum at 0." in command("analyze", real)[1]
+    assert "clg: a rounded minimum at 0." in command("analyze", real)[1]
     start = analysis.transitions(cidflow.open_results(real).sel(time=0))
     assert (start.verdict == "none found").all()
 

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import cidflow
 from cidflow import plots
@@ -26,3 +27,24 @@ def test_what_cannot_be_drawn(reference):
         plots.cid_curves(results)
     with pytest.raises(cidflow.InputError, match="nothing to draw"):
         plots.overview(results.where(results.cid < 0))
+
+
+def test_models_that_share_a_label_are_never_taken_for_one(reference):
+    first = cidflow.open_results(reference).sel(model=["manna"]).load()
+    second = first.assign(cid=first.cid + 1)
+    joined = xr.concat([first, second], "model", data_vars="all")
+    for given, labels in [
+        (joined, ["manna (1)", "manna (2)"]),
+        ({"old": first, "new": second}, ["manna (old)", "manna (new)"]),
+        ([reference, second], ["manna (small.zarr)", "manna"]),
+    ]:
+        lines = plots.compare(given, ["manna"]).lines
+        assert [line.get_label() for line in lines] == labels
+        np.testing.assert_allclose(lines[1].get_ydata() - lines[0].get_ydata(), 1)
+    for function in (plots.cid_curves, plots.relaxation_curves):
+        with pytest.raises(cidflow.InputError, match='2 models have the label "manna"'):
+            function(joined, "manna")
+    with pytest.raises(cidflow.InputError, match="2 models have the label"):
+        cidflow.analysis.ordering_gap(joined, "manna", "manna")
+    low, high = (ax.lines[-1].get_ydata() for ax in plots.overview(joined).axes)
+    np.testing.assert_allclose(high - low, 1)

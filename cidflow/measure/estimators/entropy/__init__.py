@@ -34,7 +34,12 @@ class Judged(Estimate):
 
 
 def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
-    """`scan` plays no part, except in the check against LZ77."""
+    """The entropy, with an error and whether that is small.
+
+    Parsing: none; `scan` plays no part, except in a check against LZ77.
+
+    Normalisation: none, as it is in bits a site.
+    """
     lattice, symbols = by_first_appearance(labels, alphabet)
     if symbols > MAX_SYMBOLS:
         raise InputError(
