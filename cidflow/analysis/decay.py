@@ -19,7 +19,9 @@ _LOOSEST = 0.5  # the largest relative error of τ
 _TAIL, _FAR_TAIL = 0.1, 0.3  # of τ, where a fit starts
 _BETTER = 4.0  # in χ², than a power law
 _ROUGH = 1.3  # Durbin and Watson's statistic, which is 2 for white noise
-_STILL_TO_MOVE = 0.25  # of how far log τ has moved since the first window
+# The error of the form in log τ, as a share of how far that has moved since the first window; or of
+# δ², as the steeper a power law is, the more τ depends on how it is cut off.
+_STILL_TO_MOVE = 0.25
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
         return Decay("fit failed")
     if tail:  # The form is seldom exact, so τ depends on the window.
         moved = abs(fit.x[1] - _fit(_shapes, *whole, _bounds(whole[0])).x[1])
-        error = np.hypot(error, max(_STILL_TO_MOVE * moved, _window_error(t, samples, fit)))
+        error = np.hypot(
+            error, max(_STILL_TO_MOVE * max(moved, delta**2), _window_error(t, samples, fit))
+        )
     if error > _LOOSEST:
         return Decay("no single time")
     shape = decay_curve(t, tau, delta, 1, 0)
