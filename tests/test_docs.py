@@ -22,6 +22,7 @@ RUN = [
             "own-data",
             "own-model",
             "measurements",
+            "estimators",
         )
     ),
 ]

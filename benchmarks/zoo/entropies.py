@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -171,17 +172,18 @@ def sample(name: str, side: int, seed: int = 0) -> Any:
 if __name__ == "__main__":
     sides = [int(word) for word in sys.argv[1:]] or [32, 64, 128, 256, 1024]
     print("| System |", " | ".join(f"{side}²" for side in sides), "|\n|---|" + "--:|" * len(sides))
-    flagged = {False: [], True: []}  # by whether the error is above 3%
+    flagged = defaultdict(list)  # by the side, and whether the error is above 3%
     for name, (_, truth) in CASES.items():
         cells = []
         for side in sides:
             seeds = range(4 if side <= 256 else 1)
             found = [cidflow.entropy(sample(name, side, seed)) for seed in seeds]
             for h in found:
-                flagged[abs(h.value / truth - 1) > 0.03].append(not h.reliable)
+                flagged[side, abs(h.value / truth - 1) > 0.03].append(not h.reliable)
             mark = "" if found[0].reliable else " ?"
             off, error = 100 * (found[0].value / truth - 1), 100 * found[0].error / truth
             cells.append(f"{off:+.1f} ± {error:.1f}{mark}")
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
-    for bad, marks in flagged.items():
-        print(f"Errors {'above' if bad else 'within'} 3%: {sum(marks)} of {len(marks)} flagged")
+    for bad, words in ((True, "above"), (False, "within")):
+        cells = [f"{sum(flagged[side, bad])} of {len(flagged[side, bad])}" for side in sides]
+        print(f"| **Flagged, of errors {words} 3%** |", " | ".join(cells), "|")
