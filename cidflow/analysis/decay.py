@@ -79,12 +79,11 @@ def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
     if not (fit.success and error < _LOOSEST) or delta > 0.99 * _POWERS[1]:
         return Decay("fit failed")
     if tail:  # The form is seldom exact, so τ depends on the window.
+        window = _window_error(t, y, fit)
+        if np.hypot(error, window) > _LOOSEST:
+            return Decay("no single time")
         moved = abs(fit.x[1] - _fit(_shapes, *whole, _bounds(whole[0])).x[1])
-        error = np.hypot(
-            error, max(_STILL_TO_MOVE * max(moved, delta**2), _window_error(t, samples, fit))
-        )
-    if error > _LOOSEST:
-        return Decay("no single time")
+        error = np.hypot(error, max(window, _STILL_TO_MOVE * max(moved, delta**2)))
     shape = decay_curve(t, tau, delta, 1, 0)
     amplitude, plateau = np.polyfit(shape, y, 1)
     return Decay("ok", tau, tau * error, delta, amplitude, plateau, t[0])
@@ -101,20 +100,13 @@ def _tail_start(t: Array, y: Array) -> int:
         first = later
 
 
-def _window_error(t: Array, samples: Array, fit: optimize.OptimizeResult) -> float:
+def _window_error(t: Array, y: Array, fit: optimize.OptimizeResult) -> float:
     """How far log τ moves, beyond noise, in a later window."""
-    y, seeds = samples.mean(axis=1), samples.shape[1]
     first = max(int(np.searchsorted(t, _FAR_TAIL * np.exp(fit.x[1]))), 2)
     if len(t) - first < 6 or np.ptp(y[first:]) == 0:
         return 0.0
     later = _fit(_shapes, t[first:], y[first:], _bounds(t), fit.x)
-    variance = 2 * later.cost / (len(t) - first - 4)
-    if seeds > 1:  # What the seeds do not account for is misfit, and no noise.
-        variance = min(
-            variance,
-            2 * samples[first:].var(axis=1, ddof=1).mean() / seeds / np.ptp(y[first:]) ** 2,
-        )
-    noise = variance * np.linalg.pinv(later.jac.T @ later.jac)[1, 1]
+    noise = 2 * later.cost / (len(t) - first - 4) * np.linalg.pinv(later.jac.T @ later.jac)[1, 1]
     return float(1.5 * np.sqrt(max((later.x[1] - fit.x[1]) ** 2 - 2 * noise, 0)))
 
 
