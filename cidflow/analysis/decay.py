@@ -18,6 +18,7 @@ _VISIBLE = 6.0  # the least decay, in units of the scatter about the fit
 _LOOSEST = 0.5  # the largest relative error of τ
 _TAIL, _FAR_TAIL = 0.1, 0.3  # of τ, where a fit starts
 _BETTER = 4.0  # in χ², than a power law
+_BETTER_BY_CHANCE = 13.3  # in χ², what four free parameters gain once in a hundred times
 _ROUGH = 1.3  # Durbin and Watson's statistic, which is 2 for white noise
 # The error of the form in log τ, as a share of how far that has moved since the first window; or of
 # δ², as the steeper a power law is, the more τ depends on how it is cut off.
@@ -119,8 +120,14 @@ def _could_be_power_law(
     """
     variance = 2 * fits[0].cost / (len(t) - 4) * np.ptp(curves[0]) ** 2
     steep = _fit(_powers, *whole, np.array([(0.01, 2.5), np.log(whole[0][[0, -1]] * [0.01, 1])]).T)
-    only_noise = np.sum(np.diff(steep.fun) ** 2) > _ROUGH * 2 * steep.cost
-    if only_noise or 2 * steep.cost * np.ptp(whole[1]) ** 2 < variance * (len(whole[0]) + _BETTER):
+    left = steep.fun * np.ptp(whole[1])
+    if left @ left < variance * (len(left) + _BETTER):
+        return True
+    # A short tail can fit too well by chance. Where only noise is left, that is the better measure.
+    lead = np.sum(left[-len(t) :] ** 2) - variance * (len(t) - 4)
+    if np.sum(np.diff(left) ** 2) > _ROUGH * left @ left and lead < _BETTER_BY_CHANCE * np.mean(
+        left**2
+    ):
         return True
     bounds = np.array([(0.01, 0.7), np.log(t[0] * np.array([0.01, 3]))]).T
     slow = _fit(_powers, t, curves[0], bounds)

@@ -22,6 +22,7 @@ MAX_SYMBOLS = 4096
 
 _REGIONS = 32
 _LEARNING, _REACH = 1.2, 0.5  # the shares of two gains that are taken to be still to come
+_UNLEARNT, _ORDERED = 1.8, 4.0  # of the value, over √sites; and at most so many times the order
 _TOLERANCE, _NEGLIGIBLE = 0.015, 0.002  # of the value; in bits
 
 
@@ -49,7 +50,8 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
     if not lattice.any():
         return Judged(0.0, 0.0, None, 0.0, True)
     frame = frame_of(lattice, symbols)
-    early, late, near = _costs(frame, phases_of(lattice), np.bincount(lattice.ravel()))
+    counts = np.bincount(lattice.ravel())
+    early, late, near = _costs(frame, phases_of(lattice), counts)
     weights, sites = frame.scored, frame.scored.sum()
     # The symbols' frequencies are counted beforehand, which saves half a nat for each.
     value = float(late.sum() / sites + (symbols - 1) / lattice.size / math.log(4))
@@ -58,8 +60,11 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
     bias = _LEARNING * max(learning, 0) + _REACH * max((near - late).sum() / sites, 0)
     # LZ77 is a true code too, and sees repeats at any distance.
     excess = value - lz77.estimate(labels, alphabet, scan).cid_raw
+    # In a small lattice some of any order stays unlearnt, and so leaves no trace in those gains.
+    unordered = -float(counts @ np.log2(np.maximum(counts, 1) / lattice.size)) / lattice.size
+    unlearnt = _UNLEARNT * min(value, _ORDERED * (unordered - value)) / math.sqrt(lattice.size)
     error = math.hypot(
-        _scatter(late, weights), max(bias, excess), 1 / math.sqrt(sites) * (sites < 256)
+        _scatter(late, weights), max(bias, excess, unlearnt), 1 / math.sqrt(sites) * (sites < 256)
     )
     return Judged(value, value, None, error, error < max(_TOLERANCE * value, _NEGLIGIBLE))
 
