@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from cidflow.analysis.decay import decay_curve
@@ -98,5 +99,6 @@ def slowing_down(
         face = style["color"] if sign < 0 else "white"
         ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)
     ax.set(xscale="log", yscale="log")
+    ax.xaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(0.9, 0.4)))
     x_label = f"distance from the critical {control.name}"
     return finish(ax, x_label, tau, title=label, legend="")
