@@ -46,4 +46,4 @@ if __name__ == "__main__":
                 else fit.status
                 for side in ("below", "above")
             )
-            print(f"| {kind} | {variable} | {' | '.join(cells)} |", flush=True)
+            print(f"| {kind.title()} percolation | {variable} | {' | '.join(cells)} |", flush=True)

@@ -99,6 +99,8 @@ def slowing_down(
         face = style["color"] if sign < 0 else "white"
         ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)
     ax.set(xscale="log", yscale="log")
-    ax.xaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(0.9, 0.4)))
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     x_label = f"distance from the critical {control.name}"
     return finish(ax, x_label, tau, title=label, legend="")
