@@ -28,5 +28,6 @@ def scaling(limits: xr.Dataset, model: str | None = None, *, ax: Axes | None = N
         if np.isfinite(place).any():
             ax.vlines(x, place - blur, place + blur, color=colour, alpha=0.25, linewidth=8)
             ax.errorbar(x, place, error, fmt="o", color=colour, capsize=3, label=label)
+    ax.locator_params(axis="x", nbins=5)
     title = f"{own['model'].item()}: {verdict}"
     return finish(ax, f"1 / {size}", own["bend"], title=title, legend="")
