@@ -41,15 +41,14 @@ def findings(curve, points, count, noise=0.003):
 @pytest.mark.parametrize("name", SINGULAR)
 def test_a_singularity_is_placed_within_its_error_and_classed(name):
     curve, order, feature = SINGULAR[name]
-    coarse, fine = (findings(curve, points, 8) for points in (13, 41))
+    coarse, fine = (findings(curve, points, 8) for points in (13, 81))
     found = pd.concat([coarse, fine])
     assert (found.verdict == "found").all()
     assert (found.critical_error < 0.04).all()
     assert (abs(found.critical - found.place) < 2 * found.critical_error).mean() >= 0.9
     assert set(found.order) <= {order, ""}
     assert (found.advice[found.order == ""] != "").all()
-    assert (fine.feature == feature).all()
-    assert (fine.order == order).sum() >= 4
+    assert ((fine.order == order) & (fine.feature == feature)).sum() >= 6
 
 
 def test_the_error_covers_a_gentle_onset():

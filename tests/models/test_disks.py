@@ -184,7 +184,7 @@ def test_disks_that_come_to_touch_side_by_side_on_their_lattice_do_not_trap_a_ch
 def test_a_stored_sweep_can_be_quantized_again(tmp_path):
     models = {"fine": RandOrg(size=12), "coarse": RandOrg(size=12, bins=8)}
     drive(Sweep(models, density=[0, 0.25, 0.5], time=[0, 5]), tmp_path)
-    StoreWriter(tmp_path, Sweep(models, density=[0.25], time=[9])._plan).close()
+    StoreWriter(tmp_path, Sweep(models, density=[0.25], time=[9])._plan.request()).close()
     fine, coarse = (cidflow.open_snapshots(tmp_path, label) for label in models)
     assert fine.positions.shape == (3, 3, 1, 72, 2)
     again = cidflow.quantize(fine.positions, fine.positions.box, 8)

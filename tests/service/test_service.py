@@ -67,7 +67,7 @@ def test_a_notebooks_sweep_outlives_its_kernel_and_a_killed_service(tmp_path):
         "    def cycle(self, state, rng):\n"
         "        time.sleep(0.02)\n"
         "        return super().cycle(state, rng)\n"
-        "sweep = cidflow.Sweep(Slow(size=32), density=[0.5], time=range(0, 500, 5))\n"
+        "sweep = cidflow.Sweep(Slow(size=32), noise=[0.5], time=range(0, 500, 5))\n"
         "job = cidflow.submit(sweep, 'out.zarr', slice_seconds=0.2)\njob",
         "while not job.status().to_dict()['snapshots']['done']:\n    time.sleep(0.1)",
         "time.sleep(2)",

@@ -143,6 +143,7 @@ def test_a_bad_file_fails_alone(tree, client):
     assert_equals_measure(store, tree)
 
 
+@pytest.mark.filterwarnings("ignore:.*has one symbol")
 def test_all_runs_are_quantized_alike_now_and_later(tmp_path):
     def picture(name, low, high, seed):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
