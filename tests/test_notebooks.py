@@ -19,7 +19,8 @@ SMALLER = {"vicsek": ("size = 32", "size = 6"), "abp-phases": ("size = 56", "siz
 
 def shrunk(preset):
     """The preset's models and axes, in tiny systems with two seeds."""
-    lines, tables = [], Sweep.load(preset).to_dict()["models"]
+    sweep = Sweep.load(preset).to_dict()
+    lines, tables = [f"estimators = {json.dumps(sweep['estimators'])}"], sweep["models"]
     for label, table in tables.items():
         if "bins" in table:
             table["bins"] = 64

@@ -101,7 +101,7 @@ def find_singularities(x: Array, samples: Array, least_noise: float = 0.0) -> li
     """
     present = np.isfinite(samples).any(axis=1)
     if (count := np.count_nonzero(present)) < LEAST_POINTS:
-        reason = f"{count} points, and it takes {LEAST_POINTS}"
+        reason = f"it takes {LEAST_POINTS} points, and has {count}"
         return [Finding("cannot tell", reason=reason, advice="add points; a dozen is a good start")]
     data = Data(x[present], samples[present], least_noise)
     weighed = [pair for bend, others in find_bends(data) if (pair := _weigh(data, bend, others))]
@@ -248,6 +248,9 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
     around = abs(t - place) <= max(3 * spacing, 2 * bend.width)
     lowest = np.flatnonzero(around)[data.y[around].argmin()]
     dips = around[max(lowest - 1, 0) : lowest + 2].sum() == 3
+    # A step on a wide dip may only make up for its lopsidedness.
+    rises = data.y[around][[0, -1]] - data.y[lowest]
+    steps &= bool(is_sharp or not dips or rises.min() < rises.max() / 2)
     feature = "step" if steps else "minimum" if dips else "kink"
     if is_sharp:
         strides = abs(np.diff(data.y[abs(t - place) < 2 * spacing]))
