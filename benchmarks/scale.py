@@ -4,6 +4,7 @@ import logging
 import tempfile
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -106,6 +107,7 @@ def saturation(root: Path, client: Client) -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*not a pure function")  # It records the time, on purpose.
     with tempfile.TemporaryDirectory() as name:
         growth(Path(name))
         with (
