@@ -56,10 +56,10 @@ def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
     whole = t, samples.mean(axis=1)
     if np.ptp(whole[1]) == 0:
         return Decay("no decay")
-    first = _tail_start(*whole) if tail else 0
+    whole_fit = _fit(_shapes, *whole, _bounds(t))
+    first, fit = _tail(*whole, whole_fit) if tail else (0, whole_fit)
     t, samples, y = t[first:], samples[first:], whole[1][first:]
 
-    fit = _fit(_shapes, t, y, _bounds(t))
     delta, tau = fit.x[0], np.exp(fit.x[1])
     scatter = np.sqrt(2 * fit.cost / (len(t) - 4))
     if np.ptp(y / np.ptp(y) - fit.fun) < _VISIBLE * scatter:
@@ -83,22 +83,22 @@ def fit_decay(t: Array, samples: Array, tail: bool) -> Decay:
         window = _window_error(t, y, fit)
         if np.hypot(error, window) > _LOOSEST:
             return Decay("no single time")
-        moved = abs(fit.x[1] - _fit(_shapes, *whole, _bounds(whole[0])).x[1])
+        moved = abs(fit.x[1] - whole_fit.x[1])
         error = np.hypot(error, max(window, _STILL_TO_MOVE * max(moved, delta**2)))
     shape = decay_curve(t, tau, delta, 1, 0)
     amplitude, plateau = np.polyfit(shape, y, 1)
     return Decay("ok", tau, tau * error, delta, amplitude, plateau, t[0])
 
 
-def _tail_start(t: Array, y: Array) -> int:
-    """Fit again from a tenth of τ, until that stops moving on."""
+def _tail(t: Array, y: Array, fit: optimize.OptimizeResult) -> tuple[int, optimize.OptimizeResult]:
+    """Fit again from a tenth of τ, until that stops moving on. Returns where, and the fit."""
     first = 0
     while True:
-        tau = np.exp(_fit(_shapes, t[first:], y[first:], _bounds(t[first:])).x[1])
+        tau = np.exp(fit.x[1])
         later = min(int(np.searchsorted(t, _TAIL * tau)), first + 4, len(t) - _LEAST_TIMES)
         if later <= first or np.ptp(y[later:]) == 0:
-            return first
-        first = later
+            return first, fit
+        first, fit = later, _fit(_shapes, t[later:], y[later:], _bounds(t[later:]))
 
 
 def _window_error(t: Array, y: Array, fit: optimize.OptimizeResult) -> float:

@@ -8,13 +8,12 @@ So a bias of CID that changes with size does no harm as long as it is smooth. Th
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from cidflow.analysis.evidence import log_sum
 from cidflow.analysis.shapes import FORMS, columns_of
-from cidflow.analysis.singularities import RESOLVED, STRETCHES, Data, find_bends
+from cidflow.analysis.singularities import RESOLVED, STRETCHES, Data, Finding, find_bends
 from cidflow.core.jit import Array
 
 _POWERS = (0.7, 1.0, 1.4, 2.0)
@@ -23,18 +22,7 @@ _WIDTHS, _PLACES, _BEST_FORMS = 12, 49, 12
 _EVIDENT, _SHARP, _BLUNT = 3.0, -1.0, -4.0  # natural logs of odds
 
 
-@dataclass(frozen=True)
-class Limit:
-    verdict: str
-    """"transition", "crossover", "none found" or "cannot tell"."""
-    location: float = np.nan
-    error: float = np.nan
-    width: float = np.nan
-    reason: str = ""
-    advice: str = ""
-
-
-def find_limit(curves: Sequence[Data], sizes: Array, place: float, reach: float) -> Limit:
+def find_limit(curves: Sequence[Data], sizes: Array, place: float, reach: float) -> Finding:
     """Of the bend within `reach` of `place`, both on the scaled axis of the last, largest size."""
     last = curves[-1]
     spacing = last.spacing(place)
@@ -58,7 +46,7 @@ def find_limit(curves: Sequence[Data], sizes: Array, place: float, reach: float)
     evidence = log_sum(joint) - np.log(np.size(logs) * len(FORMS) / len(forms) / 2 / reach)
     if evidence < _EVIDENT:
         advice = "if you expect one, add seeds and a larger size"
-        return Limit("none found", reason="no bend stands out at these sizes", advice=advice)
+        return Finding("none found", reason="no bend stands out at these sizes", advice=advice)
 
     narrow = np.outer(STRETCHES[forms], widths) < RESOLVED * spacing
     by_width = log_sum(joint, 2)
@@ -74,14 +62,16 @@ def find_limit(curves: Sequence[Data], sizes: Array, place: float, reach: float)
     width = shares.sum(axis=(0, 2)) @ widths
     where = last.unscaled(centre)
     if lead > _SHARP:
-        return Limit("transition", where, last.length(centre, np.hypot(spread, spacing / 4)), 0.0)
+        return Finding("transition", where, last.length(centre, np.hypot(spread, spacing / 4)), 0.0)
     error = last.length(centre, math.hypot(spread, spacing / 4, width / 2))
     if lead < _BLUNT:
         reason = "its width does not go to zero with size"
         advice = "check that later times, which can also sharpen it, change nothing"
-        return Limit("crossover", where, error, last.length(centre, width), reason, advice)
+        return Finding(
+            "crossover", where, error, last.length(centre, width), reason=reason, advice=advice
+        )
     reason = f"the bend near {where:.4g} may or may not keep a width"
-    return Limit("cannot tell", reason=reason, advice="add a larger size, and seeds")
+    return Finding("cannot tell", reason=reason, advice="add a larger size, and seeds")
 
 
 def _gains(data: Data, last: Data, places: Array, widths: Array) -> Array:

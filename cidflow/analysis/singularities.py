@@ -39,7 +39,7 @@ CAN_BE_SHARP = np.array([form.can_be_sharp for form in FORMS])
 @dataclass(frozen=True)
 class Finding:
     verdict: str
-    """"found", "rounded", "none found" or "cannot tell"."""
+    """One of those that `transitions` lists, or over sizes `scaling`."""
     location: float = np.nan
     error: float = np.nan
     width: float = np.nan

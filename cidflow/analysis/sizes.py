@@ -11,8 +11,8 @@ from cidflow.analysis.selection import (
     size_families,
     variable_of,
 )
-from cidflow.analysis.sharpening import Limit, find_limit
-from cidflow.analysis.singularities import LEAST_POINTS, Data, find_bends
+from cidflow.analysis.sharpening import find_limit
+from cidflow.analysis.singularities import LEAST_POINTS, Data, Finding, find_bends
 from cidflow.analysis.transition import least_noise, transitions
 from cidflow.core.errors import InputError, unknown
 
@@ -95,10 +95,10 @@ def _family(values: xr.DataArray, size: str, since: float | None) -> xr.Dataset:
     )
 
 
-def _limit(curves: dict[float, Data]) -> Limit:
+def _limit(curves: dict[float, Data]) -> Finding:
     if len(curves) < LEAST_SIZES:
         reason = f"{len(curves)} sizes have {LEAST_POINTS} points, and it takes {LEAST_SIZES}"
-        return Limit("cannot tell", reason=reason, advice="add sizes, each twice the last")
+        return Finding("cannot tell", reason=reason, advice="add sizes, each twice the last")
     last = list(curves.values())[-1]
     inside = [bend for bend, _ in find_bends(last) if last.t[1] < bend.place < last.t[-2]]
     place, reach = 0.5, 0.45

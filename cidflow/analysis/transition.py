@@ -66,9 +66,7 @@ def transitions(
         How many are found or rounded.
     """
     values = variable_of(results, variable)
-    taken = (
-        {"width": "width_"} if "width" in values.coords else {}
-    )  # by a parameter, or the control
+    taken = {"width": "width_"} if "width" in values.coords else {}
     found = by_model(values, lambda one: _transitions(one, since, every).rename(taken))
     for name in _TEXTS if every else ():  # A model with fewer bends is padded.
         found[name] = found[name].fillna("")

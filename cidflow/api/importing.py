@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cidflow.api.measuring import measured_frames
-from cidflow.core.axes import Axes, Control, parse_axis
+from cidflow.core.axes import Axes, Control, parse_axis, usual_unit
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.names import check_control_name, check_label
 from cidflow.core.validation import at
@@ -145,7 +145,7 @@ def _control(
     check_control_name(name)
     with at(name):
         (value,) = parse_axis(name, [value])
-    return Control(name, unit="J/k_B" if name == "temperature" else ""), value
+    return Control(name, unit=usual_unit(name)), value
 
 
 def _field(item: Quantized, first: Quantized) -> Field:

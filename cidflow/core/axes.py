@@ -71,6 +71,10 @@ class Axes:
         return cls(tuple(table[control]), tuple(table["time"]), tuple(table["seed"]))
 
 
+def usual_unit(control: str) -> str:
+    return "J/k_B" if control == "temperature" else ""
+
+
 def control_attrs(control: Control) -> dict[str, str]:
     """Of its coordinate. The role tells a control from a parameter, where its name does not."""
     attrs = {"long_name": control.description or control.name}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Control
+from cidflow.core.axes import Control, usual_unit
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.core.names import check_name
@@ -37,8 +37,7 @@ def given_parameters(model: Model) -> dict[str, Any]:
 
 
 def control_of(kind: type[Model]) -> Control:
-    usual = "J/k_B" if kind.control == "temperature" else ""
-    unit = usual if kind.control_unit is None else kind.control_unit
+    unit = usual_unit(kind.control) if kind.control_unit is None else kind.control_unit
     return Control(kind.control, kind.control_description, unit)
 
 

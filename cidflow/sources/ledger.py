@@ -152,9 +152,8 @@ def _index(
     if old and old.digest == digest:
         return dataclasses.replace(old, stamp=stamp), True
     own, marks = [], []
-    for frame in Series(path, read, warn=lambda _: None).read(
-        path
-    ):  # Warnings come when it is run.
+    # Warnings come when it is run.
+    for frame in Series(path, read, warn=lambda _: None).read(path):
         own.append(frame.time)
         marks.append(_mark(frame))
     with at(path):

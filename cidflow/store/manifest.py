@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.axes import Axes, Control, check_points
+from cidflow.core.axes import Axes, Control, check_points, usual_unit
 from cidflow.core.errors import InputError
 from cidflow.core.files import write_whole
 from cidflow.core.version import __version__
@@ -102,7 +102,7 @@ class Manifest:
             control = Control(
                 name,
                 layout.get("control_description", ""),
-                layout.get("control_unit", "J/k_B" if name == "temperature" else ""),
+                layout.get("control_unit", usual_unit(name)),
             )
             models = {
                 label: StoredModel.from_tables(tables[label], layout["models"][label], name)
