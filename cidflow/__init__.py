@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cidflow.api.importing import import_files
     from cidflow.api.measuring import measure_files
     from cidflow.api.quantize import quantize
+    from cidflow.clusters.client import cluster
     from cidflow.engine.remeasuring import remeasure
     from cidflow.engine.running import run
     from cidflow.measure.lz77 import factorize
@@ -34,6 +35,7 @@ __all__ = [
     "__version__",
     "analysis",
     "cid",
+    "cluster",
     "entropy",
     "exact",
     "factorize",
@@ -56,6 +58,7 @@ _HOMES = {
     "submit": "service.submitting",
     "Sweep": "sweep.sweep",
     "cid": "api.cid",
+    "cluster": "clusters.client",
     "entropy": "api.entropy",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",

@@ -5,7 +5,8 @@
 #     eval "$(deploy/local-slurm.sh start FOLDER)"    # sets SLURM_CONF
 #     deploy/local-slurm.sh stop FOLDER
 #
-# It listens on three ports from $PORT, by default 16817.
+# It listens on three ports from $PORT, by default 16817. For nodes on another host, give its
+# name as $NODE, and as $ON_NODE the words that run a command there.
 
 set -euo pipefail
 usage="usage: $0 start|stop FOLDER"
@@ -20,22 +21,26 @@ fail() {
 }
 
 write_config() {
-    local host node
+    local host controller node
     host=$(hostname -s)
-    node="NodeHostname=$host NodeAddr=127.0.0.1 CPUs=16 RealMemory=32000"
+    controller="$host(127.0.0.1)" node="NodeHostname=$host NodeAddr=127.0.0.1"
+    [[ -z ${NODE:-} ]] || controller=$host node="NodeHostname=$NODE"
+    node+=" CPUs=16 RealMemory=32000"
     printf '%s\n' >"$SLURM_CONF" \
         "ClusterName=cidflow" "SlurmUser=root" "AuthInfo=socket=$folder/munge.sock" \
-        "SlurmctldHost=$host(127.0.0.1)" "SlurmctldPort=$port" \
+        "SlurmctldHost=$controller" "SlurmctldPort=$port" \
         "CommunicationParameters=NoCtldInAddrAny,NoInAddrAny" \
         "StateSaveLocation=$folder/state" "SlurmdSpoolDir=$folder/spool-%n" \
         "SlurmctldPidFile=$folder/slurmctld.pid" "SlurmdPidFile=$folder/%n.pid" \
         "SlurmctldLogFile=$folder/slurmctld.log" "SlurmdLogFile=$folder/%n.log" \
         "ProctrackType=proctrack/linuxproc" "TaskPlugin=task/none" "MpiDefault=none" \
-        "SelectType=select/cons_tres" "SelectTypeParameters=CR_Core_Memory" "DefMemPerCPU=500" \
+        "SelectType=select/cons_tres" "SelectTypeParameters=CR_Core_Memory" "DefMemPerCPU=1000" \
         "SchedulerParameters=batch_sched_delay=0" "SlurmdParameters=config_overrides" \
-        "ReturnToService=2" "KillWait=5" \
+        "ReturnToService=2" "KillWait=5" "JobAcctGatherType=jobacct_gather/linux" \
+        "JobAcctGatherParams=OverMemoryKill,NoShared" "JobAcctGatherFrequency=task=1" \
         "NodeName=n1 $node Port=$((port + 1))" "NodeName=n2 $node Port=$((port + 2))" \
-        "PartitionName=main Nodes=ALL Default=YES State=UP"
+        "PartitionName=main Nodes=ALL Default=YES State=UP" \
+        "PartitionName=hidden Nodes=ALL Hidden=YES State=UP"
 }
 
 start() {
@@ -49,8 +54,8 @@ start() {
         --pid-file="$folder/munged.pid" --log-file="$folder/munged.log" \
         --seed-file="$folder/munged.seed" 2>/dev/null
     slurmctld -c
-    slurmd -N n1
-    slurmd -N n2
+    ${ON_NODE:-} slurmd -N n1
+    ${ON_NODE:-} slurmd -N n2
     for _ in {1..100}; do
         if [[ $(sinfo --noheader --states=idle -o%D 2>/dev/null) == 2 ]]; then
             echo "export SLURM_CONF=$SLURM_CONF"
@@ -65,7 +70,7 @@ start() {
 stop() {
     local name pid
     if [[ -f $folder/slurmctld.pid ]]; then
-        squeue --noheader -o%i | xargs --no-run-if-empty scancel || true
+        squeue --all --noheader -o%i | xargs --no-run-if-empty scancel || true
         for _ in {1..50}; do
             [[ -n $(squeue --noheader) ]] || break
             sleep 0.2

@@ -9,8 +9,8 @@ from cidflow.cli import _app
 
 NAMES = {
     "": (
-        "CidflowError InputError Job Sweep __version__ analysis cid entropy exact factorize "
-        "flatten import_files measure_files models open_results open_snapshots plots "
+        "CidflowError InputError Job Sweep __version__ analysis cid cluster entropy exact "
+        "factorize flatten import_files measure_files models open_results open_snapshots plots "
         "quantize remeasure run sequences submit"
     ),
     "analysis": (
@@ -59,6 +59,8 @@ FLAGS = {
     "serve": ("--workers --cluster"),
     "submit": ("--store --slice-seconds --replace --accept-change"),
     "cancel": (""),
+    "pack": ("--output -o --snapshots --no-snapshots"),
+    "remove": ("--model --keep --yes"),
 }
 
 

@@ -46,6 +46,19 @@ class Sleeper(Walkers):
         super().cycle(state, rng)
 
 
+class Glutton(Walkers):
+    """From its tenth cycle on, it holds a gigabyte."""
+
+    def start(self, density, rng):
+        return {**super().start(density, rng), "age": 0}
+
+    def cycle(self, state, rng):
+        state["age"] += 1
+        if state["age"] >= 10:
+            meal = np.ones(2**27)
+            time.sleep(5 * meal[0])
+
+
 class Fragile(Walkers):
     """At density 0.5 it fails in its fourth cycle, for as long as the file `trigger` exists."""
 

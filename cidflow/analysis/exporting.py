@@ -1,6 +1,7 @@
 """Results as files for other programs."""
 
 import tempfile
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 import xarray as xr
 
 from cidflow.core.errors import InputError
+from cidflow.core.files import refuse_url
+from cidflow.store.exports import for_export
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -18,6 +21,7 @@ def export(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
 
     A CSV file has a row for each point that is done. Text that a spreadsheet would take for a
     formula is written after an apostrophe. A file is replaced, but a Zarr folder never is.
+    The other two formats carry the store's sweep and versions, and `open_results` reads them.
     """
     path = Path(path).expanduser()
     check_target(path)
@@ -30,13 +34,16 @@ def export(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
         if path.suffix.lower() == ".csv":
             _table(dataset).to_csv(partial, index=False)
         elif path.suffix.lower() == ".nc":
-            dataset.to_netcdf(partial)
+            for_export(dataset).to_netcdf(partial)
         else:
-            dataset.to_zarr(partial, consolidated=False)
+            with warnings.catch_warnings():  # A web server cannot list the variables.
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                for_export(dataset).to_zarr(partial, consolidated=True)
         partial.replace(path)
 
 
 def check_target(path: Path, more: tuple[str, ...] = (), inputs: Iterable[str] = ()) -> None:
+    refuse_url(path)
     suffixes = (".csv", ".nc", ".zarr", *more)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")

@@ -15,6 +15,7 @@ from cidflow.api.measuring import measured_frames
 from cidflow.core.axes import Axes, Control, parse_axis, usual_unit
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.names import check_control_name, check_label
+from cidflow.core.signals import stoppable
 from cidflow.core.validation import at
 from cidflow.measure.estimators import check_method
 from cidflow.models.fields import Field
@@ -24,7 +25,8 @@ from cidflow.sources.outputs import grid_field, storable
 from cidflow.store.entries import StoredModel
 from cidflow.store.extension import Request
 from cidflow.store.importing import Imported, import_run
-from cidflow.store.layout import StorePath, snapshot_chunks, store_root
+from cidflow.store.layout import snapshot_chunks
+from cidflow.store.places import StorePath, store_root
 from cidflow.store.reader import open_results
 from cidflow.store.writer import extension_for
 from cidflow.sweep.measurements import Compression, judgements_of
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@stoppable("Stopped.")
 def import_files(
     files: Any,
     store: StorePath,

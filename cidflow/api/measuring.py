@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from cidflow.core.signals import stoppable
 from cidflow.engine.streaming import Measured, measure_series
 from cidflow.measure.estimators import check_method
 from cidflow.progress.displays import make_display
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from cidflow.clusters.pool import Pool
 
 
+@stoppable("Stopped.")
 def measure_files(
     files: Any,
     *,

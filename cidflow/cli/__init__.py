@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cidflow.cli import conclusions, files, service, status, sweeps
+from cidflow.cli import conclusions, files, service, status, sweeps, upkeep
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.core.version import __version__
 
@@ -24,6 +24,7 @@ _app = typer.Typer(
 for _command in (
     *(sweeps.run, sweeps.presets, sweeps.remeasure, status.status),
     *(files.measure, conclusions.plot, conclusions.analyze, conclusions.export),
+    *(upkeep.pack, upkeep.remove),
     *(service.serve, service.submit, service.cancel),
 ):
     _app.command()(_command)
@@ -43,7 +44,7 @@ def _options(
 ) -> None:
     """Computable Information Density of many-body systems.
 
-    Exit status: 0 done, 1 failed or incomplete, 2 bad usage or input, 130 or 143 interrupted.
+    Exit status: 0 done, 1 failed or incomplete, 2 bad usage or input, over 128 interrupted.
     """
 
 

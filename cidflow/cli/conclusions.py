@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cidflow.cli.options import AsJson, Store, Variable
+from cidflow.cli.options import AsJson, Readable, Variable
 from cidflow.cli.output import prepare_figure, print_json, save_figure
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    store: Store,
+    store: Readable,
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The figure's file: .png, .pdf, .svg, ...")
     ] = Path("cid.png"),
@@ -35,7 +35,7 @@ def plot(
 
 
 def analyze(
-    store: Store,
+    store: Readable,
     as_json: AsJson = False,
     variable: Variable = "cid",
     since: Annotated[
@@ -56,12 +56,14 @@ def analyze(
 
 
 def export(
-    store: Store,
+    store: Readable,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .csv, .nc or .zarr.")],
 ) -> None:
     """Write the results to a file for other programs."""
     from cidflow import analysis
+    from cidflow.analysis.exporting import check_target
 
+    check_target(output, inputs=[store])
     analysis.export(_load(store), output)
     print(f"Wrote {output}")
 

@@ -12,6 +12,9 @@ STORE_OPTION = typer.Option(metavar="OUT.zarr", help="The store to create, resum
 
 SweepArgument = Annotated[str, typer.Argument(help="A sweep file, or the name of a preset.")]
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The store's folder.")]
+Readable = Annotated[
+    str, typer.Argument(metavar="STORE", help="A store, a pack or an export; or its URL.")
+]
 StoreOption = Annotated[str, STORE_OPTION]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Estimator = Annotated[str, typer.Option(metavar="NAME", help="The way to compress.")]

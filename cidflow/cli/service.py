@@ -1,5 +1,6 @@
 """The commands of the service."""
 
+import contextlib
 import shlex
 import sys
 import time
@@ -15,6 +16,7 @@ from cidflow.cli.options import (
     Workers,
 )
 from cidflow.cli.signals import stopping_on_signals
+from cidflow.core.errors import InputError
 
 
 def serve(workers: Workers = None, cluster: Cluster = None) -> None:
@@ -34,8 +36,10 @@ def submit(
     accept_change: AcceptChange = None,
 ) -> None:
     """Hand a sweep to the service, and return at once."""
-    from cidflow.service import submitting
+    from cidflow.service import submitting, tickets
 
+    if not tickets.service_is_running():  # This process will not be there to drive it.
+        raise InputError("no service is running; start one with `cidflow serve`, or use `run`")
     job = submitting.submit(
         sweep,
         store,
@@ -54,4 +58,5 @@ def cancel(store: Store) -> None:
 
 
 def _log(message: str) -> None:
-    print(time.strftime("%F %T"), message, file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # The log may lie on the file system that is in trouble.
+        print(time.strftime("%F %T"), message, file=sys.stderr, flush=True)

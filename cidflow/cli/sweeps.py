@@ -62,7 +62,7 @@ def run(
         if dry_run:
             if cluster is not None:
                 print(job_script(cluster))
-            _print_forecast(loaded, store, replace or [], accept_change or [])
+            _print_forecast(loaded, store, cluster, replace or [], accept_change or [])
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
@@ -159,23 +159,30 @@ def presets(
 
 
 def _print_forecast(
-    sweep: "Sweep", store: str | None, replace: list[str], accept: list[str]
+    sweep: "Sweep", store: str | None, cluster: str | None, replace: list[str], accept: list[str]
 ) -> None:
+    from cidflow.clusters.choice import worker_memory
     from cidflow.engine.admission import admit
     from cidflow.progress.forecast import forecast
-    from cidflow.store.layout import store_root
+    from cidflow.store.places import store_root
 
     root = None if store is None else store_root(store)
+    parts = forecast(admit(sweep, root, replace, accept), root)
     rows: list[list[Any]] = [
         [part.label, part.runs, part.snapshots, part.disk_bytes, part.core_seconds / 3600]
-        for part in forecast(admit(sweep, root, replace, accept), root)
+        for part in parts
     ]
     rows.append(["total", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
     print_table(
         ["to do", "runs", "snapshots", "disk", "core-hours"],
         ([*row[:3], disk_size(row[3]), rough(row[4])] for row in rows),
     )
-    print("Disk and core-hours are rough: they are scaled up from short trials on this machine.")
+    if known := [part for part in parts if not math.isnan(part.memory_bytes)]:
+        most = max(known, key=lambda part: part.memory_bytes)
+        print(f'A worker needs about {disk_size(most.memory_bytes)} of memory, for "{most.label}".')
+        if cluster and (given := worker_memory(cluster)) and given < most.memory_bytes:
+            print(f"That is more than the {disk_size(given)} a core in {cluster}: raise `memory`.")
+    print("These are rough: they are scaled up from short trials on this machine.")
     if math.isnan(rows[-1][-1]):
         print("A dry run calls no program and reads no data, so it cannot tell what those cost.")
 

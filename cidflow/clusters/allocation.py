@@ -12,7 +12,9 @@ from cidflow.clusters.vetting import WorkersUnavailable
 from cidflow.core.errors import InputError
 
 
-def srun_command(config: ClusterConfig, address: str, folder: Path) -> list[str]:
+def srun_command(
+    config: ClusterConfig, address: str, folder: Path, *, general: bool = False
+) -> list[str]:
     interface = [f"--interface={config.interface}"] if config.interface else []
     launcher = ["srun", "--kill-on-bad-exit=0", "--no-kill", *config.extra_directives]
     return [
@@ -21,22 +23,26 @@ def srun_command(config: ClusterConfig, address: str, folder: Path) -> list[str]
         "-m",
         worker.MODULE,
         address,
-        *worker.options(folder),
+        *worker.options(folder, general=general),
+        f"--death-timeout={config.start_seconds:g}",
         *interface,
+        *config.worker_arguments,
     ]
 
 
 class AllocationPool(Pool):
-    def __init__(self, config: ClusterConfig) -> None:
+    def __init__(self, config: ClusterConfig, *, general: bool = False) -> None:
         if "SLURM_JOB_ID" not in os.environ:
             raise InputError('scheduler = "srun" works only inside a job from sbatch or salloc')
-        self._config, self._proven = config, False
+        self._config, self._general, self._proven = config, general, False
         self._step: subprocess.Popen[bytes] | None = None
         address = config.scheduler_address()
         with ExitStack() as stack:
             self.folder = folders.open_folder(stack)
-            super().__init__(start_scheduler(stack, self.folder, **address))
+            super().__init__(start_scheduler(stack, self.folder, general=general, **address))
             stack.callback(self._stop_step)
+            if int(os.environ.get("SLURM_NTASKS", 1)) > self.most_workers:
+                raise InputError(f"this job has too many tasks: {self.cap_notice}")
             self._stack = stack.pop_all()
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
@@ -50,7 +56,7 @@ class AllocationPool(Pool):
         with log.open("ab") as output:
             self._proven = False
             self._step = subprocess.Popen(
-                srun_command(self._config, self.address, self.folder),
+                srun_command(self._config, self.address, self.folder, general=self._general),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Callable
 from pathlib import Path
 
+from dask.utils import parse_bytes
 from distributed import Client
 
 from cidflow.clusters import folders
@@ -22,7 +23,11 @@ _ANY_ADDRESS = "tls://SCHEDULER:PORT"
 
 
 def choose_pool(
-    client: Client | None = None, workers: int | None = None, cluster: ClusterLike | None = None
+    client: Client | None = None,
+    workers: int | None = None,
+    cluster: ClusterLike | None = None,
+    *,
+    general: bool = False,
 ) -> Callable[[], Pool]:
     """Check the options now, and return what starts their pool."""
     if sum(option is not None for option in (client, workers, cluster)) > 1:
@@ -36,7 +41,8 @@ def choose_pool(
         config = load_config(cluster)
         config.scheduler_address()
         job_script(cluster)
-        return lambda: (AllocationPool if config.scheduler == "srun" else JobPool)(config)
+        kind = AllocationPool if config.scheduler == "srun" else JobPool
+        return lambda: kind(config, general=general)
     if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
         raise InputError(f"workers must be a whole number of at least 1, got {workers!r}")
     return lambda: LocalPool(workers)
@@ -48,6 +54,14 @@ def job_script(cluster: ClusterLike) -> str:
     if config.scheduler == "srun":
         return shlex.join(srun_command(config, _ANY_ADDRESS, folder)) + "\n"
     return make_job(config, _ANY_ADDRESS, folder, "job1").job_script()
+
+
+def worker_memory(cluster: ClusterLike) -> float | None:
+    """The bytes that a job asks for each of its workers; None if it does not ask."""
+    config = load_config(cluster)
+    if config.scheduler == "srun" or any(s in "--mem=" for s in config.skip_directives):
+        return None
+    return parse_bytes(config.job_memory) / config.cores
 
 
 def connect(scheduler: str) -> Client:

@@ -2,20 +2,28 @@
 
 import datetime
 import re
+import shlex
 import sys
 from collections.abc import Mapping
 from os import PathLike
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import psutil
 import pydantic
-from dask.utils import parse_bytes
+from dask.utils import parse_bytes, parse_timedelta
 
+from cidflow.clusters.worker import START_SECONDS
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.text import read_toml
 from cidflow.core.validation import Listed, at, checked, listed
 
 ClusterLike = str | PathLike[str] | Mapping[str, Any]
+
+ADDED_OPTIONS = (
+    *("worker_extra_args", "job_script_prologue"),
+    *("job_extra_directives", "job_directives_skip"),
+)
+"""The lists among dask-jobqueue's options to which cidflow has entries of its own."""
 
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
 
@@ -50,6 +58,7 @@ class ClusterConfig(pydantic.BaseModel):
     memory: str | None = None
     walltime: str = "01:00:00"
     max_jobs: int = pydantic.Field(default=1, ge=1)
+    poll_seconds: float | None = pydantic.Field(default=None, gt=0, allow_inf_nan=False)
     interface: _Word | None = None
     scheduler_interface: _Word | None = None
     prologue: Listed = []
@@ -73,6 +82,38 @@ class ClusterConfig(pydantic.BaseModel):
         if not (sized and parse_bytes(sized[0])):
             raise ValueError('should be a job\'s total with a unit, such as "16GB"')
         return value
+
+    @pydantic.model_validator(mode="after")
+    def _check_options(self) -> Self:
+        try:
+            if not self.start_seconds > 0:
+                raise ValueError
+        except (ValueError, TypeError, KeyError, IndexError):
+            raise ValueError('options.death_timeout should be seconds, or such as "10m"') from None
+        for key in ADDED_OPTIONS:
+            lines = listed(self.options.get(key, []))
+            if not (
+                isinstance(lines, list | dict) and all(isinstance(x, str | int) for x in lines)
+            ):
+                raise ValueError(f"options.{key} should be a list of text")
+        for word in (w for w in self.worker_arguments if w.startswith(("--tls-", "--name"))):
+            raise ValueError(f"options.worker_extra_args cannot have {word}, which cidflow sets")
+        return self
+
+    @property
+    def start_seconds(self) -> float:
+        """How long a worker may take to start and connect."""
+        return parse_timedelta(self.options.get("death_timeout", START_SECONDS)) or 0
+
+    @property
+    def worker_arguments(self) -> list[str]:
+        """As in dask-jobqueue, an entry may hold several words."""
+        entries = listed(self.options.get("worker_extra_args", []))
+        return [word for entry in entries for word in shlex.split(str(entry))]
+
+    @property
+    def job_memory(self) -> str:
+        return str(self.options.get("memory") or self.memory or f"{self.cores}GiB")
 
     @property
     def walltime_seconds(self) -> int:

@@ -1,17 +1,18 @@
 """The folder of a cluster that spans machines: its keys and its logs."""
 
+import contextlib
 import secrets
 import shutil
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from cidflow.clusters import slurm
+from cidflow.clusters.batch import Unanswered
 from cidflow.clusters.security import remove_keys
+from cidflow.clusters.slurm import Slurm, has_jobs
 from cidflow.core.home import home_folder, private_folder
 from cidflow.core.lease import Lease, live_lease
 
-_HAS_JOBS = "has-jobs"
 _KEEP_SECONDS = 7 * 86400
 _SETTLE_SECONDS = 2
 
@@ -30,19 +31,6 @@ def open_folder(stack: ExitStack) -> Path:
     return folder
 
 
-def expect_jobs(folder: Path) -> None:
-    """Note that SLURM may hold jobs of this cluster, until `cancel_leftovers` finds otherwise."""
-    (folder / _HAS_JOBS).touch()
-
-
-def cancel_leftovers(folder: Path) -> None:
-    """Going by the jobs' name also finds one whose submission was cut short."""
-    if (folder / _HAS_JOBS).exists() and (states := slurm.job_states()) is not None:
-        ours = [job for job, state in states.items() if state.name == folder.name]
-        if slurm.cancel([job for job in ours if not states[job].ended]):
-            (folder / _HAS_JOBS).unlink(missing_ok=True)
-
-
 def _clear_abandoned() -> None:
     """Cancel the jobs that a killed driver left in the queue."""
     for folder in private_folder("clusters").glob("cidflow-*"):
@@ -50,9 +38,11 @@ def _clear_abandoned() -> None:
             age = time.time() - folder.stat().st_mtime
         except FileNotFoundError:
             continue
-        if live_lease(folder) or (age < _SETTLE_SECONDS and not (folder / _HAS_JOBS).exists()):
+        if live_lease(folder) or (age < _SETTLE_SECONDS and not has_jobs(folder)):
             continue
-        cancel_leftovers(folder)
+        with contextlib.suppress(Unanswered):
+            system = Slurm(folder)
+            system.cancel(system.leftovers())
         remove_keys(folder)
         if age > _KEEP_SECONDS:
             shutil.rmtree(folder, ignore_errors=True)

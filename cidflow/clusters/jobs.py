@@ -1,37 +1,49 @@
 """Workers from a batch system: as many jobs as the work needs, replaced when they end."""
 
-import asyncio
 import concurrent.futures
+import contextlib
 import itertools
 import math
+import re
 import time
+import warnings
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
-from cidflow.clusters import folders, slurm
+from cidflow.clusters import folders
+from cidflow.clusters.batch import BatchSystem, JobId, JobState, Unanswered
 from cidflow.clusters.config import ClusterConfig
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
-from cidflow.clusters.scripts import end_mark, log_path, make_job
+from cidflow.clusters.scripts import log_path, make_job
+from cidflow.clusters.slurm import Slurm
+from cidflow.clusters.troubles import Troubles
 from cidflow.clusters.vetting import WorkersUnavailable
+from cidflow.clusters.worker import MEMORY_KILLS
 
 _POLL_SECONDS = (2.0, 15.0)  # Batch systems dislike being asked often, so the pause grows.
 _SURPLUS_SECONDS = 10.0
 _GRACE_SECONDS = 2.0
-_ABSENT_SECONDS = 60.0
-_LONGEST_PAUSE_SECONDS = 300.0
-_OUTAGE_SECONDS = 3600.0
+_LATE_SECONDS = 60.0
+_SUSPENDED_SECONDS = 60.0  # Gang scheduling suspends a job for less.
+_STRAY_SECONDS = 600.0  # A submission that went unanswered may be carried out this much later.
+_LAST_CANCELS = (0, 1, 3)  # the pauses before each try
+_OUT_OF_MEMORY = re.compile(r"exceeded \w* ?memory limit|oom[-_ ]kill|out.of.memory", re.IGNORECASE)
 
 
 @dataclass(eq=False)
 class _Job:
-    handle: Any
-    """dask-jobqueue's job."""
-    submission: concurrent.futures.Future[None] | None
-    """None once the batch system has accepted the job."""
-    state: slurm.JobState = field(default_factory=lambda: slurm.JobState("PENDING"))
+    submission: Future[JobId] | None
+    """None once it has returned. Without an `id`, it went unanswered."""
+    id: JobId | None = None
+    state: JobState = field(default_factory=lambda: JobState("PENDING"))
     workers: list[str] = field(default_factory=list)
+    former: set[str] = field(default_factory=set)
+    """Its workers that have gone."""
+    memory_kills: int = 0
     started_at: float = math.inf
+    suspended_at: float = math.inf
     seen_at: float | None = None
     """When one of its workers was last connected."""
     cancel_at: float = math.inf
@@ -40,112 +52,148 @@ class _Job:
 
 
 class JobPool(Pool):
-    def __init__(self, config: ClusterConfig) -> None:
-        self._config = config
+    """If it is `general`, it is for the user's own graphs, and Dask manages memory and deaths."""
+
+    def __init__(self, config: ClusterConfig, *, general: bool = False) -> None:
+        self._config, self._general = config, general
         self._jobs: dict[str, _Job] = {}
         self._names = (f"job{number}" for number in itertools.count(1))
-        self._poll: concurrent.futures.Future[Any] | None = None
-        self._polled: list[_Job] = []
-        self._next_poll = self._paused_until = 0.0
-        self._poll_seconds = _POLL_SECONDS[0]
-        self._surplus_since = self._trouble_since = math.inf
-        self._trouble, self._troubles, self._proven = "", 0, False
+        self._poll: tuple[list[str], Future[dict[str, JobState]]] | None = None
+        self._paces = (config.poll_seconds,) * 2 if config.poll_seconds else _POLL_SECONDS
+        self._pace, self._polled_at, self._strays_until = self._paces[0], -math.inf, 0.0
+        self._unwanted: set[JobId] = set()
+        self._cancelling: tuple[list[JobId], Future[list[JobId]]] | None = None
+        self._next_cancel, self._surplus_since = 0.0, math.inf
+        self._troubles = Troubles()
         self._workers: set[str] = set()
         self.walltime = config.walltime_seconds
         address = config.scheduler_address()
         with ExitStack() as stack:
             self.folder = folders.open_folder(stack)
-            if config.scheduler == "slurm":
-                folders.expect_jobs(self.folder)
-            super().__init__(start_scheduler(stack, self.folder, **address))
+            self._system = (Slurm if config.scheduler == "slurm" else BatchSystem)(self.folder)
+            super().__init__(start_scheduler(stack, self.folder, general=general, **address))
+            self._calls = ThreadPoolExecutor(3, "cidflow-batch")
+            stack.callback(self._calls.shutdown, wait=False)
             stack.callback(self._cancel_all)
             self._stack = stack.pop_all()
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
-        now = time.monotonic()
+        now, cores = time.monotonic(), self._config.cores
         self._match_workers(set(threads), now)
-        self._check_submissions()
+        self._check_submissions(now)
         self._check_states(now)
-        self._cancel_due(now)
-        wanted = min(self._config.max_jobs, math.ceil(runs / self._config.cores))
+        needed = min(self._config.max_jobs, math.ceil(runs / cores))
+        wanted = min(needed, max(1, self.most_workers // cores))
         self._shed(wanted, now)
-        self._give_up_if_hopeless(now, wanted)
-        submitting = any(job.submission for job in self._jobs.values())
-        if len(self._jobs) < wanted and not submitting and now >= self._paused_until:
-            self._submit()
-        self._describe(now)
+        self._cancel_due(now)
+        starting = any(job.started_at < math.inf for job in self._jobs.values())
+        accepted = any(job.id or job.submission for job in self._jobs.values())
+        if not wanted:
+            self._troubles.forget()
+        elif not self._workers and (why := self._troubles.hopeless(accepted, starting)):
+            self._cancel(list(self._jobs))
+            raise WorkersUnavailable(why)
+        unsure = any(job.id is None for job in self._jobs.values())
+        if len(self._jobs) + len(self._unwanted) < wanted and not (unsure or self._troubles.paused):
+            name = next(self._names)
+            job = make_job(self._config, self.address, self.folder, name, general=self._general)
+            self._jobs[name] = _Job(self._calls.submit(self._system.submit, job))
+        self._describe(now, wanted < needed)
 
     def _reject(self, worker: str, error: WorkersUnavailable) -> None:
         self._cancel([name for name, job in self._jobs.items() if worker in job.workers])
-        self._note_trouble(str(error))
+        self._troubles.note(error)
 
     def _match_workers(self, connected: set[str], now: float) -> None:
         if connected != self._workers:
-            workers = self.client.scheduler_info(n_workers=-1)["workers"]
-            self._workers, self._poll_seconds = set(workers), _POLL_SECONDS[0]
-            self._next_poll = min(self._next_poll, now + self._poll_seconds)
+            with self._connected():
+                workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            self._workers, self._pace = set(workers), self._paces[0]
             for job in self._jobs.values():
+                job.former.update(set(job.workers) - self._workers)
                 job.workers = []
             for address, details in workers.items():
-                if job_of_worker := self._jobs.get(str(details["name"]).partition("-")[0]):
-                    job_of_worker.workers.append(address)
+                if own := self._jobs.get(str(details["name"]).partition("-")[0]):
+                    own.workers.append(address)
+                    # Under cgroups, only the one process is killed, and the job starts another.
+                    if own.former and details.get(MEMORY_KILLS, 0) > own.memory_kills:
+                        self._note_memory_kill(own)
+                    own.memory_kills = max(own.memory_kills, details.get(MEMORY_KILLS, 0))
         for job in self._jobs.values():
             if any(worker in self.vetting.fit for worker in job.workers):
                 if job.seen_at is None:
-                    self._trouble, self._troubles, self._proven = "", 0, True
-                    self._trouble_since, self._paused_until = math.inf, 0.0
+                    self._troubles.note_success()
                 job.seen_at = now
 
-    def _submit(self) -> None:
-        name = next(self._names)
-        handle = make_job(self._config, self.address, self.folder, name)
-        self._jobs[name] = _Job(handle, self.in_background(handle.start()))
-
-    def _check_submissions(self) -> None:
+    def _check_submissions(self, now: float) -> None:
         for name, job in list(self._jobs.items()):
             if job.submission is None or not job.submission.done():
                 continue
-            if error := job.submission.exception():
-                del self._jobs[name]
-                said = str(error).partition("stderr:\n")[2].strip() or str(error)
-                self._note_trouble(f"{job.handle.submit_command} refused the job: {said}")
+            submission, job.submission = job.submission, None
+            if (error := submission.exception()) is None:
+                job.id = submission.result()
+                self._troubles.note_answer()
+                continue
+            self._troubles.note(error)
+            if isinstance(error, Unanswered):  # The next look tells whether there is such a job.
+                self._strays_until = now + _STRAY_SECONDS
             else:
-                job.submission = None
+                del self._jobs[name]
 
     def _check_states(self, now: float) -> None:
         if self._poll is None:
-            if now >= self._next_poll and self._jobs:
-                self._polled = [job for job in self._jobs.values() if job.submission is None]
-                self._poll = self.in_background(asyncio.to_thread(self._states, self._polled))
-            return
-        if not self._poll.done():
-            return
-        for job, state in zip(self._polled, self._poll.result(), strict=True):
-            job.state = state
-            if state.state == "RUNNING":
-                job.started_at = min(job.started_at, now)
-        self._poll, self._next_poll = None, now + self._poll_seconds
-        self._poll_seconds = min(1.2 * self._poll_seconds, _POLL_SECONDS[1])
-        for name, job in list(self._jobs.items()):
-            if job.state.ended:
+            asked = {name: job.id for name, job in self._jobs.items() if job.submission is None}
+            if now >= self._polled_at + self._pace and (asked or now < self._strays_until):
+                self._poll = list(asked), self._calls.submit(self._system.look, asked)
+        elif self._poll[1].done():
+            (names, answer), self._poll, self._polled_at = self._poll, None, now
+            self._pace = min(1.2 * self._pace, self._paces[1])
+            with contextlib.suppress(Unanswered, OSError):
+                self._take_states(names, answer.result(), now)
+
+    def _take_states(self, asked: list[str], states: dict[str, JobState], now: float) -> None:
+        strays = (state for name, state in states.items() if name not in self._jobs)
+        self._unwanted.update(s.id for s in strays if s.id and s.state in ("PENDING", "RUNNING"))
+        for name in filter(self._jobs.__contains__, asked):
+            job = self._jobs[name]
+            if name not in states:
                 del self._jobs[name]
-                if job.seen_at is None and not job.state.blameless:
-                    what = f"job {job.handle.job_id} ended before a worker connected."
-                    self._note_trouble(f"{what} {log_tail(log_path(self.folder, name))}")
-            elif job.seen_at is not None and now - job.seen_at > _ABSENT_SECONDS:
-                job.cancel_at, job.busy_with = now, set()  # It holds a node, and no longer works.
+                continue
+            job.state, job.id = states[name], job.id or states[name].id
+            if job.id is None:  # It runs, and can only be left to end with the scheduler.
+                del self._jobs[name]
+            elif job.state.ended:
+                self._bury(name)
+            elif job.state.state == "RUNNING":
+                job.started_at = min(job.started_at, now)
+            job.suspended_at = min(job.suspended_at, now) if job.state.suspended else math.inf
+            absent = job.seen_at is not None and now - job.seen_at > self._config.start_seconds
+            if absent or now - job.suspended_at > _SUSPENDED_SECONDS:  # It no longer works.
+                job.cancel_at, job.busy_with = now, set()
 
-    def _states(self, jobs: list[_Job]) -> list[slurm.JobState]:
-        if self._config.scheduler != "slurm":
-            return [self._state_from_files(job.handle.name) for job in jobs]
-        if (states := slurm.job_states()) is None:
-            return [job.state for job in jobs]
-        return [states.get(job.handle.job_id, slurm.JobState("COMPLETED")) for job in jobs]
+    def _bury(self, name: str) -> None:
+        job, tail = self._jobs.pop(name), log_tail(log_path(self.folder, name))
+        assert job.id is not None
+        if job.state.id is None and isinstance(self._system, Slurm):  # We only think so.
+            self._unwanted.add(job.id)
+        starved = job.state.state == "OUT_OF_MEMORY" or _OUT_OF_MEMORY.search(tail)
+        if starved and job.seen_at is not None and not job.memory_kills:
+            job.former.update(job.workers)
+            self._note_memory_kill(job)
+        elif job.seen_at is None and (starved or not job.state.blameless):
+            how = "ran out of memory" if starved else "ended"
+            what = f"job {job.id.number} {how} before a worker connected. {tail}"
+            self._troubles.note(WorkersUnavailable(what))
+        elif job.state.state == "FAILED" and not starved:
+            self._troubles.note_loss(
+                f"job {job.id.number} failed; see {log_path(self.folder, name)}"
+            )
 
-    def _state_from_files(self, name: str) -> slurm.JobState:
-        if end_mark(self.folder, name).exists():
-            return slurm.JobState("COMPLETED")
-        return slurm.JobState("RUNNING" if log_path(self.folder, name).exists() else "PENDING")
+    def _note_memory_kill(self, job: _Job) -> None:
+        why = f"job {job.id and job.id.number} ran out of its {self._config.job_memory} of memory"
+        self._troubles.note_loss(why)
+        self.starved.append((why, job.former))
+        job.former = set()
 
     def _shed(self, wanted: int, now: float) -> None:
         """Let go of the jobs that the work has had no use for lately, those that wait first."""
@@ -168,6 +216,13 @@ class JobPool(Pool):
             if job.busy_with and job.busy_with & self._tasks_of(job):
                 due.pop(name).cancel_at = self._surplus_since = math.inf
         self._cancel(list(due))
+        if self._cancelling is not None and self._cancelling[1].done():
+            (ids, answer), self._cancelling = self._cancelling, None
+            self._unwanted -= set(ids) - set(answer.result())
+            self._next_cancel = now + self._pace * bool(answer.result())
+        if self._unwanted and self._cancelling is None and now >= self._next_cancel:
+            ids = list(self._unwanted)
+            self._cancelling = ids, self._calls.submit(self._system.cancel, ids)
 
     def _busy_workers(self) -> set[str]:
         with self._connected():
@@ -178,57 +233,46 @@ class JobPool(Pool):
             running = self.client.processing() if job.workers else {}
         return {task for worker in job.workers for task in running.get(worker, ())}
 
-    def _note_trouble(self, message: str) -> None:
-        now = time.monotonic()
-        self._trouble, self._troubles = message, self._troubles + 1
-        self._trouble_since = min(self._trouble_since, now)
-        self._paused_until = now + min(2.0 ** min(self._troubles, 10), _LONGEST_PAUSE_SECONDS)
-
-    def _give_up_if_hopeless(self, now: float, wanted: int) -> None:
-        """Settings that have never worked are wrong. Those that have get an hour to recover."""
-        if not self._trouble or self._workers:
-            return
-        if self._proven:
-            hopeless = not self._jobs and now - self._trouble_since > _OUTAGE_SECONDS
-        elif " refused the job: " in self._trouble:
-            hopeless = not self._jobs  # If some were accepted, the site caps their number.
-        else:
-            starting = any(job.started_at < math.inf for job in self._jobs.values())
-            hopeless = self._troubles >= 3 or not starting
-        if hopeless or not wanted:
-            message, self._trouble, self._troubles = self._trouble, "", 0
-            self._trouble_since, self._paused_until = math.inf, 0.0
-            if wanted:
-                self._cancel(list(self._jobs))
-                raise WorkersUnavailable(message)
-
-    def _describe(self, now: float) -> None:
+    def _describe(self, now: float, capped: bool) -> None:
         unseen = {name: job for name, job in self._jobs.items() if job.seen_at is None}
         waiting = [job for job in unseen.values() if job.started_at == math.inf]
-        late = [name for name, job in unseen.items() if now - job.started_at > _ABSENT_SECONDS]
-        self.jobs_waiting = len(waiting)
-        self.notice = ", ".join(sorted({job.state.reason for job in waiting} - {"", "None"}))
-        if late:
-            self.notice = f"a job runs but has not connected; see {log_path(self.folder, late[0])}"
-        if self._trouble:
-            self.notice = (
-                self._trouble.splitlines()[0].replace("The end of its log,", "See").rstrip(":")
-            )
+        late = [name for name, job in unseen.items() if now - job.started_at > _LATE_SECONDS]
+        suspended = [job for job in self._jobs.values() if job.state.suspended]
+        self.jobs_waiting, self.is_losing_jobs = len(waiting), bool(self._troubles.recent_losses())
+        self.suspended = sum(w in self.vetting.fit for job in suspended for w in job.workers)
+        notices = [
+            self._troubles.notice,
+            late and f"a job runs but has not connected; see {log_path(self.folder, late[0])}",
+            suspended and "a job is suspended",
+            ", ".join(sorted({job.state.reason for job in waiting} - {"", "None"})),
+            capped and self.cap_notice,
+        ]
+        self.notice = str(next(filter(None, notices), ""))
 
     def _cancel(self, names: list[str]) -> None:
-        if not names:
-            return
-        jobs = [self._jobs[name] for name in names]
+        """They stay `_unwanted` until the batch system has taken the request."""
+        jobs = [self._jobs.pop(name) for name in names]
         concurrent.futures.wait([job.submission for job in jobs if job.submission], timeout=30)
-        if self._config.scheduler == "slurm":
-            slurm.cancel([job.handle.job_id for job in jobs if job.handle.job_id])
-        else:
-            closing = [self.in_background(job.handle.close()) for job in jobs]
-            concurrent.futures.wait(closing, timeout=30)
-        for name in names:
-            del self._jobs[name]
+        for job in jobs:
+            if job.submission and job.submission.done() and not job.submission.exception():
+                job.id = job.submission.result()
+            if job.id:
+                self._unwanted.add(job.id)
+            else:
+                self._strays_until = time.monotonic() + _STRAY_SECONDS
 
     def _cancel_all(self) -> None:
         self._cancel(list(self._jobs))
-        if self._config.scheduler == "slurm":
-            folders.cancel_leftovers(self.folder)
+        left = list(self._unwanted)
+        for pause in _LAST_CANCELS:
+            time.sleep(pause)
+            left = self._system.cancel(left)
+            with contextlib.suppress(Unanswered, OSError):
+                if not (left := list({*left, *self._system.cancel(self._system.leftovers())})):
+                    return
+        numbers = " ".join(sorted(job.number for job in left))
+        warnings.warn(
+            f"the batch system does not answer, so jobs may be left{numbers and ': ' + numbers}. "
+            "They end soon after they start, as their scheduler is gone",
+            stacklevel=2,
+        )

@@ -25,6 +25,8 @@ _STILLBIRTHS = 4
 class LocalPool(Pool):
     """Up to `workers` processes of one thread each; by default one for each core we may use."""
 
+    files_a_worker = 4  # with the pipe to it
+
     def __init__(self, workers: int | None = None) -> None:
         self._most = workers or CPU_COUNT
         self._processes: dict[Path, subprocess.Popen[bytes]] = {}  # by their logs
@@ -40,13 +42,16 @@ class LocalPool(Pool):
         for log, process in list(self._processes.items()):
             if process.poll() is not None:
                 self._bury(log)
-        while len(self._processes) < min(self._most, runs):
+        wanted = min(self._most, runs)
+        self.notice = self.cap_notice if wanted > self.most_workers else ""
+        while len(self._processes) < min(wanted, self.most_workers):
             self._start_worker()
 
     def _start_worker(self) -> None:
         self._started += 1
         command = [sys.executable, "-m", worker.MODULE, self.address]
         command += ["--no-nanny", "--host=127.0.0.1", f"--local-directory={self.folder}"]
+        command += [f"--death-timeout={worker.START_SECONDS}"]
         environment = {
             **os.environ,
             **worker.ENVIRONMENT,

@@ -5,12 +5,16 @@ import concurrent.futures
 import contextlib
 import logging
 import math
+import resource
+import socket
+import warnings
 from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
+import psutil
 from distributed import Client, Future, LocalCluster
 from distributed.client import ClosedClientError
 
@@ -22,6 +26,7 @@ from cidflow.core.errors import CidflowError
 
 _Result = TypeVar("_Result")
 _LOG_LINES = 20
+_MOST_FILES, _SPARE_FILES = 2**18, 64
 
 
 class Pool:
@@ -33,18 +38,36 @@ class Pool:
     walltime = math.inf
     spare_tasks = 0
     """Tasks to submit beyond the number of threads."""
+    is_losing_jobs = False
+    """If so, the pace of the slices that came back says little."""
+    suspended = 0
+    """Threads that are connected, and stand still."""
+    files_a_worker = 3
+    """The connections that each costs this process, if the scheduler is here."""
+    folder: Path
+    """Of the keys, for a cluster that we started."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
         self._stack = ExitStack()
         self.vetting = Vetting()
+        self.starved: list[tuple[str, set[str]]] = []
         self._probe: tuple[frozenset[Path], concurrent.futures.Future[Any]] | None = None
 
     @property
     def address(self) -> str:
         """The scheduler's."""
         scheduler: Any = self.client.scheduler
-        return scheduler.address
+        return _reachable(scheduler.address) if self._listens_on_all() else scheduler.address
+
+    @property
+    def most_workers(self) -> int:
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        return max(1, ((limit if limit > 0 else _MOST_FILES) - _SPARE_FILES) // self.files_a_worker)
+
+    @property
+    def cap_notice(self) -> str:
+        return f"the limit on open files, `ulimit -Hn`, allows {self.most_workers:,} workers"
 
     @property
     def longest_slice(self) -> float:
@@ -60,7 +83,13 @@ class Pool:
             threads: dict[str, int] = self.client.nthreads()
         self._vet(threads, frozenset(leases))
         self._supply(threads, runs)
-        return sum(threads[worker] for worker in self.vetting.fit)
+        fit = self.vetting.fit
+        return sum(threads[w] for w, seen in fit.items() if not leases or seen.intersection(leases))
+
+    def take_starved(self) -> list[tuple[str, set[str]]]:
+        """Each kill for lack of memory since the last call: its words, and the workers it hit."""
+        starved, self.starved = self.starved, []
+        return starved
 
     def submit(self, graph: dict[Any, Any]) -> list[Future[Any]]:
         with self._connected():
@@ -104,6 +133,10 @@ class Pool:
                 f"lost the Dask scheduler ({error}); run the sweep again to resume"
             ) from None
 
+    def _listens_on_all(self) -> bool:
+        scheduler = getattr(self.client.cluster, "scheduler", None)
+        return "//0.0.0.0:" in getattr(scheduler, "listen_address", "")
+
     def _supply(self, threads: dict[str, int], runs: int) -> None:
         # An adaptive cluster grows only while it sees tasks waiting.
         self.spare_tasks = 1 + sum(threads.values()) // 4 if self.vetting.fit or not threads else 0
@@ -117,8 +150,8 @@ class Pool:
             (asked, answers), self._probe = self._probe, None
             self.vetting.judge(answers.result(), asked, asked & leases)
         due = self.vetting.due(threads, leases)
-        for worker, error, others_were_fit in self.vetting.rejects():
-            if not others_were_fit:
+        for worker, error, another_may_do in self.vetting.rejects():
+            if not another_may_do:
                 raise error
             self._reject(worker, error)
         if due and self._probe is None:
@@ -132,24 +165,49 @@ class Pool:
             return dict.fromkeys(workers, error) if len(workers) == 1 else {}
 
 
-def start_scheduler(stack: ExitStack, keys: Path, **address: Any) -> Client:
+def start_scheduler(
+    stack: ExitStack, keys: Path, *, general: bool = False, **address: Any
+) -> Client:
     """A client of a new scheduler in this process, which wants new keys; `stack` will stop both."""
     security = make_keys(keys)
-    with dask.config.set(QUIET):
+    _allow_more_files()
+    with dask.config.set(QUIET), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")  # See `_reachable`.
         cluster = LocalCluster(
             n_workers=0,
             protocol="tls://",
             security=security,
             dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,
-            # The driver hears of every death, and decides what is tried again.
-            scheduler_kwargs={"allowed_failures": 0},
+            # A sweep's driver hears of every death, and decides what is tried again.
+            scheduler_kwargs={} if general else {"allowed_failures": 0},
             **address,
         )
         stack.enter_context(cluster)
         client = Client(cluster, security=security, set_as_default=False)
     stack.callback(client.close)
     return client
+
+
+def _allow_more_files() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < (wanted := min(hard, _MOST_FILES) if hard > 0 else _MOST_FILES):
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _reachable(address: str) -> str:
+    """With no default route Dask goes by the host's name, which may stand for loopback."""
+    own = [
+        a.address
+        for some in psutil.net_if_addrs().values()
+        for a in some
+        if a.family == socket.AF_INET
+    ]
+    outer = [ip for ip in own if not ip.startswith("127.")]
+    if "://127." in address and outer:
+        return f"tls://{outer[0]}:{address.rpartition(':')[2]}"
+    return address
 
 
 def log_tail(path: Path) -> str:

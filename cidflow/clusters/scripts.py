@@ -7,42 +7,51 @@ from typing import Any
 from unittest import mock
 
 from cidflow.clusters import worker
-from cidflow.clusters.config import ClusterConfig
+from cidflow.clusters.config import ADDED_OPTIONS, ClusterConfig
 from cidflow.core.errors import InputError
+from cidflow.core.validation import listed
+
+NO_OUTPUT = "--output=/dev/null"
 
 
-def make_job(config: ClusterConfig, address: str, folder: Path, name: str) -> Any:
+def make_job(
+    config: ClusterConfig, address: str, folder: Path, name: str, *, general: bool = False
+) -> Any:
     """A job to submit. It will log to `folder`, and leave a mark there when it ends."""
+    added = {key: list(map(str, listed(config.options.get(key, [])))) for key in ADDED_OPTIONS}
     environment = " ".join(f"{key}={value}" for key, value in worker.ENVIRONMENT.items())
     prologue = [
         f"exec >>{shlex.quote(str(log_path(folder, name)))} 2>&1",
         f"trap {shlex.quote(shlex.join(['touch', str(end_mark(folder, name))]))} EXIT",
         f"export {environment}",
         *config.prologue,
+        *added["job_script_prologue"],
     ]
-    directives = config.extra_directives
-    if config.scheduler == "slurm":
-        own = ["--nodes=1", "--output=/dev/null", "--no-requeue"]
-        directives = [
-            d for d in own if not any(s in d for s in config.skip_directives)
-        ] + directives
+    directives: Any = config.extra_directives + added["job_extra_directives"]
+    skipped = config.skip_directives + added["job_directives_skip"]
+    if isinstance(table := config.options.get("job_extra_directives"), dict):  # for HTCondor
+        directives = table
+    elif config.scheduler == "slurm":
+        own = ["--nodes=1", NO_OUTPUT, "--no-requeue"]
+        directives = [d for d in own if not any(s in d for s in skipped)] + directives
     optional = {"queue": config.queue, "account": config.account, "interface": config.interface}
     if config.scheduler != "htcondor":
         optional["walltime"] = config.walltime
+    words = worker.options(folder, general=general) + config.worker_arguments
     arguments = {
         "cores": config.cores,
         "processes": config.cores,  # A crash then costs one slice, and the GIL is never shared.
-        "memory": config.memory or f"{config.cores}GiB",
-        "job_name": folder.name,
+        "memory": config.job_memory,
+        "job_name": f"{folder.name}-{name}" if config.scheduler == "slurm" else folder.name,
         # dask-jobqueue joins its arguments with spaces, and quotes nothing.
         "python": shlex.quote(config.python),
-        "worker_extra_args": list(map(shlex.quote, worker.options(folder))),
-        "death_timeout": worker.CONNECT_SECONDS,
-        "job_script_prologue": prologue,
-        "job_extra_directives": directives or None,
-        "job_directives_skip": config.skip_directives,
         **{key: value for key, value in optional.items() if value is not None},
         **config.options,
+        "worker_extra_args": list(map(shlex.quote, words)),
+        "death_timeout": f"{config.start_seconds:g}",
+        "job_script_prologue": prologue,
+        "job_extra_directives": directives or None,
+        "job_directives_skip": skipped,
     }
     try:
         return _job_class(config.scheduler)(address, name=name, **arguments)

@@ -5,6 +5,7 @@ machine anybody can connect to loopback. So every connection is mutual TLS, with
 the one cluster.
 """
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -39,4 +40,5 @@ def worker_key_options(folder: Path) -> dict[str, str]:
 
 def remove_keys(folder: Path) -> None:
     for name in (_KEY, _CERTIFICATE):
-        (folder / name).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # The next cluster clears away what is left.
+            (folder / name).unlink()

@@ -1,6 +1,7 @@
 """Which workers are fit for work: they answer, run our version, and can write to the store."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -11,6 +12,11 @@ from cidflow.core.version import __version__
 
 _FAILED_PROBES = 3
 _FAILED_TASKS = 5
+_FAILED_WORKERS = 3
+_GRACE_SECONDS = 8.0  # If the trouble is the store's own, its driver has met it by then.
+_CACHE_SECONDS = 150.0  # NFS goes on denying a new file for up to a minute, or more at some sites.
+
+UNSEEN = "it does not see the driver's lease"
 
 
 class WorkersUnavailable(CidflowError):
@@ -22,6 +28,10 @@ class WorkersUnavailable(CidflowError):
         """The lease of the only sweep that is affected, if there is just one."""
 
 
+class StoreUnusable(WorkersUnavailable):
+    """Workers could use the store before, and may be able to again."""
+
+
 class Vetting:
     """A sweep is known by its lease, a file in its store."""
 
@@ -31,11 +41,23 @@ class Vetting:
         self.shortest_life = math.inf
         self._proven: set[Path | None] = set()
         self._silences: Counter[str] = Counter()
-        self._failures: Counter[str] = Counter()
+        self._blind: dict[tuple[str, Path], float] = {}
+        self._failing: dict[tuple[str, Path], list[float]] = {}
+        """Since when a worker has not seen a lease; and when its tasks failed, in a row."""
+        self._strikes: dict[Path | None, list[float]] = {}
+        """When workers were found unfit for a sweep, since it last got on."""
         self._unfit: dict[str, WorkersUnavailable] = {}
 
     def due(self, workers: Collection[str], leases: frozenset[Path]) -> list[str]:
-        """Forget the workers that have left, and list those that should be probed."""
+        """Forget the workers that have left, and list those that should be probed.
+
+        A sweep whose own driver cannot use its store is not among the `leases`, and no worker is
+        blamed for it.
+        """
+        self._blind = {k: v for k, v in self._blind.items() if k[0] in workers and k[1] in leases}
+        self._failing = {
+            k: v for k, v in self._failing.items() if k[0] in workers and k[1] in leases
+        }
         self.fit = {worker: seen for worker, seen in self.fit.items() if worker in workers}
         self._unfit = {worker: why for worker, why in self._unfit.items() if worker in workers}
         return [w for w in workers if w not in self.fit or not self.fit[w] >= leases]
@@ -53,29 +75,50 @@ class Vetting:
                 found = f"cidflow {version}" if version else "no cidflow"
                 why = f"has {found}, and this is cidflow {__version__}; give all one environment"
                 self._condemn(worker, f"on {host} {why}")
-            elif blind := held.intersection(map(Path, unseen)):
-                why = f"cannot see or write to {min(blind).parents[1]}; use a shared file system"
-                self._condemn(worker, f"on {host} {why}", min(blind))
-            else:
-                self.fit[worker] = asked
-                self._proven |= {None, *asked}
+                continue
+            blind = {Path(path): cached for path, cached in unseen.items()}
+            seen, now = asked - blind.keys(), time.monotonic()
+            if seen or not asked or worker in self.fit:
+                self.fit[worker] = seen
+                self._proven |= {None, *seen}
                 self.shortest_life = min(self.shortest_life, lifetime or math.inf)
+            for lease in seen:
+                self._blind.pop((worker, lease), None)
+            for lease in held & blind.keys():
+                since = self._blind.setdefault((worker, lease), now)
+                if now - since > (_CACHE_SECONDS if blind[lease] else _GRACE_SECONDS):
+                    why = f"cannot see or write to {lease.parents[1]}; use a shared file system"
+                    self._condemn(worker, f"on {host} {why}", lease)
 
     def note_task(self, worker: str, lease: Path | None, trouble: str | None) -> None:
         """A worker can also go bad later, as when its node loses the file system."""
-        self._failures[worker] = self._failures[worker] + 1 if trouble else 0
-        if self._failures[worker] >= _FAILED_TASKS and worker in self.fit and lease:
-            self._condemn(worker, f"can no longer use {lease.parents[1]}: {trouble}", lease)
+        if lease is None or worker not in self.fit:
+            return
+        if trouble is None:
+            self._failing.pop((worker, lease), None)
+            self._strikes.pop(lease, None)
+        elif trouble == UNSEEN:  # A probe can tell more.
+            self.fit[worker] -= {lease}
+        else:
+            (times := self._failing.setdefault((worker, lease), [])).append(time.monotonic())
+            if len(times) >= _FAILED_TASKS and times[-1] - times[0] > _GRACE_SECONDS:
+                self._condemn(worker, f"can no longer use {lease.parents[1]}: {trouble}", lease)
 
     def rejects(self) -> Iterator[tuple[str, WorkersUnavailable, bool]]:
-        """Each unfit worker, once; why; and whether others have been fit in the same respect."""
+        """Each unfit worker, once; why; and whether another in its place might do better."""
         while self._unfit:
             worker, error = self._unfit.popitem()
-            yield worker, error, error.lease in self._proven
+            strikes = len(self._strikes.get(error.lease, ()))
+            yield worker, error, error.lease in self._proven and strikes < _FAILED_WORKERS
 
     def _condemn(self, worker: str, why: str, lease: Path | None = None) -> None:
         self.fit.pop(worker, None)
-        self._unfit[worker] = WorkersUnavailable(f"the worker {worker} {why}", lease)
+        kind = StoreUnusable if lease and lease in self._proven else WorkersUnavailable
+        self._unfit[worker] = kind(f"the worker {worker} {why}", lease)
+        if lease is not None:  # The workers of one node go bad together, and count once.
+            strikes = self._strikes.setdefault(lease, [])
+            if not strikes or time.monotonic() - strikes[-1] > _GRACE_SECONDS:
+                strikes.append(time.monotonic())
 
 
 def make_probe() -> Callable[..., Any]:
@@ -89,7 +132,18 @@ def make_probe() -> Callable[..., Any]:
             version = __import__("cidflow").__version__
         except (ImportError, AttributeError):
             version = None
-        unseen = [path for path in leases if not os.access(path, os.W_OK)]
+
+        def is_cached_miss(path: str) -> bool:
+            """Whether a part of the path is denied by a look-up, and shown by a listing."""
+            name = None
+            while not os.path.lexists(path):
+                path, name = os.path.split(path)
+            try:
+                return name in os.listdir(path)  # noqa: PTH208
+            except OSError:
+                return False
+
+        unseen = {path: is_cached_miss(path) for path in leases if not os.access(path, os.W_OK)}
         return socket.gethostname(), version, unseen, dask_worker.lifetime
 
     return probe

@@ -1,6 +1,8 @@
 """How a worker that cidflow starts is launched, and what it does before and after its work."""
 
+import contextlib
 import os
+import re
 import shutil
 import sys
 import threading
@@ -13,7 +15,8 @@ from cidflow.clusters.security import worker_key_options
 LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
 OWN_PATH = "CIDFLOW_PYTHONPATH"
 MODULE = "distributed.cli.dask_worker"
-CONNECT_SECONDS = 30
+START_SECONDS = 300  # Imports alone can take minutes from a busy file server.
+MEMORY_KILLS = "memory_kills"
 
 # Dask's monitors of itself would take several per cent of a core in each process.
 QUIET = {
@@ -32,12 +35,12 @@ ENVIRONMENT = {
 }
 
 
-def options(keys: Path) -> list[str]:
+def options(keys: Path, *, general: bool = False) -> list[str]:
     """The arguments of ``dask worker`` that every kind of cluster gives."""
     values = {
         "--nthreads": 1,
-        "--memory-limit": 0,  # Dask would pause a worker for good, having no data to spill.
-        "--death-timeout": CONNECT_SECONDS,
+        # In a sweep, Dask would pause a worker for good, having no data to spill.
+        **({} if general else {"--memory-limit": 0}),
         "--dashboard-address": "127.0.0.1:0",
         "--preload": __name__,
         **worker_key_options(keys),
@@ -51,6 +54,7 @@ def dask_setup(worker: Any) -> None:
     os.environ.pop("PYTHONSAFEPATH", None)
     if OWN_PATH in os.environ:
         os.environ["PYTHONPATH"] = os.environ.pop(OWN_PATH)
+    worker.startup_information[MEMORY_KILLS] = lambda _: memory_kills()
     if LOCAL_FOLDER in os.environ:
         threading.Thread(target=_die_with_driver, daemon=True).start()
 
@@ -58,6 +62,20 @@ def dask_setup(worker: Any) -> None:
 def dask_teardown(worker: Any) -> None:
     """A worker that is being shut down, as at its job's walltime, may have time to save."""
     interrupts.interrupt()
+
+
+def memory_kills(root: Path = Path("/")) -> int:
+    """How many processes the kernel has killed for the memory limit of this one's cgroup."""
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            file = {"": "{}/memory.events", "memory": "memory/{}/memory.oom_control"}.get(
+                controllers
+            )
+            path = root / "sys/fs/cgroup" / (file or "").format(group.strip("/") or ".")
+            if path.is_file() and (found := re.search(r"(?m)^oom_kill (\d+)", path.read_text())):
+                return int(found[1])
+    return 0
 
 
 def _die_with_driver() -> None:

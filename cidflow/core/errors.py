@@ -12,6 +12,10 @@ class InputError(CidflowError, ValueError):
     """An array, file, sweep, store or option that cannot be used. Nothing was changed."""
 
 
+class Unreachable(InputError):
+    """A store that cannot be read or written just now. That may well pass."""
+
+
 def unknown(what: str, found: object, known: Iterable[str], cutoff: float = 0.6) -> str:
     """Say that a name is unknown, with the closest known one or else all of them.
 

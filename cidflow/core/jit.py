@@ -10,7 +10,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from cidflow.core.kernel_cache import make_cache
+from cidflow.core.kernel_cache import give_cache
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -26,7 +26,7 @@ MASK_WIDTH = 8
 def kernel(function: _Function) -> _Function:
     """Compile on first call, release the GIL, and keep the machine code on disk if possible."""
     dispatcher = numba.njit(function, nogil=True, error_model="numpy")
-    dispatcher._cache = make_cache(function)
+    give_cache(dispatcher, function)
     return dispatcher
 
 

@@ -16,20 +16,32 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, serialize
 
 _PACKAGE = Path(__file__).parents[1]
 _DIGEST_BYTES = 32
 
 
-def make_cache(function: Callable[..., Any]) -> Any:
-    """A cache for a dispatcher. It does nothing if Numba finds no folder that it may write to."""
-    try:
+def give_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """It gets none if Numba finds no folder to write to, or has changed its internals."""
+    with contextlib.suppress(Exception):
+        from numba.core import caching
+
         cache = caching.FunctionCache(function)
-    except RuntimeError:
-        return caching.NullCache()
-    cache._cache_file = _Files(Path(cache.cache_path), function)
-    return cache
+        if hasattr(cache, "_cache_file") and hasattr(dispatcher, "_cache"):
+            cache._cache_file = _Files(Path(cache.cache_path), function)
+            cache.load_overload = _or_nothing(cache.load_overload)
+            cache.save_overload = _or_nothing(cache.save_overload)
+            dispatcher._cache = cache
+
+
+def _or_nothing(method: Callable[..., Any]) -> Callable[..., Any]:
+    """To Numba, None is a miss."""
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return method(*arguments, **options)
+
+    return call
 
 
 class _Files:
@@ -46,6 +58,8 @@ class _Files:
         return pickle.loads(payload) if hashlib.sha256(payload).digest() == digest else None
 
     def save(self, key: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
         payload, path = serialize.dumps(compiled), self._path(key)
         partial = path.with_suffix(f".{secrets.token_hex(8)}")
         with contextlib.suppress(OSError):  # A full disk costs only the next process's time.

@@ -2,7 +2,8 @@
 
 A contender writes a lease file of its own and then looks for others; if two do so at once, at
 least one sees the other and steps back. A lease is void once its holder is dead. On the same
-machine that is looked up, and from elsewhere it shows as a heartbeat that has stopped.
+machine that is looked up, and from elsewhere it shows as a heartbeat that has stopped. So does a
+lease that was copied or moved, or that its holder could not remove.
 """
 
 import contextlib
@@ -13,16 +14,21 @@ import socket
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import names_in, read_note, write_note
+from cidflow.core.files import is_there, names_in, patiently, read_note, write_note
 
 PREFIX = "lease-"
 HEARTBEAT_SECONDS = 1.0
 SILENCE_SECONDS = 20.0
 _CLOCK_SKEW_SECONDS = 120.0  # allowed between this machine and the file server
+_BRIEF_BEATS = 3  # how long a lease that is in doubt is watched
+
+_held: set[str] = set()
+"""The names of this process's leases."""
 
 
 class InUse(InputError):
@@ -40,19 +46,15 @@ class Lease:
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
         }
-        while True:
-            for other in _leases(folder):
-                if _is_alive(other, wait=True):
-                    note = read_note(other) or {}
-                    raise InUse(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
-                other.unlink(missing_ok=True)
-            folder.mkdir(parents=True, exist_ok=True)
-            write_note(self.path, holder)
-            if _leases(folder) == [self.path]:
-                break
-            self.path.unlink(missing_ok=True)
-            time.sleep(random.SystemRandom().uniform(0.01, 0.2))
+        _held.add(self.path.name)
         self._released = threading.Event()
+        try:
+            self._contend(holder, refusal)
+        except BaseException:
+            _held.discard(self.path.name)
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+            raise
         threading.Thread(target=self._beat, name="cidflow-lease", daemon=True).start()
 
     @property
@@ -60,9 +62,40 @@ class Lease:
         return os.access(self.path, os.F_OK)
 
     def release(self) -> None:
-        self._released.set()
-        with contextlib.suppress(OSError):  # If it stays, its heartbeat has stopped.
-            self.path.unlink()
+        if self.path.name in _held:
+            _held.discard(self.path.name)
+            self._released.set()
+            if not self._remove():
+                threading.Thread(target=self._remove_later, daemon=True).start()
+
+    def _contend(self, holder: dict[str, Any], refusal: str) -> None:
+        folder = self.path.parent
+        while True:
+            for other in _leases(folder):
+                if _is_alive(other, wait=True):
+                    note = read_note(other) or {}
+                    raise InUse(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
+                other.unlink(missing_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            write_note(self.path, {**holder, **_home(folder)})
+            if _leases(folder) == [self.path]:
+                return
+            self.path.unlink(missing_ok=True)
+            time.sleep(random.SystemRandom().uniform(0.01, 0.2))
+
+    def _remove(self) -> bool:
+        """A folder that is gone may only have been moved for a while."""
+        try:
+            self.path.unlink(missing_ok=True)
+            return is_there(self.path.parent)
+        except OSError:
+            return False
+
+    def _remove_later(self) -> None:
+        """Until others can tell from its silence that it is void."""
+        deadline = time.monotonic() + SILENCE_SECONDS + 2 * _CLOCK_SKEW_SECONDS
+        while time.monotonic() < deadline and not self._remove():
+            threading.Event().wait(HEARTBEAT_SECONDS / 2)
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):
@@ -71,8 +104,23 @@ class Lease:
 
 
 def live_lease(folder: Path) -> Path | None:
-    """The lease that seems to be held now. This neither waits nor writes."""
+    """The lease that seems to be held now. This never writes, and waits only in doubt."""
     return next((path for path in _leases(folder) if _is_alive(path, wait=False)), None)
+
+
+def has_copied_lease(folder: Path) -> bool:
+    """Whether a lease here was taken in another folder, of which this is a copy."""
+    found = (_differences(read_note(path) or {}, folder) for path in _leases(folder))
+    return any("inode" in keys or {"folder", "device"} <= keys for keys in found)
+
+
+def _home(folder: Path) -> dict[str, Any]:
+    status = patiently(folder.stat)
+    return {"folder": str(folder), "device": status.st_dev, "inode": status.st_ino}
+
+
+def _differences(holder: dict[str, Any], folder: Path) -> set[str]:
+    return {key for key, value in _home(folder).items() if holder.get(key, value) != value}
 
 
 def _leases(folder: Path) -> list[Path]:
@@ -89,26 +137,51 @@ def _machine() -> str:
 
 
 def _is_alive(lease: Path, *, wait: bool) -> bool:
-    holder = read_note(lease) or {}
-    if holder.get("machine") == _machine():
-        try:
-            process = psutil.Process(holder["pid"])
-            if process.status() == psutil.STATUS_ZOMBIE:
-                return False
-            if abs(process.create_time() - holder["started"]) < 2:
-                return True
-        except psutil.Error:
-            if _owner(lease) == os.getuid():  # Others' processes may be hidden.
-                return False
-    first = _last_beat(lease)
-    if first is None or time.time() - first > SILENCE_SECONDS + _CLOCK_SKEW_SECONDS:
+    holder, beat = read_note(lease) or {}, _last_beat(lease)
+    if beat is None:
         return False
-    if not wait:
-        return True
-    deadline = time.monotonic() + SILENCE_SECONDS
+    silent = time.time() - beat > SILENCE_SECONDS + _CLOCK_SKEW_SECONDS
+    elsewhere, brief = _differences(holder, lease.parent), _BRIEF_BEATS * HEARTBEAT_SECONDS
+    state = _state_of(holder, lease) if holder.get("machine") == _machine() else None
+    if state == "dead" or (state and _is_copy(lease, holder)):
+        return False
+    if state and not elsewhere:
+        return state == "stopped" or not silent or _beats(lease, beat, brief)
+    if silent:
+        return False
+    if state or ("inode" in elsewhere and not wait):  # Machines may mount it at different paths.
+        return _beats(lease, beat, brief)
+    return not wait or _beats(lease, beat, SILENCE_SECONDS)
+
+
+def _state_of(holder: dict[str, Any], lease: Path) -> str | None:
+    """Of a holder on this machine: running, stopped or dead; None if that cannot be told."""
+    try:
+        process = psutil.Process(holder["pid"])
+        status, started = process.status(), process.create_time()
+    except psutil.Error:
+        return "dead" if _owner(lease) == os.getuid() else None  # Others' processes may be hidden.
+    if status == psutil.STATUS_ZOMBIE or (process.pid == os.getpid() and lease.name not in _held):
+        return "dead"
+    if abs(started - holder["started"]) >= 2:
+        return None
+    return "stopped" if status in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP) else "running"
+
+
+def _is_copy(lease: Path, holder: dict[str, Any]) -> bool:
+    """On another device, it may be the same file seen through a second mount."""
+    try:
+        original, own = Path(holder["folder"]).stat(), lease.parent.stat()
+    except (OSError, KeyError):
+        return False
+    return original.st_dev == own.st_dev and original.st_ino != own.st_ino
+
+
+def _beats(lease: Path, last: float, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         time.sleep(HEARTBEAT_SECONDS / 4)
-        if (latest := _last_beat(lease)) != first:
+        if (latest := _last_beat(lease)) != last:
             return latest is not None
     return False
 
@@ -122,7 +195,8 @@ def _owner(lease: Path) -> int | None:
 
 def _last_beat(lease: Path) -> float | None:
     try:
-        with lease.open("rb") as file:  # Opening makes NFS refresh its cached attributes.
+        # Opening makes NFS refresh its cached attributes.
+        with patiently(lambda: lease.open("rb")) as file:
             return os.fstat(file.fileno()).st_mtime
     except FileNotFoundError:
         return None

@@ -15,8 +15,8 @@ from cidflow.sources.examination import examined
 from cidflow.store.entries import StoredModel
 from cidflow.store.extension import Extension
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import block, read_variable, requested
-from cidflow.store.writer import extension_for, read_or_blank
+from cidflow.store.points import block, requested
+from cidflow.store.writer import extension_for, read_or_blank, results_after
 from cidflow.sweep.plan import Plan
 from cidflow.sweep.sweep import Sweep
 from cidflow.sweep.unrounded import as_stored, rounded_parameters
@@ -44,15 +44,13 @@ def admit(
         plan = _tried(plan, root, manifest)
     if root is not None:
         extension = extension_for(root, plan.request())
-        done = read_variable(root, "done", extension.after.shape)[0]
-        for label in extension.dropped_models:
-            done[list(extension.after.models).index(label)] = False
+        done = results_after(root, extension).done
         dropped = {*extension.dropped_models, *extension.dropped_variables}
         stored = {*extension.before.models, *extension.before.variables}
         for name in sorted(plan.replace & stored - dropped):
             warnings.warn(
                 f'"{name}" is not replaced: it is as the store has it, so its results are kept. To '
-                "compute it afresh all the same, give it a new label",
+                "compute it afresh all the same, give it a new label, or use `cidflow remove`",
                 stacklevel=3,
             )
         _check_trajectories(plan, root, extension, done)

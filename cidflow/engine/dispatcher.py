@@ -19,8 +19,9 @@ from distributed import Future, KilledWorker
 from cidflow.clusters.pool import Pool
 from cidflow.clusters.vetting import WorkersUnavailable
 from cidflow.core.errors import CidflowError
-from cidflow.engine.endings import Cancelled
+from cidflow.engine.endings import Cancelled, WriteFailed
 from cidflow.engine.queues import Task, TaskQueue
+from cidflow.engine.starving import Starving
 from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 from cidflow.progress.tally import Progress
 
@@ -31,6 +32,7 @@ _SLICES_PER_SECOND = 100  # Many threads get longer slices, or they would swamp 
 _FINAL_SLICE_SECONDS = 2.0
 _SHARED_SLICE_SECONDS = 5.0
 _DRAIN_SECONDS = 2.0
+_STALL_SECONDS = 30.0  # how long a driver holds on to a store that it cannot write to
 
 
 class Work(Protocol):
@@ -71,6 +73,9 @@ class Dispatcher(Generic[Driver]):
         self._task_seconds: dict[str, float] = {}
         self._bundle_seconds, self._longest_slice = 1.0, math.inf
         self._next_tend = self._next_save = 0.0
+        self._stalled: dict[Driver, tuple[float, CidflowError]] = {}
+        """Since when, and why, a driver has been unable to save. It gets no new tasks meanwhile."""
+        self._starving = Starving[Driver]()
 
     def add(self, driver: Driver) -> None:
         if self.drivers:  # Long slices would keep the newcomer waiting.
@@ -88,23 +93,29 @@ class Dispatcher(Generic[Driver]):
         self._collect()
         self._save()
         for driver in list(self.drivers):
-            if driver.schedule.finished:
+            if driver.schedule.finished and self._saves(driver):
                 self._end(driver)
-            elif driver.cancelled_at is not None and (
-                not driver.schedule.in_flight
-                or time.monotonic() > driver.cancelled_at + _DRAIN_SECONDS
+            elif (
+                driver in self.drivers
+                and driver.cancelled_at is not None
+                and (
+                    not driver.schedule.in_flight
+                    or time.monotonic() > driver.cancelled_at + _DRAIN_SECONDS
+                )
             ):
                 self._end(driver, Cancelled())
         ended, self._ended = self._ended, []
         return ended
 
     def progress(self, driver: Driver) -> Progress:
-        progress = driver.schedule.progress()
+        progress, pool = driver.schedule.progress(), self._pool
+        stall = f"{self._stalled[driver][1]}; trying again" if driver in self._stalled else ""
         return dataclasses.replace(
             progress,
-            workers=math.ceil(self._threads / max(1, len(self.drivers))),
-            jobs_waiting=self._pool.jobs_waiting,
-            notice=self._pool.notice or progress.notice,
+            core_seconds_left=None if stall or pool.is_losing_jobs else progress.core_seconds_left,
+            workers=math.ceil((self._threads - pool.suspended) / max(1, len(self.drivers))),
+            jobs_waiting=pool.jobs_waiting,
+            notice=stall or pool.notice or progress.notice,
         )
 
     def close(self) -> None:
@@ -126,7 +137,7 @@ class Dispatcher(Generic[Driver]):
     def _tend(self) -> None:
         if any(driver.cancelled_at is not None for driver in self.drivers):
             self._pool.interrupt()
-        leases = [driver.lease for driver in self.drivers if driver.lease]
+        leases = [d.lease for d in self.drivers if d.lease and d not in self._stalled]
         try:
             self._threads = self._pool.tend(
                 leases, sum(d.schedule.unfinished for d in self.drivers)
@@ -135,9 +146,15 @@ class Dispatcher(Generic[Driver]):
             for driver in list(self.drivers):
                 if error.lease in (None, driver.lease):
                     self._end(driver, error)
+        for kill in self._pool.take_starved():
+            for driver, hopeless in list(self._starving.hopeless(*kill)):
+                if driver in self.drivers:
+                    self._end(driver, hopeless)
 
     def _end(self, driver: Driver, error: CidflowError | None = None) -> None:
         self.drivers.remove(driver)
+        self._stalled.pop(driver, None)
+        self._starving.forget(driver)
         try:
             driver.end(error)
         except CidflowError as failure:
@@ -161,7 +178,7 @@ class Dispatcher(Generic[Driver]):
             window += self._threads  # Hide the round trip behind a queue.
         graph: dict[Any, DaskTask] = {}
         bundles: list[tuple[Driver, list[Task]]] = []
-        willing = [driver for driver in self.drivers if driver.cancelled_at is None]
+        willing = [d for d in self.drivers if d.cancelled_at is None and d not in self._stalled]
         threads = Counter(self._watched.values()) if len(willing) > 1 else Counter()
         while willing and len(self._watched) + len(bundles) < window:
             # Sweeps get equal numbers of threads, and take turns at those that are left over.
@@ -212,6 +229,8 @@ class Dispatcher(Generic[Driver]):
         if (driver := self._watched.pop(future, None)) is None:
             return
         with self._guarding(driver):
+            if isinstance(outcome, KilledWorker):
+                self._starving.note_death(outcome.last_worker.address, driver, tasks[0].name[0])
             if isinstance(outcome, KilledWorker | CancelledError):
                 for task in tasks:
                     driver.schedule.on_death(task, getattr(outcome, "allowed_failures", -1) + 1)
@@ -225,6 +244,10 @@ class Dispatcher(Generic[Driver]):
             self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
             for task, report in zip(tasks, outcome, strict=False):
                 self._pool.vetting.note_task(report.worker, driver.lease, report.unfit)
+                if report.interrupted:
+                    self._starving.note_death(report.worker, driver, group)
+                elif not (report.error or report.unfit):
+                    self._starving.note_success(driver, group)
                 driver.schedule.on_report(task, report)
             for task in tasks[len(outcome) :]:
                 driver.schedule.put_back(task)
@@ -234,14 +257,25 @@ class Dispatcher(Generic[Driver]):
         if started < self._next_save:
             return
         for driver in list(self.drivers):
-            with self._guarding(driver):
-                driver.save(progress := self.progress(driver))
-                if len(self.drivers) == 1:  # Toward the end, short slices let runs end together.
-                    self._longest_slice = max(
-                        _FINAL_SLICE_SECONDS, (progress.seconds_left or 0) / 3
-                    )
+            # Toward the end, short slices let runs end together.
+            if self._saves(driver) and len(self.drivers) == 1:
+                own = dataclasses.replace(driver.schedule.progress(), workers=self._threads)
+                self._longest_slice = max(_FINAL_SLICE_SECONDS, (own.seconds_left or 0) / 3)
         # However large the sweep or slow the disk, saving takes a tenth of our time at most.
         self._next_save = started + max(_SAVE_SECONDS, 10 * (time.monotonic() - started))
+
+    def _saves(self, driver: Driver) -> bool:
+        """Try to save. A driver that cannot is stalled, or else ended."""
+        with self._guarding(driver):
+            since = self._stalled.pop(driver, (time.monotonic(),))[0]
+            try:
+                driver.save(self.progress(driver))
+            except OSError as error:
+                why = driver.explain(error)
+                if not isinstance(why, WriteFailed) or time.monotonic() - since > _STALL_SECONDS:
+                    raise why from None
+                self._stalled[driver] = since, why
+        return driver in self.drivers and driver not in self._stalled
 
     @contextlib.contextmanager
     def _guarding(self, driver: Driver) -> Iterator[None]:

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.engine.endings import Cancelled, WriteFailed, write_error
+from cidflow.engine.endings import PASSING, Cancelled, write_error
 from cidflow.engine.schedule import Schedule
 from cidflow.progress.tally import Progress
 from cidflow.store import notes
 from cidflow.store.layout import source_folder
-from cidflow.store.writer import StoreWriter
+from cidflow.store.writer import StoreGone, StoreWriter
 from cidflow.sweep.plan import Plan
 
 SLICE_SECONDS = 60.0
@@ -26,6 +26,7 @@ class Driver:
             raise InputError(f"slice_seconds must be above 0, got {slice_seconds!r}")
         self.root: Path = root
         self.cancelled_at: float | None = None
+        self._closed: bool = False
         self.on_end: Callable[[], None] | None = None
         """Called when the sweep ends in a way that trying again later would not mend."""
         try:
@@ -47,12 +48,14 @@ class Driver:
 
     def save(self, progress: Progress) -> None:
         """Write the results so far, and tell `cidflow status` how things stand."""
-        self._store.flush()
+        self.schedule.save()
         notes.write_live(self.root, self.lease, vars(progress))
         if notes.cancel_requested(self.lease):
             self.cancel()
 
     def explain(self, error: OSError) -> CidflowError:
+        if isinstance(error, FileNotFoundError) and not self._store.lease.held:
+            return StoreGone(self.root)
         return write_error(self.root, error)
 
     def cancel(self) -> None:
@@ -67,18 +70,25 @@ class Driver:
                 notes.write_stop(
                     self.root, notes.CANCELLED if isinstance(error, Cancelled) else failed
                 )
-        self.close(None if isinstance(error, WriteFailed) else self.on_end)
+        self.close(None if isinstance(error, PASSING) else self.on_end)
 
     def close(self, last_step: Callable[[], None] | None = None) -> None:
         """Save, take the `last_step` and release the store. Closing again does nothing."""
+        if self._closed:
+            return
+        self._closed = True
         try:
-            if self._store.lease.held:
-                notes.clear_live(self.lease)
-                self._store.flush()
-                if self.schedule.finished:
-                    notes.write_stop(self.root, None)
+            self.schedule.close()
+            notes.clear_live(self.lease)
+            if self.schedule.finished:
+                notes.write_stop(self.root, None)
         except OSError as error:
-            raise write_error(self.root, error) from None
+            failure = self.explain(error)
+            last_step = None if isinstance(failure, PASSING) else last_step
+            raise failure from None
+        except StoreGone:
+            last_step = None
+            raise
         finally:
             if last_step is not None:
                 last_step()

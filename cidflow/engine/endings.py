@@ -3,8 +3,10 @@
 import errno
 from pathlib import Path
 
-from cidflow.core.errors import CidflowError
+from cidflow.clusters.vetting import StoreUnusable
+from cidflow.core.errors import CidflowError, Unreachable
 from cidflow.store import notes
+from cidflow.store.writer import StoreGone
 
 
 class Cancelled(CidflowError):
@@ -22,6 +24,10 @@ class DiskFull(CidflowError):
 
 class WriteFailed(CidflowError):
     """The file system failed, perhaps only for a while."""
+
+
+PASSING = (WriteFailed, Unreachable, StoreGone, StoreUnusable)
+"""The errors that trying again later may mend."""
 
 
 def is_disk_full(error: BaseException) -> bool:

@@ -3,12 +3,14 @@
 import functools
 import pickle
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
+from cidflow.store.snapshots import Encoded, Snapshots
 from cidflow.sweep.measurements import Compression, Function, Judgement, Measurement
 
 Recipe = Compression | Judgement | bytes
@@ -19,7 +21,36 @@ def recipe_of(measurement: Measurement | Judgement) -> Recipe:
     return measurement.packed if isinstance(measurement, Function) else measurement
 
 
-def measure(
+@dataclass
+class Meter:
+    """Measures the snapshots of one run, one after another."""
+
+    recipes: dict[str, Recipe]
+    """The variables to compute. ``cid`` brings ``cid_raw`` and ``factors`` with it."""
+    place: dict[str, Any]
+    attrs: dict[str, Any]
+    """Those of the model's snapshots."""
+    particles: int = 0
+    """The most in any snapshot so far."""
+    _last: tuple[Encoded, dict[str, float]] | None = None
+
+    def measure(self, moment: float, snapshots: Snapshots, snapshot: Encoded) -> dict[str, float]:
+        timeless = not any(isinstance(recipe, bytes) for recipe in self.recipes.values())
+        if timeless and self._last and self._last[0] == snapshot:  # An absorbed run repeats itself.
+            return self._last[1]
+        fields, arrays = snapshots.fields, snapshots.decode(snapshot)
+        recipes = {  # A program's fields are not known until it has run.
+            name: recipe
+            for name, recipe in self.recipes.items()
+            if isinstance(recipe, bytes) or not recipe.objection(fields)
+        }
+        values = _measure(recipes, arrays, fields, {**self.place, "time": moment}, self.attrs)
+        self._last = snapshot, values
+        self.particles = max(self.particles, len(arrays.get("positions", ())))
+        return values
+
+
+def _measure(
     recipes: Mapping[str, Recipe],
     arrays: dict[str, Array],
     fields: Mapping[str, Field],

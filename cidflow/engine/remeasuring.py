@@ -7,10 +7,12 @@ from cidflow.clusters.choice import choose_pool
 from cidflow.clusters.config import ClusterLike
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.names import check_name
+from cidflow.core.signals import stoppable
 from cidflow.engine.driver import Driver
-from cidflow.engine.running import run_to_end
-from cidflow.store.layout import StorePath, store_root
+from cidflow.engine.running import RESUMABLE, run_to_end
+from cidflow.store.keeping import why_no_snapshots
 from cidflow.store.manifest import Manifest
+from cidflow.store.places import StorePath, store_root
 from cidflow.sweep.measurements import Compression, parse_measurement
 from cidflow.sweep.plan import Plan
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@stoppable(RESUMABLE)
 def remeasure(
     store: StorePath,
     client: "Client | None" = None,
@@ -95,9 +98,9 @@ def remeasure(
         raise InputError('the function has no name; give one, as in name="clusters"')
     name, root = measurement.name if name is None else name, store_root(store)
     check_name(name, "a measurement", cid=True)
-    manifest = Manifest.read(root)
+    manifest = Manifest.read(root).in_use()
     objections = {
-        label: measurement.objection(model.fields) if model.fields else "it has no snapshot yet"
+        label: why_no_snapshots(model) or measurement.objection(model.fields)
         for label, model in manifest.models.items()
     }
     able = [label for label in objections if not objections[label]] or list(objections)

@@ -8,12 +8,13 @@ from cidflow.clusters.choice import choose_pool
 from cidflow.clusters.config import ClusterLike
 from cidflow.clusters.pool import Pool
 from cidflow.core.errors import CidflowError
+from cidflow.core.signals import SAFE, stoppable
 from cidflow.engine.admission import Names, admit
 from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.progress.displays import Display, make_display
 from cidflow.progress.status import failure_error
-from cidflow.store.layout import StorePath, store_root
+from cidflow.store.places import StorePath, store_root
 from cidflow.store.reader import open_results
 from cidflow.sweep.sweep import SweepLike, as_sweep
 
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+RESUMABLE = f"{SAFE} To resume, make the same call again."
+
+
+@stoppable(RESUMABLE)
 def run(
     sweep: SweepLike,
     store: StorePath,

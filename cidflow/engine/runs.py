@@ -1,5 +1,6 @@
 """What the driver keeps in mind about each unfinished run."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -8,9 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cidflow.core.axes import Axes
+from cidflow.core.jit import Array
 from cidflow.engine.rules import Setbacks
 from cidflow.sources.base import Source
-from cidflow.store.results import Point, block, positions
+from cidflow.store.points import block, positions
+from cidflow.store.results import Point
 from cidflow.store.writer import StoreWriter
 
 
@@ -24,6 +27,8 @@ class Block:
     row: int
     snapshot_index: dict[float, int]
     result_index: dict[float, int]
+    let_go: Array | None
+    """The points on the model's own axes whose snapshots are not kept, if there are any."""
 
 
 @dataclass(slots=True, eq=False)
@@ -51,6 +56,13 @@ class Run:
     def point(self, moment: float) -> Point:
         return self.block.row, self.value_index, self.block.result_index[moment], self.seed_index
 
+    def passing(self, axes: Axes) -> frozenset[float]:
+        """Its times whose snapshots are not kept. `axes` are the model's own."""
+        if self.block.let_go is None:
+            return frozenset()
+        flags = self.block.let_go[axes.controls.index(self.value), :, axes.seeds.index(self.seed)]
+        return frozenset(itertools.compress(axes.times, flags))
+
     @property
     def all_times(self) -> tuple[int, int, slice, int]:
         return self.block.row, self.value_index, slice(None), self.seed_index
@@ -62,6 +74,7 @@ def unfinished_runs(
     axes: Axes,
     source: Source | None,
     variables: list[str],
+    gone: Array | None,
     slice_seconds: float,
     count: Counter[str],
 ) -> Iterator[tuple[float, Run]]:
@@ -75,8 +88,11 @@ def unfinished_runs(
         list(manifest.models).index(label),
         dict(zip(axes.times, positions(stored.axes, axes)[1], strict=True)),
         dict(zip(axes.times, time_indices, strict=True)),
+        gone,
     )
     wanted = np.ones(axes.shape, bool) if source else results.done[index]
+    if source is None and gone is not None:
+        wanted &= ~gone[np.ix_(*positions(stored.axes, axes))]
     missing = (wanted & results.lacking(index, variables)).sum(axis=1)
     runs, snapshots = int(wanted.any(axis=1).sum()), int(wanted.sum())
     count.update(

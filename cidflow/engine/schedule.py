@@ -1,11 +1,9 @@
 """A plan's schedule: which task comes next, and what to make of its report."""
 
-import dataclasses
 import heapq
 import math
-import warnings
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +13,14 @@ from cidflow.core.errors import CidflowError
 from cidflow.core.version import __version__
 from cidflow.engine import rules
 from cidflow.engine.endings import DiskFull
-from cidflow.engine.measuring import recipe_of
+from cidflow.engine.journal import Journal
+from cidflow.engine.measuring import Meter, recipe_of
+from cidflow.engine.passing import Tags
 from cidflow.engine.queues import Task, TaskQueue
 from cidflow.engine.runs import Run, unfinished_runs
 from cidflow.engine.surveys import Surveys
 from cidflow.engine.tasks import Batch, Errand, Report, SliceOrder, compress, simulate
+from cidflow.engine.thinning import Thinning
 from cidflow.progress.costs import Costs
 from cidflow.progress.tally import Progress
 from cidflow.sources.base import Source
@@ -31,7 +32,6 @@ from cidflow.sweep.plan import Plan
 
 _BATCH_SITES = 2**25
 _FUNCTION_BATCH = 4  # A user's function may take any time, and a kill loses a batch.
-_MOST_REMARKS = 50
 
 Observed = dict[float, dict[str, float] | None]
 """Snapshots to measure: the observables of each by time, or None if it has a result already."""
@@ -46,17 +46,14 @@ class Schedule(TaskQueue):
     def __init__(self, plan: Plan, store: StoreWriter, slice_seconds: float) -> None:
         super().__init__()
         self.plan = plan
-        self.failures: list[notes.Failure] = []
+        self._journal, self._thinning = Journal(store.root), Thinning(store, plan.keep)
         self._store, self._slice_seconds = store, slice_seconds
         self._slices: list[tuple[tuple[float, float], int, Run]] = []
         self._batches: deque[Task] = deque()
         self._running: set[Run] = set()
         self._costs, self._tally = Costs(), Counter[str]()
-        self._remarks: list[str] = []
-        self._earlier = {
-            (f.model, f.value, f.seed): dataclasses.replace(f, earlier=True)
-            for f in notes.read_failures(store.root)
-        }
+        self._remark = self._journal.remark
+        self._remark(store.remarks)
         self._surveys = Surveys(plan.parts, store)
         for part in plan.parts:
             if part.label not in self._surveys:
@@ -64,11 +61,15 @@ class Schedule(TaskQueue):
         for label in plan.stored:
             self._add(label, [store.manifest.models[label].axes], None)
         if self.unfinished:
-            notes.write_remarks(store.root, [])
+            self._journal.begin()
         for part in plan.parts:  # An older store may lack a field that its model has gained.
             if not part.source.fields.keys() <= store.manifest.models[part.label].fields.keys():
                 self._remark(self._objections(part.label))
         self._after_answer()
+
+    @property
+    def failures(self) -> list[notes.Failure]:
+        return self._journal.failures
 
     @property
     def unfinished(self) -> int:
@@ -91,6 +92,15 @@ class Schedule(TaskQueue):
             run.slice_seconds = rules.slice_after_death(run.slice_seconds)
         super().on_death(task, deaths)
 
+    def save(self) -> None:
+        """Write the results so far, and what is to be said of them."""
+        self._store.flush()
+        self._journal.save()
+
+    def close(self) -> None:
+        self._thinning.end()
+        self.save()
+
     def progress(self) -> Progress:
         surveys = self._surveys
         looked = f"looking at files: {surveys.total - surveys.unanswered:,} of {surveys.total:,}"
@@ -105,17 +115,22 @@ class Schedule(TaskQueue):
             notice=looked if surveys.unanswered else "",
         )
 
-    def _add(self, label: str, blocks: Iterable[Axes], source: Source | None) -> None:
-        if source and self._store.manifest.models[label].rebuildable:
-            self._store.results.forget_missing_snapshots(label, blocks)
-        first = min(rules.FIRST_SLICE_SECONDS, self._slice_seconds)
+    def _add(self, label: str, blocks: Sequence[Axes], source: Source | None) -> None:
+        gone = self._thinning.begin(label, blocks if source else ())
+        if source and (stored := self._store.manifest.models[label]).rebuildable:
+            self._store.results.forget_incomplete(label, stored, blocks)
+        variables, first = (
+            self._variables(label),
+            min(rules.FIRST_SLICE_SECONDS, self._slice_seconds),
+        )
+        self._remark(self._thinning.remarks(label, blocks, variables, source is not None))
         for axes in blocks:
-            given = label, axes, source, self._variables(label), first, self._tally
+            given = label, axes, source, variables, gone, first, self._tally
             for guess, run in unfinished_runs(self._store, *given):
                 # Untried runs go first, by a guess at their cost; then the rest, by measured cost.
                 heapq.heappush(self._slices, ((0, -guess), next(self._order), run))
                 self._costs.expect(label, 1)
-                self._earlier.pop((label, run.value, run.seed), None)  # It is tried again.
+                self._journal.retry(label, (run.value, run.seed))
 
     def _variables(self, label: str) -> list[str]:
         """The plan's further measurements, as far as they apply to this model."""
@@ -127,14 +142,14 @@ class Schedule(TaskQueue):
         for label, (source, found) in (
             {} if self._surveys.unanswered else self._surveys.conclude()
         ).items():
-            self._earlier = {key: f for key, f in self._earlier.items() if f.model != label}
+            self._journal.retry(label)
             self._add(label, blocks_of(found.runs), source)
             self._tally["runs"] += len(found.failures)
-            self.failures += [
-                notes.Failure(label, *run, why) for run, why in found.failures.items()
-            ]
+            for run, why in found.failures.items():
+                self._journal.fail(label, *run, why)
             self._remark(found.remarks + self._objections(label))
-        self._write_failures()
+        self._store.tidy()  # No snapshot may be passed over before the manifest says so.
+        self._journal.save()
 
     def _objections(self, label: str) -> list[str]:
         """For a model whose stored fields could not be checked with the sweep."""
@@ -170,12 +185,18 @@ class Schedule(TaskQueue):
         wanted = run.slice_seconds if run.setbacks.suspect else max(run.slice_seconds, shortest)
         seconds = min(wanted, longest, self._slice_seconds) * self._random.uniform(0.75, 1)
         done = np.compress(self._store.results.done[run.all_times], self._store.manifest.axes.times)
+        label = run.block.label
+        passing = self._passing(run).intersection(run.to_simulate)
+        variables = {name: self._store.manifest.variables[name] for name in self._variables(label)}
         order = SliceOrder(
             *self._basics(run, run.to_simulate),
             run.block.source.maker(run.value, run.seed),
             frozenset(run.damaged or ()).intersection(run.to_simulate),
             float(done.max(initial=-math.inf)),
             seconds,
+            passing,
+            self._meter(run, anew=True) if passing else None,
+            Tags.of(variables if passing else {}),
         )
         return self._task(simulate, order, run, {})
 
@@ -184,8 +205,24 @@ class Schedule(TaskQueue):
         results, indices = self._store.results, run.block.result_index.items()
         done = results.done[run.all_times].tolist()
         lacking = results.lacking(run.all_times, self._variables(run.block.label))
-        run.to_simulate = [t for t, i in indices if not done[i]] if run.block.source else []
-        self._queue_batches(run, {t: None for t, i in indices if done[i] and lacking[i]})
+        passing = self._passing(run)
+        unmade = [t for t, i in indices if not done[i] or (lacking[i] and t in passing)]
+        run.to_simulate = unmade if run.block.source else []
+        stored = [t for t, i in indices if done[i] and lacking[i] and t not in passing]
+        self._queue_batches(run, dict.fromkeys(stored))
+
+    def _passing(self, run: Run) -> frozenset[float]:
+        return run.passing(self._store.manifest.models[run.block.label].axes)
+
+    def _meter(self, run: Run, *, anew: bool) -> Meter:
+        """With the plan's further measurements, and with CID too if it is to measure `anew`."""
+        label, stored = run.block.label, self._store.manifest.models[run.block.label]
+        recipes = {name: recipe_of(self.plan.variables[name]) for name in self._variables(label)}
+        return Meter(
+            {"cid": Compression(), **recipes} if anew else recipes,
+            {self.plan.control.name: run.value, "seed": run.seed},
+            {"model": label, "kind": stored.kind, **stored.parameters},
+        )
 
     def _basics(self, run: Run, times: Any) -> tuple[Any, str, RunFiles, dict[float, int]]:
         store, label = self._store, run.block.label
@@ -200,17 +237,14 @@ class Schedule(TaskQueue):
     def _queue_batches(self, run: Run, observed: Observed) -> None:
         if not observed:
             return
-        label, times = run.block.label, list(observed)
-        stored = self._store.manifest.models[label]
-        further = {name: recipe_of(self.plan.variables[name]) for name in self._variables(label)}
+        times, stored = list(observed), self._store.manifest.models[run.block.label]
+        meter = self._meter(run, anew=None not in observed.values())
         size = max(1, _BATCH_SITES // math.prod(stored.fields["grid"].shape))
-        if any(isinstance(recipe, bytes) for recipe in further.values()):
+        if any(isinstance(recipe, bytes) for recipe in meter.recipes.values()):
             size = min(size, _FUNCTION_BATCH)
-        labels = self.plan.control.name, {"model": label, "kind": stored.kind, **stored.parameters}
         for start in range(0, len(times), size):
             share = {moment: observed[moment] for moment in times[start : start + size]}
-            recipes = further if None in share.values() else {"cid": Compression(), **further}
-            order = Batch(*self._basics(run, share), recipes, labels)
+            order = Batch(*self._basics(run, share), meter)
             self._batches.append(self._task(compress, order, run, share))
 
     def _queue_slice(self, run: Run) -> None:
@@ -232,7 +266,7 @@ class Schedule(TaskQueue):
     def _take(self, task: Task, report: Report) -> None:
         self._remark(report.remarks)
         if isinstance(task.order, SliceOrder):
-            self._on_slice(task.subject[0], report)
+            self._on_slice(task.subject[0], task.order, report)
         elif report.error:
             return
         elif isinstance(task.order, Batch):
@@ -242,22 +276,27 @@ class Schedule(TaskQueue):
             if not self._surveys.unanswered:
                 self._after_answer()
 
-    def _on_slice(self, run: Run, report: Report) -> None:
+    def _on_slice(self, run: Run, order: SliceOrder, report: Report) -> None:
         label = run.block.label
         if report.form and not self._store.manifest.models[label].form:
             self._store.learn(label, form=report.form)
             self._remark(self._objections(label))
-        self._queue_batches(run, dict(report.values))
+        measured = order.passing.intersection(report.values)
+        for moment in measured:
+            self._store.results.record(
+                run.point(moment), order.tags.take_off(report.values[moment])
+            )
+        self._queue_batches(run, {t: v for t, v in report.values.items() if t not in measured})
         settled = report.values.keys() | report.lost.keys()
         run.to_simulate = [moment for moment in run.to_simulate or () if moment not in settled]
-        self._settle(run, 0, report.lost)
-        if report.error or run.failed:
-            return
-        run.setbacks.clear()
-        self._costs.learn(label, run, report.seconds, report.seconds_left if run.to_simulate else 0)
-        run.slice_seconds = rules.slice_after_success(run.slice_seconds, self._slice_seconds)
-        run.simulating = False
-        self._queue_slice(run)
+        if not (report.error or run.failed):
+            run.setbacks.clear()
+            left = report.seconds_left if run.to_simulate else 0
+            self._costs.learn(label, run, report.seconds, left)
+            run.slice_seconds = rules.slice_after_success(run.slice_seconds, self._slice_seconds)
+            run.simulating = False
+            self._queue_slice(run)
+        self._settle(run, len(measured), report.lost)
 
     def _on_batch(self, run: Run, observed: Observed, report: Report) -> None:
         results, label, lost = self._store.results, run.block.label, {}
@@ -301,16 +340,4 @@ class Schedule(TaskQueue):
     def _fail(self, run: Run, why: str) -> None:
         run.failed = True
         self._costs.drop(run.block.label, run)
-        self.failures.append(notes.Failure(run.block.label, run.value, run.seed, why))
-        self._write_failures()
-
-    def _write_failures(self) -> None:
-        notes.write_failures(self._store.root, [*self._earlier.values(), *self.failures])
-
-    def _remark(self, remarks: list[str]) -> None:
-        """Say each once: to the caller, and in the store for whoever asks later."""
-        for remark in remarks:
-            if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
-                self._remarks.append(remark)
-                notes.write_remarks(self._store.root, self._remarks)
-                warnings.warn(remark, stacklevel=2)
+        self._journal.fail(run.block.label, run.value, run.seed, why)

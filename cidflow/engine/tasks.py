@@ -3,7 +3,7 @@
 Arrays travel through the store; a task returns only a small report, even when it fails.
 """
 
-import errno
+import copy
 import functools
 import math
 import os
@@ -15,15 +15,19 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cidflow.clusters import interrupts
+from cidflow.clusters.vetting import UNSEEN
 from cidflow.core.clock import working_time
 from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.files import MACHINE_ERRORS, is_there
 from cidflow.core.version import __version__
 from cidflow.engine.endings import is_disk_full
-from cidflow.engine.measuring import Recipe, measure
+from cidflow.engine.measuring import Meter
+from cidflow.engine.passing import Tags
 from cidflow.sources.base import Interrupted, Maker, Question, Slice
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.entries import Form
 from cidflow.store.runs import RunFiles
+from cidflow.store.snapshots import Encoded, Snapshots
 
 BUNDLE_SECONDS = 0.15
 
@@ -32,7 +36,6 @@ _PLUMBING = tuple(
     f"cidflow.{name}"
     for name in ("engine", "sources", "models.protocol", "models.custom", "models.fields")
 )
-_MACHINE_ERRORS = (errno.EIO, errno.ESTALE, errno.EROFS, errno.ENOTCONN)
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class SliceOrder(Order):
     rebuild: frozenset[float]
     latest: float
     seconds: float
+    passing: frozenset[float]
+    meter: Meter | None
+    tags: Tags
+    """The last two are for the snapshots that are `passing`."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +76,7 @@ class Batch(Order):
 
     files: RunFiles
     times: dict[float, int]
-    recipes: dict[str, Recipe]
-    """The variables to compute. ``cid`` brings ``cid_raw`` and ``factors`` with it."""
-    labels: tuple[str, dict[str, Any]]
-    """The name of the control, and the attributes of the model's snapshots."""
+    meter: Meter
 
 
 @dataclass
@@ -124,7 +128,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
         if order.version != __version__:
             return Report(unfit=f"it has cidflow {__version__}")
         if order.lease and not os.access(order.lease, os.F_OK):
-            return Report(unfit="it does not see the driver's lease")
+            return Report(unfit=UNSEEN)
         report, started = Report(), working_time()
         try:
             work(order, report)
@@ -134,12 +138,22 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
             explained = type(error) is CidflowError  # A traceback would only hide its message.
             report.error = str(error) if explained else _traceback(error)
             report.disk_full = is_disk_full(error)
-            if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
+            if _is_the_machines(error, order.lease):
                 report.unfit = str(error)
+        if order.lease and not os.access(order.lease, os.F_OK):  # It may have failed for that.
+            report.unfit = UNSEEN
         report.seconds = working_time() - started
         return report
 
     return task
+
+
+def _is_the_machines(error: Exception, lease: Path | None) -> bool:
+    """Whether the fault lies with a file system or with the store, and not with the run."""
+    if not isinstance(error, OSError):
+        return False
+    in_store = lease is not None and Path(str(error.filename)).is_relative_to(lease.parents[1])
+    return error.errno in MACHINE_ERRORS or in_store
 
 
 def _traceback(error: Exception) -> str:
@@ -166,7 +180,17 @@ def simulate(order: SliceOrder, report: Report) -> None:
     """Have a run's source make the snapshots that fall due, for a while."""
     lease, started, interruptions = order.lease, working_time(), interrupts.count()
     assert lease is not None
-    lease_seen = started
+    lease_seen, meter = started, copy.copy(order.meter)
+
+    def is_wanted() -> bool:
+        try:
+            return is_there(lease)
+        except OSError:  # Nor can anything be written just now, and the work may be worth much.
+            return interrupts.count() == interruptions
+
+    def measure(moment: float, snapshots: Snapshots, snapshot: Encoded) -> dict[str, float]:
+        assert meter is not None
+        return order.tags.put_on(meter.measure(moment, snapshots, snapshot))
 
     def must_stop() -> bool:
         nonlocal lease_seen
@@ -176,10 +200,11 @@ def simulate(order: SliceOrder, report: Report) -> None:
         if now - lease_seen < _LEASE_CHECK_SECONDS:
             return False
         lease_seen = now
-        return not lease.exists()
+        return not is_wanted()
 
     given = order.files, order.times, order.rebuild, order.latest, order.seconds
-    work = Slice(*given, must_stop, lease.exists, report.values, report.lost)
+    passing = order.passing, measure, frozenset(order.tags.keys.values())
+    work = Slice(*given, must_stop, is_wanted, *passing, report.values, report.lost)
     try:
         order.make(work)
     finally:
@@ -190,19 +215,12 @@ def simulate(order: SliceOrder, report: Report) -> None:
 @_task
 def compress(order: Batch, report: Report) -> None:
     """Measure snapshots that are in the store."""
-    files, (control, attrs) = order.files, order.labels
-    timeless = not any(isinstance(recipe, bytes) for recipe in order.recipes.values())
-    previous, values = None, {}
+    files, meter = order.files, copy.copy(order.meter)
     for moment, index in order.times.items():
         try:
             snapshot = files.snapshots.read(files.index(index))
         except DamagedChunk as error:
             report.damaged[moment] = f"{error.path} is {error.problem}"
-            continue
-        if snapshot != previous or not timeless:  # An absorbed run repeats itself.
-            arrays = files.snapshots.decode(snapshot)
-            place = {control: files.value, "time": moment, "seed": files.seed}
-            values = measure(order.recipes, arrays, files.snapshots.fields, place, attrs)
-            previous = snapshot
-            report.particles = max(report.particles, len(arrays.get("positions", ())))
-        report.values[moment] = values
+        else:
+            report.values[moment] = meter.measure(moment, files.snapshots, snapshot)
+            report.particles = meter.particles

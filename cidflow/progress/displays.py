@@ -1,5 +1,6 @@
 """Showing progress: as a bar in a terminal, in a notebook's cell, or as lines for a log."""
 
+import contextlib
 import sys
 import time
 from collections.abc import Callable
@@ -83,8 +84,9 @@ class _Bar(Display):
         self._bar.start()
 
     def close(self, progress: Tally) -> None:
-        self.show(progress)
-        self._bar.stop()
+        with contextlib.suppress(OSError):  # The terminal may have hung up.
+            self.show(progress)
+            self._bar.stop()
 
 
 class _Lines(Display):
@@ -105,4 +107,5 @@ class _Lines(Display):
     def close(self, progress: Tally) -> None:
         if str(progress) != self._last:
             self._last = str(progress)
-            print(progress, file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):  # A log that cannot be written must cost no work.
+                print(progress, file=sys.stderr, flush=True)

@@ -8,12 +8,14 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.store.results import ResultsTable, block
-from cidflow.store.writer import extension_for
-from cidflow.sweep.measurements import Compression, Measurement
+from cidflow.store.keeping import staying
+from cidflow.store.points import block, let_go, positions
+from cidflow.store.writer import extension_for, results_after
+from cidflow.sweep.measurements import Compression
 from cidflow.sweep.plan import Part, Plan
 
 _SAMPLES = 9
+_WORKER_BYTES = 300e6  # Python, its libraries and Dask's nanny
 _BLOCK_BYTES = 4096  # A file takes at least this much of most disks.
 
 
@@ -26,6 +28,8 @@ class Forecast:
     snapshots: float
     disk_bytes: float
     core_seconds: float
+    memory_bytes: float
+    """Of one worker."""
 
 
 def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
@@ -33,22 +37,32 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
     missing = {part.label: np.ones(part.axes.shape, bool) for part in plan.parts}
     if root is not None:
         extension = extension_for(root, plan.request())
-        done = ResultsTable(root, extension.after).done
+        table = results_after(root, extension)
         for part in (
             part
             for part in plan.parts
             if part.axes.times and part.label not in extension.dropped_models
         ):
-            missing[part.label] = ~done[block(extension.after, part.label, part.axes)]
-    return [_forecast(part, missing[part.label], plan.measurements) for part in plan.parts]
+            index, stored = (
+                block(extension.after, part.label, part.axes),
+                extension.after.models[part.label],
+            )
+            gone = let_go(stored)[np.ix_(*positions(stored.axes, part.axes))]
+            variables = [
+                n
+                for n, m in plan.variables.items()
+                if stored.fields and not m.objection(stored.fields)
+            ]
+            missing[part.label] = ~table.done[index] | (gone & table.lacking(index, variables))
+    return [_forecast(part, missing[part.label], plan) for part in plan.parts]
 
 
-def _forecast(part: Part, missing: Array, further: dict[str, Measurement]) -> Forecast:
+def _forecast(part: Part, missing: Array, plan: Plan) -> Forecast:
     if not part.axes.times:
-        return Forecast(part.label, *[math.nan] * 4)
+        return Forecast(part.label, *[math.nan] * 5)
     if not missing.any():
-        return Forecast(part.label, 0, 0, 0.0, 0.0)
-    fields = part.source.fields
+        return Forecast(part.label, 0, 0, 0.0, 0.0, math.nan)
+    fields, further = part.source.fields, plan.measurements
     own = [m for m in further.values() if isinstance(m, Compression) and not m.objection(fields)]
 
     def measure(arrays: dict[str, Array], fields: dict[str, Field]) -> None:
@@ -68,11 +82,15 @@ def _forecast(part: Part, missing: Array, further: dict[str, Measurement]) -> Fo
     first = missing.argmax(axis=1)
     share = 1 - np.where(first > 0, times[first - 1], 0) / max(times[-1], 1e-300)
     runs, snapshots = missing.any(axis=1), missing.sum(axis=(1, 2))
-    files = snapshots + 2 * runs.sum(axis=1)  # A checkpoint is about two snapshots' worth.
+    kept = missing & staying(np.ones_like(missing), part.axes, plan.keep or "all")
+    files = kept.sum(axis=(1, 2)) + 2 * runs.sum(
+        axis=1
+    )  # A checkpoint is about two snapshots' worth.
     return Forecast(
         part.label,
         int(runs.sum()),
         int(snapshots.sum()),
         float(files @ (np.ceil(snapshot_bytes / _BLOCK_BYTES) * _BLOCK_BYTES)),
         float((runs * share).sum(axis=1) @ run_seconds + snapshots @ snapshot_seconds),
+        _WORKER_BYTES + max(part.source.memory(part.axes.controls[i], measure) for i in (0, -1)),
     )

@@ -4,13 +4,22 @@ import dataclasses
 import html
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cidflow.core.errors import CidflowError
+import numpy as np
+
+from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.jit import Array
 from cidflow.progress.tally import Progress, count
 from cidflow.store import notes
+from cidflow.store.entries import REMOVED
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import ResultsTable, requested
+from cidflow.store.places import Place
+from cidflow.store.points import requested
+from cidflow.store.results import ResultsTable
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,7 +28,7 @@ class Status:
 
     state: str
     """One of queued, running, done, failed, cancelled, and incomplete if it merely stopped."""
-    _root: Path
+    _root: Place
     _message: str
     _control: str
     _total: Progress
@@ -56,13 +65,15 @@ class Status:
         return f"<b>{heading}</b>{self._total.tally().html()}{message}"
 
 
-def read_status(root: Path, queued: str | None) -> Status:
+def read_status(root: Place, queued: str | None) -> Status:
     """`queued` says why a sweep for this store waits, if one does."""
     manifest, live = Manifest.read(root), notes.read_live(root)
     failures, stop = notes.read_failures(root), notes.read_stop(root)
-    models = _by_model(root, manifest, failures)
-    counted = ("runs", "runs_done", "runs_running", "runs_failed", "snapshots", "snapshots_done")
-    sums: dict[str, Any] = {key: sum(vars(m)[key] for m in models.values()) for key in counted}
+    tables = list(manifest.models), requested(manifest), ResultsTable(root, manifest).done
+    models = {
+        k: m for k, m in _by_model(*tables, failures).items() if manifest.models[k] != REMOVED
+    }
+    sums = _sums(models)
     total, message = Progress(**sums), ""
     if live is not None:
         state = "running"
@@ -73,6 +84,8 @@ def read_status(root: Path, queued: str | None) -> Status:
     elif queued is not None:
         state, message = "queued", queued
         total = dataclasses.replace(total, notice=message)
+    elif stop == notes.INTERRUPTED and not isinstance(root, Path):
+        state, message = stop.state, "its driver had not finished, and may be running still"
     elif stop:
         state, message = stop.state, stop.message
     else:
@@ -90,6 +103,26 @@ def read_status(root: Path, queued: str | None) -> Status:
     )
 
 
+def export_status(place: Place, results: "xr.Dataset", manifest: Manifest | None) -> Status:
+    """Of exported results. Without their store's `manifest`, only what is done is known."""
+    dims = results["done"].dims
+    if len(dims) != 4 or results["done"].dtype != bool:
+        raise InputError(f"{place} holds a selection or a mean of results, which has no status")
+    labels, done = results["model"].values.tolist(), results["done"].values
+    wanted = done.copy()
+    for row, label in enumerate(labels):
+        for some in (
+            manifest.models[label].requests if manifest and label in manifest.models else ()
+        ):
+            flags = map(np.isin, (results[dim].values for dim in dims[1:]), vars(some).values())
+            wanted[row][np.ix_(*flags)] = True
+    models = _by_model(labels, wanted, done, [])
+    state, message = (
+        ("incomplete", "when it was exported") if (wanted > done).any() else ("done", "")
+    )
+    return Status(state, place, message, str(dims[1]), Progress(**_sums(models)), models, [], [])
+
+
 def failure_error(failures: list[notes.Failure], control: str) -> CidflowError:
     first = failures[0]
     return CidflowError(
@@ -99,11 +132,16 @@ def failure_error(failures: list[notes.Failure], control: str) -> CidflowError:
     )
 
 
-def _by_model(root: Path, manifest: Manifest, failures: list[notes.Failure]) -> dict[str, Progress]:
-    wanted = requested(manifest)
-    missing = wanted & ~ResultsTable(root, manifest).done
-    models = {}
-    for row, label in enumerate(manifest.models):
+def _sums(models: dict[str, Progress]) -> dict[str, Any]:
+    counted = ("runs", "runs_done", "runs_running", "runs_failed", "snapshots", "snapshots_done")
+    return {key: sum(vars(model)[key] for model in models.values()) for key in counted}
+
+
+def _by_model(
+    labels: list[str], wanted: Array, done: Array, failures: list[notes.Failure]
+) -> dict[str, Progress]:
+    missing, models = wanted & ~done, {}
+    for row, label in enumerate(labels):
         runs, snapshots = int(wanted[row].any(axis=1).sum()), int(wanted[row].sum())
         unfinished = int(missing[row].any(axis=1).sum())
         models[label] = Progress(

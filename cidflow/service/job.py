@@ -1,19 +1,23 @@
 """`Job`: a handle on a sweep that something else is driving. All it knows is the store's path."""
 
 import contextlib
+import functools
 import math
+import os
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from cidflow.core.errors import CidflowError
+from cidflow.core.errors import CidflowError, Unreachable
+from cidflow.core.signals import Stopped
 from cidflow.progress.displays import make_display
 from cidflow.progress.status import Status, failure_error, read_status
-from cidflow.service.tickets import service_is_running, ticket_path
+from cidflow.service.tickets import is_queued, service_is_running, ticket_path
 from cidflow.store import notes
-from cidflow.store.layout import StorePath, store_root
 from cidflow.store.manifest import Manifest
+from cidflow.store.places import StorePath, store_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,6 +25,10 @@ if TYPE_CHECKING:
 _POLL_SECONDS = 0.1
 _SHOW_SECONDS = 1.0
 _CANCEL_SECONDS = 60
+_PATIENCE_SECONDS = 60.0
+_ABSENT_SECONDS = 10.0
+
+_Result = TypeVar("_Result")
 
 
 class Job:
@@ -40,8 +48,12 @@ class Job:
 
     def status(self) -> Status:
         """How the store stands now: ``.state``, and all of ``cidflow status`` in ``.to_dict()``."""
-        why = "" if service_is_running() else "it waits for `cidflow serve` to be started"
-        return read_status(self._root, why if ticket_path(self._root).exists() else None)
+        try:
+            why = "" if service_is_running() else "it waits for `cidflow serve` to be started"
+            queued = why if is_queued(self._root) else None
+        except OSError:  # The store has all else to say.
+            queued = None
+        return read_status(self._root, queued)
 
     def result(self, timeout: float | None = None, *, progress: bool = True) -> "xr.Dataset":
         """Wait for the sweep to end, and return the results as `run` does.
@@ -52,37 +64,62 @@ class Job:
         from cidflow.store.reader import open_results
 
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        display = make_display(progress and self._is_active())
+        patiently = functools.partial(self._patiently, deadline=deadline)
+        display = make_display(progress and patiently(self._is_active))
+        status = patiently(self.status)
         try:
-            while self._is_active():
+            while patiently(self._is_active):
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"after {timeout} s, {self.status()}")
-                display.offer(lambda: self.status()._total.tally(), _SHOW_SECONDS)
+                display.offer(lambda: patiently(self.status)._total.tally(), _SHOW_SECONDS)
                 time.sleep(_POLL_SECONDS)
+            status = patiently(self.status)
+        except KeyboardInterrupt:
+            raise Stopped("Stopped waiting. The sweep goes on, until you cancel it.") from None
         finally:
-            status = self.status()
+            with contextlib.suppress(OSError, CidflowError):
+                status = self.status()
             display.close(status._total.tally())
-        if stop := notes.read_stop(self._root):
+        if stop := patiently(lambda: notes.read_stop(self._root)):
             raise CidflowError(f"{self._root}: {stop.message}")
         if failures := [failure for failure in status._failures if not failure.earlier]:
             raise failure_error(failures, status._control)
-        return open_results(self._root).load(scheduler="synchronous")
+        return patiently(lambda: open_results(self._root).load(scheduler="synchronous"))
 
     def cancel(self) -> bool:
         """Stop the sweep, keeping what is done. Returns whether it was running or queued."""
         was_active, deadline = self._is_active(), time.monotonic() + _CANCEL_SECONDS
         with contextlib.suppress(FileNotFoundError):
             ticket_path(self._root).unlink()
-            notes.write_stop(self._root, notes.CANCELLED)
+            with contextlib.suppress(OSError):  # The store may be what is in trouble.
+                if was_active:
+                    notes.write_stop(self._root, notes.CANCELLED)
         while notes.request_cancel(self._root):
             if time.monotonic() > deadline:
-                raise CidflowError(f"{self._root}: the driver does not answer; is it suspended?")
+                raise CidflowError(
+                    f"{self._root}: no answer; is the driver suspended, or the store read-only?"
+                )
             time.sleep(_POLL_SECONDS)
         return was_active
 
     def _is_active(self) -> bool:
         """Whether a sweep is running in the store, or waiting for the service."""
-        return ticket_path(self._root).exists() or notes.read_live(self._root) is not None
+        if notes.read_live(self._root) is not None or is_queued(self._root):
+            return True
+        Manifest.read(self._root)  # A store that is away for a moment would look idle.
+        return notes.read_live(self._root) is not None or is_queued(self._root)
+
+    def _patiently(self, look: Callable[[], _Result], deadline: float) -> _Result:
+        """A wait of days must outlast a file system's bad minute."""
+        started = time.monotonic()
+        while True:
+            try:
+                return look()
+            except (OSError, Unreachable):
+                seconds = _PATIENCE_SECONDS if os.path.lexists(self._root) else _ABSENT_SECONDS
+                if time.monotonic() > min(started + seconds, deadline):
+                    raise
+            time.sleep(_POLL_SECONDS)
 
     def __repr__(self) -> str:
         return f"<Job {self.status()}>"
@@ -95,9 +132,9 @@ class Job:
             threading.Thread(target=self._keep_showing, args=(handle,), daemon=True).start()
 
     def _keep_showing(self, handle: Any) -> None:
-        with contextlib.suppress(CidflowError):  # The store may be deleted under us.
+        with contextlib.suppress(CidflowError, OSError):  # The store may be deleted under us.
             active = True
             while active:
                 time.sleep(_SHOW_SECONDS)
-                active = self._is_active()
-                handle.update(self.status())
+                active = self._patiently(self._is_active, math.inf)
+                handle.update(self._patiently(self.status, math.inf))

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import secrets
 import threading
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.engine.running import drive
 from cidflow.progress.displays import Display
 from cidflow.service.job import Job
-from cidflow.service.tickets import Ticket, service_is_running, ticket_path, write_ticket
-from cidflow.store.layout import StorePath, store_root
+from cidflow.service.tickets import Ticket, is_queued, service_is_running, write_ticket
+from cidflow.store.places import StorePath, store_root
 from cidflow.sweep.plan import Plan
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, packed
 
@@ -34,36 +35,34 @@ def submit(
     """Start what `run` would do, and return a `Job` at once.
 
     Without a `client`, the sweep is handed to the service (``cidflow serve``), and goes on when
-    this process is gone. With one, it is driven in the background of this process, and stops when
-    the process ends. With neither a client nor a service, Dask's default client is used.
+    this process is gone. Otherwise it is driven in the background of this process, and stops when
+    the process ends: on the `client`, on Dask's default client, or else on this machine's cores.
 
     A sweep that `run` would refuse is refused here, before this returns.
     """
     sweep, root = as_sweep(sweep), store_root(store)
-    if ticket_path(root).exists():
+    if is_queued(root):
         raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
     if client is None and service_is_running():
         _hand_over(sweep, admit(sweep, root, replace, accept_change), root, slice_seconds)
         return Job(root)
-    try:
+    with contextlib.suppress(ValueError):
         client = client or default_client()
-    except ValueError:
-        raise InputError(
-            "no service is running; start one with `cidflow serve`, or pass a Dask client"
-        ) from None
     _drive_in_background(admit(sweep, root, replace, accept_change), root, client, slice_seconds)
     return Job(root)
 
 
 def _hand_over(sweep: Sweep, plan: Plan, root: Path, slice_seconds: float) -> None:
-    ticket = Ticket(root, packed(sweep), slice_seconds)
+    ticket = Ticket(root, packed(sweep), slice_seconds, secrets.token_hex(8))
     # A driver of our own checks the sweep and lays out the store, which can then be opened.
     with contextlib.closing(Driver(plan, root, slice_seconds)) as driver:
         if not driver.schedule.finished:
             write_ticket(ticket)
 
 
-def _drive_in_background(plan: Plan, root: Path, client: Client, slice_seconds: float) -> None:
+def _drive_in_background(
+    plan: Plan, root: Path, client: Client | None, slice_seconds: float
+) -> None:
     start_pool = choose_pool(client)
     driver = Driver(plan, root, slice_seconds)
 

@@ -3,15 +3,17 @@
 A ticket can hold a user's class, so it is a pickle, and lies where only its owner can write.
 """
 
+import contextlib
 import hashlib
 import pickle
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.files import write_whole
+from cidflow.core.files import is_there, names_in, read_bytes, write_whole
 from cidflow.core.home import home_folder, private_folder
 from cidflow.core.lease import live_lease
+from cidflow.store import notes
 
 _SUFFIX = ".ticket"
 
@@ -22,6 +24,11 @@ class Ticket:
     sweep: bytes
     """The pickled arguments of `Sweep`: plain tables, so that it outlasts an upgrade."""
     slice_seconds: float
+    token: str | None = None
+    """Its store has the same, and so can be told from a later one at that path."""
+
+    def fits_store(self) -> bool:
+        return self.token is None or self.token == notes.read_ticket_token(self.root)
 
 
 def service_is_running() -> bool:
@@ -34,15 +41,33 @@ def ticket_path(root: Path) -> Path:
 
 
 def ticket_paths() -> list[Path]:
-    return sorted(private_folder("service").glob(f"*{_SUFFIX}"))
+    folder = home_folder("service")
+    return [folder / name for name in sorted(names_in(folder)) if name.endswith(_SUFFIX)]
+
+
+def is_queued(root: Path) -> bool:
+    """Whether the service has, or will have, a sweep for the store that is at this path now."""
+    try:
+        return is_there(root) and read_ticket(ticket_path(root)).fits_store()
+    except (FileNotFoundError, NotADirectoryError, EOFError, pickle.UnpicklingError):
+        return False
 
 
 def write_ticket(ticket: Ticket) -> None:
     private_folder("service")
+    if ticket.token is not None:
+        notes.write_ticket_token(ticket.root, ticket.token)
     fields: dict[str, Any] = {**vars(ticket), "root": str(ticket.root)}
     write_whole(ticket_path(ticket.root), pickle.dumps(fields), durable=True)
 
 
 def read_ticket(path: Path) -> Ticket:
-    fields = pickle.loads(path.read_bytes())
+    fields = pickle.loads(read_bytes(path))
     return Ticket(**{**fields, "root": Path(fields["root"])})
+
+
+def drop_ticket(ticket: Ticket) -> None:
+    """Unless another has taken its place. If it cannot go now, it is only taken up once more."""
+    with contextlib.suppress(OSError):
+        if read_ticket(path := ticket_path(ticket.root)) == ticket:
+            path.unlink()

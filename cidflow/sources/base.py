@@ -1,8 +1,9 @@
 """What every source of snapshots offers the engine."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,13 @@ from cidflow.core.errors import CidflowError
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
 from cidflow.store.checkpoints import Written
+from cidflow.store.chunks import DamagedChunk
 from cidflow.store.entries import Form, StoredModel
 from cidflow.store.runs import RunFiles
+from cidflow.store.snapshots import Encoded, Snapshots
+
+TAG = "@"
+"""It sets a measured value apart from an observable, where both are noted together."""
 
 
 class Interrupted(CidflowError):
@@ -36,15 +42,44 @@ class Slice:
     """Whether to return at the next moment at which nothing is lost by it."""
     is_wanted: Callable[[], bool]
     """Whether the driver is still there. Nothing may be written once it is not."""
+    passing: frozenset[float]
+    """The times whose snapshots are not to be kept. What is noted of one includes its values."""
+    measure: Callable[[float, Snapshots, Encoded], dict[str, float]]
+    needed: frozenset[str]
+    """The keys of those values."""
 
     written: Written = field(default_factory=dict)
-    """The observables at each time whose snapshot is now in the store."""
+    """The observables at each time whose snapshot is now in the store, or has been measured."""
     lost: dict[float, str] = field(default_factory=dict)
     """Why the snapshot at a time can never be had."""
     seconds_left: float = math.nan
     """How much longer the run would take at the pace of this slice."""
     form: Form | None = None
     remarks: list[str] = field(default_factory=list)
+
+    def put(self, moment: float, snapshot: Encoded) -> dict[str, float]:
+        """Write a snapshot, or else measure it. Returns what to note of it."""
+        if moment in self.passing:
+            return self.measure(moment, self.files.snapshots, snapshot)
+        self.files.snapshots.write(self.files.index(self.times[moment]), snapshot)
+        return {}
+
+    def recall(
+        self, moment: float, noted: Mapping[str, float], snapshots: Snapshots | None = None
+    ) -> dict[str, float] | None:
+        """What to report of a snapshot that an earlier slice made; None if that will not do.
+
+        That slice may have had other measurements, or have been told to keep other snapshots.
+        """
+        if moment not in self.passing:
+            return None if any(TAG in key for key in noted) else dict(noted)
+        if self.needed <= noted.keys():
+            return dict(noted)
+        snapshots = snapshots or self.files.snapshots
+        with contextlib.suppress(DamagedChunk):
+            stored = snapshots.read(self.files.index(self.times[moment]))
+            return {**noted, **self.measure(moment, snapshots, stored)}
+        return None
 
 
 Maker = Callable[[Slice], None]
@@ -125,3 +160,7 @@ class Source(ABC):
     def cost(self, value: float, until: float, measure: Measure) -> Cost:
         """A forecast from a moment's trial."""
         return Cost()
+
+    def memory(self, value: float, measure: Measure) -> float:
+        """The bytes that a worker holds at most, beyond its libraries. Call `cost` first."""
+        return math.nan

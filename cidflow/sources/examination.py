@@ -13,7 +13,8 @@ from cidflow.sources.base import Source
 from cidflow.sources.simulation import Simulation
 from cidflow.sources.trial import Outcome, Trial, try_out
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import block, read_variable
+from cidflow.store.points import block, let_go
+from cidflow.store.results import read_variable
 from cidflow.store.rules import Rules
 from cidflow.store.runs import RunFiles
 
@@ -82,7 +83,7 @@ def _trial(
     if stored.rules is not None:
         return Trial(source.packed, value if stored.rules.value is None else stored.rules.value)
     own = stored.axes
-    done = read_variable(root, "done", manifest.shape)[0][block(manifest, label, own)]
+    done = read_variable(root, "done", manifest.shape)[0][block(manifest, label)] & ~let_go(stored)
     runs = np.argwhere(done.sum(axis=1) == done.sum(axis=1).max()).tolist()
     c, s = runs[len(runs) // 2]
     times = dict(sorted((own.times[t], t) for t in np.flatnonzero(done[c, :, s]).tolist()))

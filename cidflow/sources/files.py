@@ -87,7 +87,7 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
             continue
         if work.written and work.must_stop():
             return
-        series, written = Series(path, form.options, warn=work.remarks.append), []
+        series, written = Series(path, form.options, warn=work.remarks.append), {}
         for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
             item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
             arrays = arrays_of(item, form)
@@ -95,9 +95,8 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
             if not work.is_wanted():
                 return
             if moment in work.times and moment not in written:
-                snapshots.write(work.files.index(work.times[moment]), snapshots.encode(arrays))
-                written.append(moment)
+                written[moment] = work.put(moment, snapshots.encode(arrays))
         series.check_options()
         if not record.describes_start_of(path):
             raise CidflowError(f"{path} changed while the sweep ran; run it again")
-        work.written |= {moment: {} for moment in written}
+        work.written |= written

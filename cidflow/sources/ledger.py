@@ -24,6 +24,7 @@ from cidflow.sources.base import Findings, Source, Survey
 from cidflow.sources.outputs import form_of
 from cidflow.sources.patterns import some
 from cidflow.store.entries import Form, StoredModel
+from cidflow.store.layout import ledger_file
 
 Place = tuple[float, int, float | None]
 """What a file's name says: the control, the seed, and the time if it gives one."""
@@ -60,7 +61,7 @@ class FileSurvey(Survey):
     ) -> None:
         self._paths, self._times, self._stored, self._surveyed = paths, times, stored, surveyed
         self._home = home
-        self._file, self._failed = folder / "files.json", set[Place]()
+        self._file, self._failed = ledger_file(folder), set[Place]()
         self._records: dict[Place, Record] = {
             tuple(place): Record(**record) for place, record in read_note(self._file) or ()
         }

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import errno
+import functools
 import glob
 import hashlib
 import json
@@ -14,16 +16,20 @@ from typing import Any
 
 from cidflow.core.axes import rounded
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.core.files import copy_whole, digest_of
+from cidflow.core.files import MACHINE_ERRORS, copy_whole, digest_of, patiently
 from cidflow.readers.series import Series
 from cidflow.sources.base import Slice
 from cidflow.sources.calls import Call
 from cidflow.sources.outputs import arrays_of, check_fit, form_of
 from cidflow.sources.templates import filled
 from cidflow.store.entries import Form
+from cidflow.store.layout import form_folder
 from cidflow.store.legs import Leg, agreed, proposed
+from cidflow.store.snapshots import Encoded, Snapshots
 
 _LARGEST_STREAM = 899_000_000  # LAMMPS takes seeds up to 9 × 10^8, and adds its rank to them.
+_COMMIT_SECONDS = 60.0  # A leg may have taken hours, so it waits for a store that is in trouble.
+_REFUSALS = (*MACHINE_ERRORS, errno.EACCES, errno.EPERM)
 _AFRESH = "give the model a new label to run it afresh"
 
 
@@ -89,16 +95,24 @@ class Program:
             if restart and all(_stamp(path) == carried.get(n) for n, path in restart.items()):
                 raise call.failure(f"did not write its restart file {min(restart)} again")
             chunks: dict[Path, bytes] = {}
-            frame_time = None
+            frame_time, measured = None, {}
             if stop in work.times:
                 if _stamp(output) in (None, before):
                     raise call.failure(f"wrote no {output.name}")
-                chunks, frame_time = self._snapshot(work, call, output, stop)
+                snapshots, snapshot, frame_time = self._snapshot(work, call, output, stop)
+                if stop in work.passing:
+                    measured = work.measure(stop, snapshots, snapshot)
+                else:
+                    index = files.index(work.times[stop])
+                    chunks = {snapshots.path(index, *key): data for key, data in snapshot.items()}
                 _check_frame_time(work, last, frame_time, stop)
-            taken = [*(last.taken if last else ()), *[stop] * bool(chunks)]
-            leg = Leg(last.number + 1 if last else 0, stop, taken, {}, seconds, frame_time)
+            taken = [*(last.taken if last else ()), *[stop] * (stop in work.times)]
+            leg = Leg(
+                last.number + 1 if last else 0, stop, taken, {}, seconds, frame_time, measured
+            )
             if work.is_wanted():
-                files.legs.commit(leg, restart, chunks)
+                commit = functools.partial(files.legs.commit, leg, restart, chunks)
+                patiently(commit, _COMMIT_SECONDS, _REFUSALS)
 
     def _furnish(self, folder: Path, work: Slice, last: Leg | None) -> bool:
         """Returns False if another task has gone on from `last` meanwhile."""
@@ -145,8 +159,8 @@ class Program:
 
     def _snapshot(
         self, work: Slice, call: Call, output: Path, stop: float
-    ) -> tuple[dict[Path, bytes], float | None]:
-        """The chunks of the output's last frame, and the time that the frame gives."""
+    ) -> tuple[Snapshots, Encoded, float | None]:
+        """The output's last frame, and the time that the frame gives."""
 
         def shorten(text: str) -> str:
             return text.replace(f"{call.folder}/", "")
@@ -170,7 +184,7 @@ class Program:
                         f"give {item.choice.fitted} under read, to quantize all runs alike"
                     )
                 own = form_of(item, self.read, self.positions)
-                folder = work.files.source_folder / "form"
+                folder = form_folder(work.files.source_folder)
                 form = work.form = Form.from_table(agreed(folder, dataclasses.asdict(own)))
                 item = item if form == own else None
             item = item or last_frame(form.options)
@@ -182,12 +196,10 @@ class Program:
         check_fit(item, self.read, work.remarks.append)
         snapshots = dataclasses.replace(work.files.snapshots, fields=form.fields)
         index = work.files.index(work.times[stop])
-        chunks = {
-            snapshots.path(index, *key): data for key, data in snapshots.encode(arrays).items()
-        }
         if snapshots.path(index, "grid").exists() and work.files.legs.last() is None:
             raise CidflowError(f"this run has snapshots, but its restart files are gone; {_AFRESH}")
-        return chunks, item.frame.time if math.isfinite(item.frame.time) else None
+        frame_time = item.frame.time if math.isfinite(item.frame.time) else None
+        return snapshots, snapshots.encode(arrays), frame_time
 
 
 def _take_stock(work: Slice, last: Leg | None) -> list[float]:
@@ -200,9 +212,11 @@ def _take_stock(work: Slice, last: Leg | None) -> list[float]:
         )
     taken = set(last.taken if last else ())
     for moment in work.times:
-        if moment in taken:
+        if moment in taken and moment not in work.passing:
             work.written[moment] = {}
-        elif moment <= reached:
+        elif moment in taken and moment not in work.written:
+            _recall(work, last, moment)
+        elif moment not in taken and moment <= reached:
             work.lost[moment] = f"the run has passed time {moment:g} without a snapshot; {_AFRESH}"
     if last is not None and last.seconds:
         work.seconds_left = last.seconds * max(max(work.times) - reached, 0)
@@ -211,9 +225,21 @@ def _take_stock(work: Slice, last: Leg | None) -> list[float]:
     return [moment for moment in work.times if moment > reached]
 
 
+def _recall(work: Slice, last: Leg | None, moment: float) -> None:
+    """Report the values of a snapshot that was not kept, though they may not be all."""
+    legs = [last] if last and last.stop == moment else work.files.legs.readable()
+    noted = next((leg.measured for leg in legs if leg.stop == moment), {})
+    form = _known_form(work)
+    snapshots = dataclasses.replace(work.files.snapshots, fields=form.fields) if form else None
+    if found := work.recall(moment, noted, snapshots) or noted:
+        work.written[moment] = found
+    else:
+        work.lost[moment] = f"the snapshot at time {moment:g} was let go; {_AFRESH}"
+
+
 def _known_form(work: Slice) -> Form | None:
     """The driver learns it from our report, if it does not know it yet."""
-    if work.files.form is None and (table := proposed(work.files.source_folder / "form")):
+    if work.files.form is None and (table := proposed(form_folder(work.files.source_folder))):
         work.form = Form.from_table(table)
     return work.files.form or work.form
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import pickle
+import tracemalloc
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -117,6 +118,23 @@ class Simulation(Source):
         costs = finished - started + seconds, working_time() - finished, size
         return Cost(*(scale * cost for cost in costs))
 
+    def memory(self, value: float, measure: Measure) -> float:
+        whole, value = self.at(value)
+        small, was_tracing = whole.miniature(), tracemalloc.is_tracing()
+        snapshots = Snapshots(Path(), "", small.fields)
+        tracemalloc.start()  # It sees NumPy's arrays and Numba's.
+        try:
+            tracemalloc.reset_peak()
+            before = tracemalloc.get_traced_memory()[0]
+            state = small.start(float(value), 0)
+            small.advance(state, 1.0, _FORECAST_MOVES)
+            measure(snapshots.decode(snapshots.encode(small.snapshot(state).arrays)), small.fields)
+            peak = tracemalloc.get_traced_memory()[1] - before
+        finally:
+            if not was_tracing:
+                tracemalloc.stop()
+        return peak * math.prod(whole.model.shape) / math.prod(small.model.shape)
+
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.model)
@@ -151,8 +169,9 @@ class _Stretch:
     def run(self) -> None:
         work, due = self._work, []
         for moment in work.times:
-            if moment in self._written and moment not in work.rebuild:
-                work.written[moment] = self._written[moment]
+            known = moment in self._written and moment not in work.rebuild
+            if known and (noted := work.recall(moment, self._written[moment])) is not None:
+                work.written[moment] = self._written[moment] = noted
             else:
                 due.append(moment)
         if not due:
@@ -208,8 +227,8 @@ class _Stretch:
                 self._final = chunks, observables
         else:
             chunks, observables = self._final
-        snapshots.write(self._files.index(self._work.times[moment]), chunks)
-        self._written[moment] = self._work.written[moment] = observables
+        noted = {**observables, **self._work.put(moment, chunks)}
+        self._written[moment] = self._work.written[moment] = noted
 
     def _save(self, state: State) -> None:
         """Checkpoint, now that the snapshots are written, and drop what that makes useless."""

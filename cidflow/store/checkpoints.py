@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.files import names_in, write_whole
+from cidflow.core.files import names_in, read_bytes, write_whole
 from cidflow.models.base import State
 
 Written = dict[float, dict[str, float]]
-"""The observables at each time whose snapshot has been written."""
+"""The observables at each time whose snapshot has been written, or measured in its stead."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def load_checkpoints(folder: Path, identity: str) -> list[Checkpoint]:
     checkpoints = []
     for path in checkpoint_paths(folder):
         try:
-            data = path.read_bytes()
+            data = read_bytes(path)
         except FileNotFoundError:  # A duplicate of this task has just replaced it.
             return load_checkpoints(folder, identity)
         if not is_intact(path, data):

@@ -6,7 +6,6 @@ shows a lost chunk as fill values.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import google_crc32c
@@ -14,8 +13,9 @@ import numpy as np
 from numcodecs import Blosc, blosc
 
 from cidflow.core.errors import CidflowError
-from cidflow.core.files import write_whole
+from cidflow.core.files import read_bytes, write_whole
 from cidflow.core.jit import Array
+from cidflow.store.places import Place, writable
 
 blosc.use_threads = False  # Threads would write blocks in a varying order. Zarr sets this too.
 
@@ -29,7 +29,7 @@ Index = tuple[int, ...]
 class DamagedChunk(CidflowError):
     """A chunk that should be in the store is not there, or is not as it was written."""
 
-    def __init__(self, path: Path, problem: str) -> None:
+    def __init__(self, path: Place, problem: str) -> None:
         super().__init__(path, problem)
         self.path, self.problem = path, problem
 
@@ -38,6 +38,16 @@ class DamagedChunk(CidflowError):
             f"{self.path} is {self.problem}; run `cidflow status --verify` on the store, "
             "then run its sweep again to rebuild what is damaged"
         )
+
+
+def index_of(name: str) -> Index:
+    """Of the chunk in a file of this name; empty for any other file.
+
+    >>> index_of("c.3.0.1"), index_of("zarr.json")
+    ((3, 0, 1), ())
+    """
+    first, *rest = name.split(".")
+    return tuple(map(int, rest)) if first == "c" and all(map(str.isdecimal, rest)) else ()
 
 
 def fill_value(dtype: str) -> Any:
@@ -51,7 +61,7 @@ def fill_value(dtype: str) -> Any:
 class Chunks:
     """One array's folder, and the form of each chunk in it."""
 
-    folder: Path
+    folder: Place
     shape: tuple[int, ...]
     dtype: str
 
@@ -70,13 +80,13 @@ class Chunks:
         return values
 
     def write(self, index: Index, data: bytes, *, durable: bool = False) -> None:
-        write_whole(self.folder / self.name(index), data, durable=durable)
+        write_whole(writable(self.folder) / self.name(index), data, durable=durable)
 
     def read(self, index: Index) -> bytes:
         """A chunk's encoded bytes, once their checksum has been found right."""
         path = self.folder / self.name(index)
         try:
-            data = path.read_bytes()
+            data = read_bytes(path)
         except FileNotFoundError:
             raise DamagedChunk(path, "missing") from None
         if not data:

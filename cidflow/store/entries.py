@@ -45,6 +45,8 @@ class StoredModel:
     """The axes of the model's snapshots, in stored order."""
     requests: tuple[Axes, ...] = ()
     """The blocks of points that sweeps have asked for; together they may not fill the axes."""
+    let_go: dict[str, tuple[Axes, ...]] = field(default_factory=dict)
+    """The blocks of points whose snapshots are absent on purpose, by what let them go."""
 
     def with_request(self, axes: Axes) -> "StoredModel":
         if any(request.covers(axes) for request in self.requests):
@@ -77,11 +79,13 @@ class StoredModel:
 
     def to_table(self, control: str) -> dict[str, Any]:
         """All but the kind, the parameters and the axes, which the manifest's ``sweep`` has."""
-        table = dataclasses.asdict(dataclasses.replace(self, requests=()))
-        for key in ("kind", "parameters", "axes"):
+        table = dataclasses.asdict(dataclasses.replace(self, requests=(), let_go={}))
+        for key in ("kind", "parameters", "axes", "let_go"):
             del table[key]
         if self.rules:
             del table["rules"]["unlike_stored"]
+        for why, blocks in self.let_go.items():
+            table.setdefault("let_go", {})[why] = [some.named(control) for some in blocks]
         return {**table, "requests": [request.named(control) for request in self.requests]}
 
     @classmethod
@@ -101,7 +105,15 @@ class StoredModel:
             table.get("particles"),
             Axes.from_named(sweep, control),
             tuple(Axes.from_named(request, control) for request in table["requests"]),
+            {
+                why: tuple(Axes.from_named(some, control) for some in blocks)
+                for why, blocks in table.get("let_go", {}).items()
+            },
         )
+
+
+REMOVED = StoredModel("removed", {}, {}, {}, "")
+"""What is left of a model that was removed. It holds the row, so that no other's chunks move."""
 
 
 def fields_from_table(table: dict[str, Any]) -> dict[str, Field]:

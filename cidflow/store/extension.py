@@ -7,7 +7,7 @@ from typing import Any
 
 from cidflow.core.axes import Control
 from cidflow.core.errors import InputError
-from cidflow.store.entries import StoredModel
+from cidflow.store.entries import REMOVED, StoredModel
 from cidflow.store.manifest import MEASURED, Manifest
 
 
@@ -48,6 +48,9 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str, str], 
         if (stored := folded.get(label.lower(), label)) != label:  # Some file systems ignore case.
             raise InputError(f'the label "{label}" is too like the store\'s "{stored}"')
         old = manifest.models.get(label)
+        if old == REMOVED:
+            dropped_models.append(label)
+            old = None
         clash = old and _clash(label, old, new, label in request.accept)
         if clash and label not in request.replace and not is_blank("model", label):
             raise InputError(clash)

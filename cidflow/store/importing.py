@@ -9,7 +9,7 @@ from cidflow.core.errors import InputError
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.extension import Request
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import positions
+from cidflow.store.points import positions
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import StoreWriter, extension_for
 

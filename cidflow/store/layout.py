@@ -3,38 +3,35 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from cidflow.core.errors import InputError
 from cidflow.core.files import read_note, write_if_changed, write_note
 from cidflow.models.fields import Field
 from cidflow.store.chunks import COMPRESSOR, LEVEL, Chunks, fill_value
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
+from cidflow.store.entries import REMOVED
 from cidflow.store.manifest import Manifest
+from cidflow.store.places import Place
 
-StorePath = str | PathLike[str]
+_Place = TypeVar("_Place", bound=Place)
 
 RESULT_CHUNK = (1, 32, 64, 8)
 DONE_ATTRS = {"long_name": "computed"}
 
 
-def store_root(path: StorePath) -> Path:
-    """An absolute path, because workers and lazy Datasets do not share our working folder."""
-    if not isinstance(path, str | PathLike) or not str(path) or "://" in str(path):
-        raise InputError(f"a store is a folder on a file system, got {path!r}")
-    return Path(path).expanduser().resolve()
-
-
-def result_chunks(root: Path, variable: str) -> Chunks:
+def result_chunks(root: Place, variable: str) -> Chunks:
     dtype = "bool" if variable == "done" else "float64"
     return Chunks(root / "results" / variable, RESULT_CHUNK, dtype)
 
 
-def snapshot_chunks(root: Path, label: str, name: str, field: Field) -> Chunks:
+def snapshot_chunks(root: Place, label: str, name: str, field: Field) -> Chunks:
     """A chunk is one snapshot, so no two tasks ever write different data to one file."""
     return Chunks(root / "snapshots" / label / name, (1, 1, 1, *field.shape), field.dtype)
+
+
+def snapshot_folder(root: Path, label: str) -> Path:
+    return root / "snapshots" / label
 
 
 def checkpoint_folder(root: Path, label: str, value: float, seed: int) -> Path:
@@ -50,13 +47,21 @@ def source_folder(root: Path, label: str) -> Path:
     return root / "sources" / label
 
 
+def form_folder(source: Path) -> Path:
+    return source / "form"
+
+
+def ledger_file(source: Path) -> Path:
+    return source / "files.json"
+
+
 def model_folders(root: Path, label: str) -> list[Path]:
     """In an order for deleting: each of the first two vouches for snapshots."""
     return [root / kind / label for kind in ("checkpoints", "sources", "snapshots")]
 
 
-def driver_folder(root: Path) -> Path:
-    return root / "driver"
+def driver_folder(root: _Place) -> _Place:
+    return cast(_Place, root / "driver")
 
 
 @contextlib.contextmanager
@@ -66,17 +71,18 @@ def laying_out(root: Path, manifest: Manifest, before: Manifest) -> Iterator[Non
     The files that it adds, and those that only the manifest `before` it has, are noted first. So
     whichever is in force after a kill, the other's can be cleared away.
     """
-    skeleton, note = _skeleton(root, manifest), driver_folder(root) / "extending.json"
-    _clear(root, set(read_note(note) or ()) - set(skeleton))
+    files, note = skeleton(root, manifest), driver_folder(root) / "extending.json"
+    _clear(root, set(read_note(note) or ()) - set(files))
     # A model that is replaced may take the only parameter of some name with it.
     gone = set(result_coordinates(before)) - set(result_coordinates(manifest))
+    gone |= before.variables.keys() - manifest.variables.keys()
     stale = {f"results/{name}/{file}" for name in gone for file in ("c.0", "zarr.json")}
-    if changing := [key for key in skeleton if not (root / key).exists()] + sorted(stale):
+    if changing := [key for key in files if not (root / key).exists()] + sorted(stale):
         write_note(note, [*changing, *(read_note(note) or ())])
-    for key, data in skeleton.items():
+    for key, data in files.items():
         write_if_changed(root / key, data)
     yield
-    _clear(root, stale - set(skeleton))
+    _clear(root, stale - set(files))
     note.unlink(missing_ok=True)
 
 
@@ -90,7 +96,7 @@ def _clear(root: Path, keys: set[str]) -> None:
 
 def damaged_metadata(root: Path, manifest: Manifest) -> Iterator[tuple[Path, str]]:
     """The files of `laying_out` that other programs could not read, and why."""
-    for key, expected in _skeleton(root, manifest).items():
+    for key, expected in skeleton(root, manifest).items():
         if key.startswith(("checkpoints/", "sources/")):
             continue
         if not (root / key).exists():
@@ -104,7 +110,7 @@ def damaged_metadata(root: Path, manifest: Manifest) -> Iterator[tuple[Path, str
             yield root / key, "corrupt"
 
 
-def _skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:
+def skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:
     """Have Zarr build the hierarchy in memory, and return all its files but the root's."""
     import zarr
 
@@ -121,6 +127,8 @@ def _skeleton(root: Path, manifest: Manifest) -> dict[str, bytes]:
 
     snapshots = top.create_group("snapshots")
     for label, model in manifest.models.items():
+        if model == REMOVED:
+            continue
         group = snapshots.create_group(label, attributes={"kind": model.kind, **model.parameters})
         _add_coordinates(group, snapshot_coordinates(manifest, label))
         for name, field in model.fields.items():

@@ -12,11 +12,11 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.files import PARTIAL, copy_whole, names_in, write_whole
+from cidflow.core.files import PARTIAL, copy_whole, digest_of, names_in, read_bytes, write_whole
 
 _RECORD = "record.json"
 _RESTART, _SNAPSHOT = "restart", "snapshot"
@@ -34,6 +34,8 @@ class Leg:
     """For each unit of time, or 0 if it had no length."""
     frame_time: float | None
     """The time that its output gave."""
+    measured: dict[str, float] = field(default_factory=dict)
+    """What was measured of its snapshot, if that was not to be kept."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,23 @@ class Legs:
     folder: Path
     root: Path
 
+    def numbers(self) -> list[int]:
+        return sorted(int(name) for name in names_in(self.folder) if name.isdecimal())
+
     def last(self) -> Leg | None:
-        numbers = [int(name) for name in names_in(self.folder) if name.isdecimal()]
-        if not numbers:
-            return None
-        return Leg(**json.loads((self.folder / str(max(numbers)) / _RECORD).read_bytes()))
+        return self._read(numbers[-1]) if (numbers := self.numbers()) else None
+
+    def readable(self) -> list[Leg]:
+        """In their order. A copy of a store may have a leg's folder without its record."""
+        legs = []
+        for number in self.numbers():
+            with contextlib.suppress(FileNotFoundError):
+                legs.append(self._read(number))
+        return legs
+
+    def damaged_restart(self, leg: Leg) -> list[Path]:
+        files = {self.restart_file(leg, name): digest for name, digest in leg.restart.items()}
+        return [path for path, digest in files.items() if not _has_digest(path, digest)]
 
     def restart_file(self, leg: Leg, name: str) -> Path:
         return self.folder / str(leg.number) / _RESTART / name
@@ -62,14 +76,22 @@ class Legs:
                 staged = staging / _SNAPSHOT / path.relative_to(self.root)
                 staged.parent.mkdir(parents=True, exist_ok=True)
                 write_whole(staged, data, durable=True)
-            record = json.dumps({**asdict(leg), "restart": digests}).encode()
-            write_whole(staging / _RECORD, record, durable=True)
+            record = {k: v for k, v in asdict(leg).items() if v or k != "measured"}
+            data = json.dumps({**record, "restart": digests}).encode()
+            write_whole(staging / _RECORD, data, durable=True)
 
     def publish(self, leg: Leg) -> None:
         """Move the leg's snapshot into its place, and clear away what the leg makes useless.
 
         Any task may do so, and must before it runs the next leg.
         """
+        self.place_snapshot(leg)
+        shutil.rmtree(self.folder / str(leg.number - 1) / _RESTART, ignore_errors=True)
+        for name in names_in(self.folder):
+            if name.endswith(PARTIAL) and int(name[1:].partition("-")[0]) <= leg.number:
+                shutil.rmtree(self.folder / name, ignore_errors=True)
+
+    def place_snapshot(self, leg: Leg) -> None:
         staged = self.folder / str(leg.number) / _SNAPSHOT
         for folder, _, names in os.walk(staged):
             for path in (Path(folder, name) for name in names):
@@ -79,10 +101,16 @@ class Legs:
                 with contextlib.suppress(FileNotFoundError):  # A duplicate has just moved it.
                     path.replace(target)
         shutil.rmtree(staged, ignore_errors=True)
-        shutil.rmtree(self.folder / str(leg.number - 1) / _RESTART, ignore_errors=True)
-        for name in names_in(self.folder):
-            if name.endswith(PARTIAL) and int(name[1:].partition("-")[0]) <= leg.number:
-                shutil.rmtree(self.folder / name, ignore_errors=True)
+
+    def _read(self, number: int) -> Leg:
+        return Leg(**json.loads(read_bytes(self.folder / str(number) / _RECORD)))
+
+
+def _has_digest(path: Path, digest: str) -> bool:
+    try:
+        return digest_of(path) == digest
+    except FileNotFoundError:
+        return False
 
 
 def has_legs_beyond_the_first(folder: Path) -> bool:
@@ -101,7 +129,7 @@ def proposed(folder: Path) -> Any:
     """What `agreed` would give; None before any proposal."""
     if folder.name not in names_in(folder.parent):  # NFS would cache a miss.
         return None
-    return json.loads((folder / _RECORD).read_bytes())
+    return json.loads(read_bytes(folder / _RECORD))
 
 
 @contextlib.contextmanager

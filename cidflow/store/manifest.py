@@ -13,13 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core.axes import Axes, Control, check_points, usual_unit
-from cidflow.core.errors import InputError
-from cidflow.core.files import write_whole
+from cidflow.core.errors import InputError, Unreachable
+from cidflow.core.files import is_there, read_bytes, write_whole
 from cidflow.core.version import __version__
-from cidflow.store.entries import StoredModel
+from cidflow.store.entries import REMOVED, StoredModel
+from cidflow.store.places import Place
 
 FORMAT = 2
-_FEATURES: frozenset[str] = frozenset()
+_FEATURES = frozenset({"let_go"})
 """What a store may list under ``requires``: the additions to its format that this release knows."""
 
 MEASURED = {
@@ -61,6 +62,15 @@ class Manifest:
         check_points(len(models), axes)
         return dataclasses.replace(self, models=models, axes=axes)
 
+    def in_use(self) -> "Manifest":
+        """Without the models that were removed, and the values on the axes that no model has."""
+        models = {label: model for label, model in self.models.items() if model != REMOVED}
+        axes = {}
+        for name, values in vars(self.axes).items():
+            used = set().union(*(getattr(model.axes, name) for model in models.values()))
+            axes[name] = tuple(value for value in values if value in used)
+        return dataclasses.replace(self, models=models, axes=Axes(**axes))
+
     def signed(self) -> "Manifest":
         versions = {"cidflow": __version__, "python": sys.version.split()[0]}
         versions |= {name: metadata.version(name) for name in ("numpy", "numba", "zarr")}
@@ -69,6 +79,13 @@ class Manifest:
         return dataclasses.replace(self, versions=(*self.versions, versions))
 
     def write(self, root: Path) -> None:
+        write_whole(root / "zarr.json", self.to_bytes(), durable=True)
+
+    def to_bytes(self) -> bytes:
+        group = {"zarr_format": 3, "node_type": "group", "attributes": self.to_attributes()}
+        return json.dumps(group, allow_nan=False).encode()
+
+    def to_attributes(self) -> dict[str, Any]:
         control = self.control.name
         tables = {
             label: {"kind": model.kind, **model.parameters, **model.axes.named(control)}
@@ -82,39 +99,39 @@ class Manifest:
             "variables": self.variables,
             "models": {label: model.to_table(control) for label, model in self.models.items()},
         }
-        attributes = {
+        return {
             "cidflow_format": FORMAT,
-            "requires": [],
+            "requires": ["let_go"] * any(model.let_go for model in self.models.values()),
             "sweep": {"models": tables},
             "layout": layout,
             "versions": self.versions,
         }
-        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        write_whole(root / "zarr.json", json.dumps(group, allow_nan=False).encode(), durable=True)
 
     @classmethod
-    def read(cls, root: Path) -> "Manifest":
-        """Format 1 is format 2 with less in it, so the defaults here are all that it needs."""
+    def read(cls, root: Place) -> "Manifest":
         attributes = _root_attributes(root)
         try:
-            layout, tables = attributes["layout"], attributes["sweep"]["models"]
-            name = layout["control"]
-            control = Control(
-                name,
-                layout.get("control_description", ""),
-                layout.get("control_unit", usual_unit(name)),
-            )
-            models = {
-                label: StoredModel.from_tables(tables[label], layout["models"][label], name)
-                for label in layout["axes"]["model"]
-            }
-            axes = Axes.from_named(layout["axes"], name)
-            manifest = cls(
-                control, models, axes, layout["variables"], tuple(attributes["versions"])
-            )
-            manifest._check_paths()
+            return cls.from_attributes(attributes)
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{root}: the manifest in zarr.json is damaged ({error!r})") from None
+
+    @classmethod
+    def from_attributes(cls, attributes: dict[str, Any]) -> "Manifest":
+        """Format 1 is format 2 with less in it, so the defaults here are all that it needs."""
+        layout, tables = attributes["layout"], attributes["sweep"]["models"]
+        name = layout["control"]
+        control = Control(
+            name,
+            layout.get("control_description", ""),
+            layout.get("control_unit", usual_unit(name)),
+        )
+        models = {
+            label: StoredModel.from_tables(tables[label], layout["models"][label], name)
+            for label in layout["axes"]["model"]
+        }
+        axes = Axes.from_named(layout["axes"], name)
+        manifest = cls(control, models, axes, layout["variables"], tuple(attributes["versions"]))
+        manifest._check_paths()
         return manifest
 
     def _check_paths(self) -> None:
@@ -125,16 +142,18 @@ class Manifest:
                 raise ValueError(name)
 
 
-def _root_attributes(root: Path) -> dict[str, Any]:
-    if not root.exists():
-        raise InputError(f"{root}: no such store")
+def _root_attributes(root: Place) -> dict[str, Any]:
     try:
-        attributes = json.loads((root / "zarr.json").read_bytes())["attributes"]
+        if isinstance(root, Path) and not is_there(root):
+            raise Unreachable(f"{root}: no such store")
+        attributes = json.loads(read_bytes(root / "zarr.json"))["attributes"]
         version = attributes["cidflow_format"]
-    except PermissionError as error:
-        raise InputError(f"{root}: {error.strerror}") from None
-    except (OSError, KeyError, TypeError):
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError):
         raise InputError(f"{root} is not a cidflow store") from None
+    except OSError as error:
+        raise Unreachable(f"{root}: {error.strerror}") from None
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"{root} is not a cidflow store, or its zarr.json is damaged") from None
     advice = "upgrade to a newer cidflow to use it"

@@ -1,12 +1,16 @@
 """Notes between a driver and those who watch it: failures, progress, and requests to stop."""
 
+import contextlib
+import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.files import names_in, read_note, write_note
+from cidflow.core.files import names_in, read_note, write_note, write_whole
 from cidflow.core.lease import live_lease
 from cidflow.store.layout import driver_folder
+from cidflow.store.places import Place
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ INTERRUPTED = Stop("incomplete", "its driver stopped early; run the sweep again 
 CANCELLED = Stop("cancelled", "the sweep was cancelled; run it again to resume")
 
 
-def read_stop(root: Path) -> Stop | None:
+def read_stop(root: Place) -> Stop | None:
     note = read_note(driver_folder(root) / "stop.json")
     return note and Stop(**note)
 
@@ -42,7 +46,7 @@ def write_stop(root: Path, stop: Stop | None) -> None:
     _set(driver_folder(root) / "stop.json", stop and asdict(stop))
 
 
-def read_failures(root: Path) -> list[Failure]:
+def read_failures(root: Place) -> list[Failure]:
     return [Failure(**entry) for entry in read_note(driver_folder(root) / "failures.json") or []]
 
 
@@ -50,7 +54,7 @@ def write_failures(root: Path, failures: list[Failure]) -> None:
     _set(driver_folder(root) / "failures.json", list(map(asdict, failures)))
 
 
-def read_remarks(root: Path) -> list[str]:
+def read_remarks(root: Place) -> list[str]:
     """What the last driver to do any work had to say, short of a failure."""
     return read_note(driver_folder(root) / "remarks.json") or []
 
@@ -59,9 +63,24 @@ def write_remarks(root: Path, remarks: list[str]) -> None:
     _set(driver_folder(root) / "remarks.json", remarks)
 
 
-def read_live(root: Path) -> dict[str, Any] | None:
+def lasting(root: Path) -> list[Path]:
+    """The notes that still mean something when no driver runs."""
+    return [driver_folder(root) / f"{name}.json" for name in ("stop", "failures", "remarks")]
+
+
+def read_replaced(root: Path) -> tuple[list[str], list[str]]:
+    """The labels and the variables that the last driver has lately begun afresh."""
+    labels, variables = read_note(driver_folder(root) / "replaced.json") or ([], [])
+    return labels, variables
+
+
+def write_replaced(root: Path, labels: Sequence[str], variables: Sequence[str]) -> None:
+    _set(driver_folder(root) / "replaced.json", (labels or variables) and [labels, variables])
+
+
+def read_live(root: Place) -> dict[str, Any] | None:
     """The latest report of the driver that is running now; None if there is no such driver."""
-    lease = live_lease(driver_folder(root))
+    lease = live_lease(driver_folder(root)) if isinstance(root, Path) else None
     if lease is None:
         return None
     note = read_note(driver_folder(root) / "live.json") or {}
@@ -77,10 +96,20 @@ def clear_live(lease: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def read_ticket_token(root: Path) -> str | None:
+    """It tells the store that a sweep was submitted to from a later one at the same path."""
+    return read_note(driver_folder(root) / "ticket.json")
+
+
+def write_ticket_token(root: Path, token: str) -> None:
+    write_whole(driver_folder(root) / "ticket.json", json.dumps(token).encode(), durable=True)
+
+
 def request_cancel(root: Path) -> bool:
     """Ask the running driver to stop. Returns whether there is one."""
     if lease := live_lease(driver_folder(root)):
-        _cancel_flag(lease).touch()  # An empty file can be made on a full disk too.
+        with contextlib.suppress(OSError):  # The caller asks again until the driver has gone.
+            _cancel_flag(lease).touch()  # An empty file can be made on a full disk too.
     return lease is not None
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import uuid
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -16,14 +15,25 @@ from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
 from cidflow.models.fields import is_per_particle
 from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
-from cidflow.store.layout import DONE_ATTRS, StorePath, store_root
+from cidflow.store.exports import open_export, with_origin
+from cidflow.store.keeping import why_no_snapshots
+from cidflow.store.layout import DONE_ATTRS
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import block, read_variable, vouched
+from cidflow.store.places import Place, StorePath, locate
+from cidflow.store.points import block, points_in, positions
+from cidflow.store.results import is_blank, never_blank, read_variable, vouched
 from cidflow.store.snapshots import Snapshots
+
+_KEPT_ATTRS = {"long_name": "snapshot is stored"}
 
 
 def open_results(store: StorePath) -> xr.Dataset:
     """Open a store's results, lazily, as they stand now. The sweep may still be running.
+
+    Parameters
+    ----------
+    store
+        A store's folder, a pack, or results exported as ``.nc`` or ``.zarr``; or the URL of one.
 
     Returns
     -------
@@ -32,22 +42,31 @@ def open_results(store: StorePath) -> xr.Dataset:
     model does not have, or that are not computed yet, are NaN. The models' parameters are
     coordinates along ``model``.
     """
-    root = store_root(store)
+    root = locate(store)
+    if (export := open_export(root, "cid")) is not None:
+        return export
     manifest = Manifest.read(root)
-    done = _read_done(root, manifest)
-    coordinates, orders = _sorted(result_coordinates(manifest), manifest.dims)
-    order = np.ix_(*orders)
-    variables = {}
+    done, shown = _read_done(root, manifest), manifest.in_use()
+    coordinates, orders = _sorted(result_coordinates(shown), manifest.dims)
+    rows = [list(manifest.models).index(label) for label in shown.models]
+    stored = (rows, *positions(manifest.axes, shown.axes))
+    order = np.ix_(*(np.take(own, indices) for own, indices in zip(stored, orders, strict=True)))
+    sound, variables = da.from_array(done[order], -1, name=False), {}
     for name, attrs in manifest.variables.items():
         read = dask.delayed(_read_sorted, name=f"read-{name}")  # type: ignore[attr-defined]
         values = read(root, name, done, vouched(manifest, name, done), order)
-        variables[name] = (manifest.dims, da.from_delayed(values, done.shape, np.float64), attrs)
-    variables["done"] = (manifest.dims, da.from_array(done[order], -1, name=False), DONE_ATTRS)
-    return xr.Dataset(variables, coordinates)
+        values = da.from_delayed(values, sound.shape, np.float64)
+        variables[name] = (manifest.dims, values, attrs)
+        if (promised := never_blank(manifest, name)[order[0].ravel()]).any():
+            sound &= ~(values.map_blocks(is_blank, dtype=bool) & promised)
+    variables["done"] = (manifest.dims, sound, DONE_ATTRS)
+    return with_origin(xr.Dataset(variables, coordinates), shown.to_attributes())
 
 
 def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     """Open the snapshots of the model with this label, lazily, one Dask chunk a snapshot.
+
+    `store` is a store's folder or a pack, or the URL of one.
 
     Returns
     -------
@@ -55,18 +74,29 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     fields, and the coordinate ``done``. A grid holds integers once every snapshot is done. Until
     then it holds floats, and a snapshot that is not done is NaN. Particles are padded with NaN to
     the largest number. The model's kind and parameters are attributes.
+
+    If some snapshots were let go, the coordinate ``kept`` marks the others. Computing one that was
+    let go raises an error that says why.
     """
-    root = store_root(store)
+    root = locate(store)
+    if (export := open_export(root, "grid")) is not None:
+        if model != (label := export.attrs.get("model", model)):
+            raise InputError(f"{root}: {unknown('model', model, [label])}")
+        return export
     manifest = Manifest.read(root)
-    if not isinstance(model, str) or model not in manifest.models:
-        raise InputError(f"{root}: {unknown('model', model, manifest.models)}")
+    if not isinstance(model, str) or model not in manifest.in_use().models:
+        raise InputError(f"{root}: {unknown('model', model, manifest.in_use().models)}")
     stored, dims = manifest.models[model], manifest.dims[1:]
-    if not stored.fields:
-        raise InputError(f'{root}: "{model}" has no snapshot yet')
+    if why := why_no_snapshots(stored):
+        raise InputError(f'{root}: "{model}" {why.removeprefix("it ")}')
     coordinates, orders = _sorted(snapshot_coordinates(manifest, model), dims)
-    done = _read_done(root, manifest)[block(manifest, model, stored.axes)][np.ix_(*orders)]
+    done = _read_done(root, manifest)[block(manifest, model)][np.ix_(*orders)]
     # A driver counts particles before it marks their snapshots as done, so count after looking.
     stored = dataclasses.replace(stored, particles=Manifest.read(root).models[model].particles)
+    flags, order = {"done": (dims, done, DONE_ATTRS)}, np.ix_(*orders)
+    absent = {why: points_in(stored.axes, some)[order] for why, some in stored.let_go.items()}
+    if absent:
+        flags["kept"] = (dims, done & ~np.any(list(absent.values()), axis=0), _KEPT_ATTRS)
     variables = {}
     for name, field in stored.fields.items():
         dtype = np.dtype(field.dtype) if done.all() else np.promote_types(field.dtype, np.float32)
@@ -75,15 +105,17 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
             is_per_particle(field) and stored.particles is None
         ):  # Format 1 has room for any density.
             shape = (max(1, round(max(stored.axes.controls) * shape[0])), *shape[1:])
-        stack = _Stack(Snapshots.of(root, model, stored), name, orders, done, dtype, shape)
+        snapshots = Snapshots.of(root, model, stored)
+        stack = _Stack(snapshots, name, orders, done, absent, dtype, shape)
         variables[name] = ((*dims, *field.dims), stack.to_dask(), field.attrs)
     attrs = {"model": model, "kind": stored.kind, **stored.parameters}
-    return xr.Dataset(variables, {**coordinates, "done": (dims, done, DONE_ATTRS)}, attrs)
+    dataset = xr.Dataset(variables, {**coordinates, **flags}, attrs)
+    return with_origin(dataset, manifest.in_use().to_attributes())
 
 
-def _read_done(root: Path, manifest: Manifest) -> Array:
+def _read_done(root: Place, manifest: Manifest) -> Array:
     """Read before any value, so that a Dataset shows one moment of a running sweep."""
-    if not manifest.models:
+    if not manifest.in_use().models:
         raise InputError(f"{root} holds no sweep yet")
     done, damaged = read_variable(root, "done", manifest.shape)
     for error in damaged.values():
@@ -92,7 +124,7 @@ def _read_done(root: Path, manifest: Manifest) -> Array:
 
 
 def _read_sorted(
-    root: Path, name: str, done: Array, needed: Array | None, order: tuple[Array, ...]
+    root: Place, name: str, done: Array, needed: Array | None, order: tuple[Array, ...]
 ) -> Array:
     values, damaged = read_variable(root, name, done.shape, needed)
     for error in damaged.values():
@@ -124,6 +156,7 @@ class _Stack:
     name: str
     orders: list[list[int]]
     done: Array
+    absent: dict[str, Array]
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
 
@@ -141,6 +174,11 @@ class _Stack:
 def _read_snapshot(stack: _Stack, block_id: tuple[int, ...]) -> Array:
     if not stack.done[block_id[:3]]:
         return np.full((1, 1, 1, *stack.shape), np.nan, stack.dtype)
+    for why in (why for why, points in stack.absent.items() if points[block_id[:3]]):
+        raise InputError(
+            f'{stack.snapshots.root}: a snapshot of "{stack.snapshots.label}" that you ask for was '
+            f"let go by {why}. Select those that the coordinate kept marks, such as .isel(time=-1)"
+        )
     index = tuple(order[i] for order, i in zip(stack.orders, block_id, strict=False))
     values = stack.snapshots.decode(stack.snapshots.read(index, [stack.name]))[stack.name]
     if len(values) > stack.shape[0]:

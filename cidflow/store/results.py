@@ -1,5 +1,6 @@
 """The table of results: held in memory, and written in batches by the one driver."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,9 +12,12 @@ import numpy as np
 from cidflow.core.axes import Axes, Runs, blocks_of
 from cidflow.core.files import names_in, remove_leftovers
 from cidflow.core.jit import Array
-from cidflow.store.chunks import DamagedChunk, Index, fill_value
+from cidflow.store.chunks import Chunks, DamagedChunk, Index, fill_value
+from cidflow.store.entries import StoredModel
 from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
 from cidflow.store.manifest import MEASURED, Manifest
+from cidflow.store.places import Place, writable
+from cidflow.store.points import block, let_go, points_in, positions, requested
 
 Point = tuple[int, int, int, int]
 """Indices of a model, a control value, a time and a seed in the results."""
@@ -21,29 +25,6 @@ Point = tuple[int, int, int, int]
 _BLANK = np.float64(np.nan).view(np.uint64)
 _UNDEFINED = np.uint64(0x7FF8000000000001)
 """The bits of a NaN that a measurement gave, as against one that stands for no measurement."""
-
-
-def positions(stored: Axes, wanted: Axes) -> tuple[list[int], ...]:
-    """Where each value of `wanted` lies on the `stored` axes."""
-    pairs: Any = zip(vars(stored).values(), vars(wanted).values(), strict=True)
-    return tuple(
-        list(map({value: i for i, value in enumerate(axis)}.__getitem__, values))
-        for axis, values in pairs
-    )
-
-
-def block(manifest: Manifest, label: str, axes: Axes) -> Any:
-    """The index that selects one model's block of points from a table of results."""
-    return (list(manifest.models).index(label), *np.ix_(*positions(manifest.axes, axes)))
-
-
-def requested(manifest: Manifest) -> Array:
-    """The points that any sweep has asked of the store."""
-    wanted = np.zeros(manifest.shape, bool)
-    for label, model in manifest.models.items():
-        for request in model.requests:
-            wanted[block(manifest, label, request)] = True
-    return wanted
 
 
 def regions(shape: tuple[int, ...]) -> Iterator[tuple[Index, tuple[slice, ...]]]:
@@ -58,7 +39,7 @@ def _region(index: Index) -> tuple[slice, ...]:
 
 
 def read_variable(
-    root: Path, name: str, shape: tuple[int, ...], needed: Array | None = None
+    root: Place, name: str, shape: tuple[int, ...], needed: Array | None = None
 ) -> tuple[Array, dict[Index, DamagedChunk]]:
     """A variable in stored order, and those of its chunks that could not be read.
 
@@ -66,16 +47,23 @@ def read_variable(
     """
     chunks = result_chunks(root, name)
     values, damaged = np.full(shape, fill_value(chunks.dtype), chunks.dtype), {}
-    present = set(names_in(chunks.folder))
+    listed = set(names_in(chunks.folder)) if isinstance(chunks.folder, Path) else None
     for index, region in regions(shape):
-        if needed[region].any() if needed is not None else chunks.name(index) in present:
+        may_exist = listed is None or chunks.name(index) in listed
+        if may_exist if needed is None else needed[region].any():
             try:
                 chunk = chunks.decode(chunks.read(index))
             except DamagedChunk as error:
-                damaged[index] = error
+                if needed is not None or error.problem != "missing":
+                    damaged[index] = error
             else:
                 values[region] = chunk[tuple(map(slice, values[region].shape))]
     return values, damaged
+
+
+def is_blank(values: Array) -> Array:
+    """Where nothing was recorded, not even a NaN."""
+    return np.isnan(values) & (values.view(np.uint64) != _UNDEFINED)
 
 
 def vouched(manifest: Manifest, name: str, done: Array) -> Array | None:
@@ -86,10 +74,23 @@ def vouched(manifest: Manifest, name: str, done: Array) -> Array | None:
     return done & np.array(flags, bool).reshape(-1, 1, 1, 1)
 
 
+def never_blank(manifest: Manifest, name: str) -> Array:
+    """For each model: whether a point that is done, and blank in this variable, has lost a value.
+
+    That happens where ``done`` was copied later than the values. In format 1, though, an
+    observable that gave NaN looks the same.
+    """
+    flags = [
+        name in MEASURED or (name in model.observables and model.particles is not None)
+        for model in manifest.models.values()
+    ]
+    return np.array(flags, bool).reshape(-1, 1, 1, 1)
+
+
 class ResultsTable:
     """The results of a store. A point whose values cannot all be read counts as not done."""
 
-    def __init__(self, root: Path, manifest: Manifest) -> None:
+    def __init__(self, root: Place, manifest: Manifest) -> None:
         self._root, self._manifest = root, manifest
         self._dirty: dict[Index, set[str]] = {}
         self._withdrawn: dict[Index, Array] = {}
@@ -100,6 +101,8 @@ class ResultsTable:
         for index in broken:
             self._dirty[index] = set()
         recorded = self.done.copy()
+        for label in (label for label, model in manifest.models.items() if not model.fields):
+            self.done[list(manifest.models).index(label)] = False  # The manifest is the older.
         for name in manifest.variables:
             needed = vouched(manifest, name, recorded)
             self.values[name], broken = read_variable(root, name, manifest.shape, needed)
@@ -108,14 +111,49 @@ class ResultsTable:
                 self._dirty.setdefault(index, set()).add(name)
                 if needed is not None:
                     self.done[_region(index)] = False
-                    self._withdrawn[index] = self.done[_region(index)].copy()
+            lost = self.done & never_blank(manifest, name) & is_blank(self.values[name])
+            self.done &= ~lost
+            for index in self._chunks_with(lost, ...):
+                chunks = result_chunks(root, name)
+                path = chunks.folder / chunks.name(index)
+                self.damaged.append(DamagedChunk(path, "older than the record of what is done"))
+        for index in self._chunks_with(recorded & ~self.done, ...):
+            self._dirty.setdefault(index, set())
+            self._withdrawn[index] = self.done[_region(index)].copy()
+
+    def grown(self, manifest: Manifest) -> "ResultsTable":
+        """A copy to look at, with the room that an extension would add."""
+        table = copy.copy(self)
+        more = [(0, new - old) for new, old in zip(manifest.shape, self.done.shape, strict=True)]
+        table._manifest, table.done = manifest, np.pad(self.done, more)
+        table.values = {
+            name: np.pad(self.values[name], more, constant_values=np.nan)
+            if name in self.values
+            else np.full(manifest.shape, np.nan)
+            for name in manifest.variables
+        }
+        return table
+
+    def chunks_for(self, manifest: Manifest) -> Iterator[tuple[str, bytes]]:
+        """The files of a store that has only the models and the axes of this `manifest`."""
+        rows = [list(self._manifest.models).index(label) for label in manifest.models]
+        part = np.ix_(rows, *positions(self._manifest.axes, manifest.axes))
+        done = self.done[part]
+        for name in (*manifest.variables, "done"):
+            values = done if name == "done" else np.where(done, self.values[name][part], np.nan)
+            chunks = result_chunks(Path(), name)
+            for index, region in regions(done.shape):
+                if done[region].any():
+                    yield str(chunks.folder / chunks.name(index)), _encoded(chunks, values[region])
+
+    def is_complete(self) -> bool:
+        return not (requested(self._manifest) & ~self.done).any()
 
     def lacking(self, index: Any, optional: Iterable[str]) -> Array:
         """Which of the points at `index` are not done, or lack one of the `optional` variables."""
         lacking = ~self.done[index]
         for name in optional:
-            values = self.values[name][index]
-            lacking |= np.isnan(values) & (values.view(np.uint64) != _UNDEFINED)
+            lacking |= is_blank(self.values[name][index])
         return lacking
 
     def record(self, point: Point, values: Mapping[str, float]) -> None:
@@ -139,29 +177,36 @@ class ResultsTable:
         if chosen.any():
             self._clear(chosen)
 
+    def clear_where(self, label: str, points: Array) -> None:
+        """The same for a mask over the model's own axes."""
+        chosen = np.zeros_like(self.done)
+        chosen[block(self._manifest, label)] = points
+        self._clear(chosen)
+
     def clear_model(self, label: str) -> None:
         self._clear(list(self._manifest.models).index(label))
 
     def clear_variable(self, name: str) -> None:
         self._clear_values(name, ...)
 
-    def forget_missing_snapshots(self, label: str, blocks: Iterable[Axes]) -> None:
-        """Forget those of these points whose snapshots are gone. This reads no chunk.
+    def forget_incomplete(self, label: str, model: StoredModel, blocks: Iterable[Axes]) -> None:
+        """Forget those of these points that have lost a snapshot or an observable.
 
-        The half-written files that the listing turns up are cleared away.
+        This reads no chunk. The half-written files that the listing turns up are cleared away.
         """
-        model, row = self._manifest.models[label], list(self._manifest.models).index(label)
-        listings = []
+        index, asked = block(self._manifest, label), points_in(model.axes, blocks)
+        done = self.done[index] & asked
+        lost, kept = done & self.lacking(index, model.observables), done & ~let_go(model)
         for name, field in model.fields.items():
             chunks = snapshot_chunks(self._root, label, name, field)
-            listings.append((chunks, set(names_in(chunks.folder))))
-            remove_leftovers(chunks.folder, listings[-1][1])
-        for axes in blocks:
-            here, there = positions(self._manifest.axes, axes), positions(model.axes, axes)
-            for c, t, s in np.argwhere(self.done[block(self._manifest, label, axes)]).tolist():
-                index = there[0][c], there[1][t], there[2][s]
-                if any(chunks.name(index) not in present for chunks, present in listings):
-                    self.forget((row, here[0][c], here[1][t], here[2][s]))
+            present = set(names_in(writable(chunks.folder)))
+            remove_leftovers(writable(chunks.folder), present)
+            for point in map(tuple, np.argwhere(kept).tolist()):
+                if chunks.name(point) not in present:
+                    lost[point] = True
+        controls, times, seeds = positions(self._manifest.axes, model.axes)
+        for c, t, s in np.argwhere(lost).tolist():
+            self.forget((index[0], controls[c], times[t], seeds[s]))
 
     def flush(self) -> None:
         """Write what has changed: a chunk of ``done`` only after the values that it vouches for."""
@@ -193,12 +238,18 @@ class ResultsTable:
         self.values[name][where] = np.nan
 
     def _chunks_with(self, flags: Array, where: Any) -> list[Index]:
+        if not flags.any():
+            return []
         chosen = np.zeros_like(flags)
         chosen[where] = flags[where]
         return [index for index, region in regions(flags.shape) if chosen[region].any()]
 
     def _write_chunk(self, name: str, part: Array, index: Index) -> None:
         chunks = result_chunks(self._root, name)
-        chunk = np.full(RESULT_CHUNK, fill_value(chunks.dtype), chunks.dtype)
-        chunk[tuple(map(slice, part.shape))] = part
-        chunks.write(index, chunks.encode(chunk), durable=True)
+        chunks.write(index, _encoded(chunks, part), durable=True)
+
+
+def _encoded(chunks: Chunks, part: Array) -> bytes:
+    chunk = np.full(RESULT_CHUNK, fill_value(chunks.dtype), chunks.dtype)
+    chunk[tuple(map(slice, part.shape))] = part
+    return chunks.encode(chunk)

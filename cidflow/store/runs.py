@@ -10,6 +10,7 @@ from cidflow.store.chunks import Index
 from cidflow.store.entries import Form, StoredModel
 from cidflow.store.layout import checkpoint_folder, run_name, source_folder
 from cidflow.store.legs import Legs
+from cidflow.store.places import Place, writable
 from cidflow.store.snapshots import Snapshots
 
 
@@ -26,7 +27,7 @@ class RunFiles:
     seed_index: int
 
     @classmethod
-    def of(cls, root: Path, label: str, model: StoredModel, value: float, seed: int) -> "RunFiles":
+    def of(cls, root: Place, label: str, model: StoredModel, value: float, seed: int) -> "RunFiles":
         identity = json.dumps([model.kind, model.parameters, value, seed], sort_keys=True)
         indices = model.axes.controls.index(value), model.axes.seeds.index(seed)
         return cls(Snapshots.of(root, label, model), model.form, identity, value, seed, *indices)
@@ -43,13 +44,17 @@ class RunFiles:
         )
 
     @property
+    def root(self) -> Path:
+        return writable(self.snapshots.root)
+
+    @property
     def checkpoint_folder(self) -> Path:
-        return checkpoint_folder(self.snapshots.root, self.snapshots.label, self.value, self.seed)
+        return checkpoint_folder(self.root, self.snapshots.label, self.value, self.seed)
 
     @property
     def source_folder(self) -> Path:
-        return source_folder(self.snapshots.root, self.snapshots.label)
+        return source_folder(self.root, self.snapshots.label)
 
     @property
     def legs(self) -> Legs:
-        return Legs(self.source_folder / run_name(self.value, self.seed), self.snapshots.root)
+        return Legs(self.source_folder / run_name(self.value, self.seed), self.root)

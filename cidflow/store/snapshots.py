@@ -16,6 +16,7 @@ from cidflow.models.fields import Field, is_per_particle
 from cidflow.store.chunks import Chunks, Index
 from cidflow.store.entries import StoredModel
 from cidflow.store.layout import snapshot_chunks
+from cidflow.store.places import Place, writable
 
 Encoded = dict[tuple[str, int], bytes]
 """A snapshot as it lies on disk: the chunks of each field, numbered."""
@@ -25,14 +26,14 @@ Encoded = dict[tuple[str, int], bytes]
 class Snapshots:
     """An index is that of a control value, a time and a seed on the model's own axes."""
 
-    root: Path
+    root: Place
     label: str
     fields: dict[str, Field]
     single: bool = False
     """Whether particles have one chunk, which may be full, as in format 1."""
 
     @classmethod
-    def of(cls, root: Path, label: str, model: StoredModel) -> "Snapshots":
+    def of(cls, root: Place, label: str, model: StoredModel) -> "Snapshots":
         return cls(root, label, model.fields, model.particles is None)
 
     def encode(self, arrays: Mapping[str, Array]) -> Encoded:
@@ -61,7 +62,7 @@ class Snapshots:
 
     def path(self, index: Index, name: str, number: int = 0) -> Path:
         chunks = self.chunks(name)
-        return chunks.folder / chunks.name((*index, number))
+        return writable(chunks.folder) / chunks.name((*index, number))
 
     def write(self, index: Index, snapshot: Encoded) -> None:
         for (name, number), data in snapshot.items():

@@ -9,24 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import digest_of
+from cidflow.core.files import read_bytes
 from cidflow.core.lease import live_lease
 from cidflow.store.checkpoints import checkpoint_paths, is_intact
 from cidflow.store.chunks import DamagedChunk
+from cidflow.store.entries import StoredModel
+from cidflow.store.holding import take_lease
 from cidflow.store.layout import damaged_metadata, driver_folder
 from cidflow.store.manifest import Manifest
-from cidflow.store.results import Point, ResultsTable, block, positions
+from cidflow.store.places import Place
+from cidflow.store.points import block, let_go, positions
+from cidflow.store.results import Point, ResultsTable
 from cidflow.store.runs import RunFiles
-from cidflow.store.writer import take_lease
 
 _THREADS = 8
-
-_Run = tuple[RunFiles, dict[int, Point], bool]
 
 
 @dataclass(frozen=True)
 class Damage:
-    path: Path
+    path: Place
     problem: str
     point: Point | None = None
     """The point to compute again. Without one, any driver notices the damage by itself."""
@@ -34,69 +35,93 @@ class Damage:
     """Whether the file came from a program, and so cannot be made again."""
 
 
-def verify(root: Path) -> tuple[list[Damage], bool]:
+@dataclass(frozen=True)
+class _Run:
+    files: RunFiles
+    model: StoredModel
+    kept: dict[int, Point]
+    """Its points that should have snapshots, by the index of those."""
+    last: Point
+
+
+def verify(root: Place) -> tuple[list[Damage], bool]:
     """Find the damage, and mark its points as not done, so that the next run rebuilds them.
 
     Also returns whether they could be marked, which a running driver or a read-only store prevents.
+    Of a pack or a URL, only the results and the snapshots are read.
     """
-    manifest = Manifest.read(root)
-    table = ResultsTable(root, manifest)
-    damage = [Damage(*found) for found in damaged_metadata(root, manifest)]
-    damage += [Damage(error.path, error.problem) for error in table.damaged]
-    with ThreadPoolExecutor(_THREADS) as threads:
-        for found in threads.map(_check_run, _runs(root, manifest, table)):
-            damage += found
+    table = ResultsTable(root, Manifest.read(root))
+    manifest = Manifest.read(root)  # A running driver counts particles before it marks them done.
+    if manifest.shape != table.done.shape:
+        return verify(root)
+    damage = [Damage(error.path, error.problem) for error in table.damaged]
+    damage += damaged_runs(root, manifest, table)
+    if not isinstance(root, Path):
+        return damage, not damage
     points = [item.point for item in damage if item.point is not None]
-    return damage, not points or _forget(root, points)
+    metadata = [Damage(*found) for found in damaged_metadata(root, manifest)]
+    return metadata + damage, not points or _forget(root, points)
 
 
-def _runs(root: Path, manifest: Manifest, table: ResultsTable) -> Iterator[_Run]:
-    """Each run that has results, and its points by the index of their snapshots, latest last."""
+def damaged_runs(root: Place, manifest: Manifest, table: ResultsTable) -> list[Damage]:
+    with ThreadPoolExecutor(_THREADS) as threads:
+        found = threads.map(_check_run, _runs(root, manifest, table))
+        return [damage for some in found for damage in some]
+
+
+def _runs(root: Place, manifest: Manifest, table: ResultsTable) -> Iterator[_Run]:
+    """Each run that has results."""
     for row, (label, model) in enumerate(manifest.models.items()):
-        done, axes = table.done[block(manifest, label, model.axes)], model.axes
+        done, axes, gone = table.done[block(manifest, label)], model.axes, let_go(model)
         controls, times, seeds = positions(manifest.axes, axes)
         for c, s in np.argwhere(done.any(axis=1)).tolist():
             indices = sorted(np.flatnonzero(done[c, :, s]).tolist(), key=axes.times.__getitem__)
             points = {t: (row, controls[c], times[t], seeds[s]) for t in indices}
             files = RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s])
-            yield files, points, model.rebuildable
+            kept = {t: point for t, point in points.items() if not gone[c, t, s]}
+            yield _Run(files, model, kept, points[indices[-1]])
 
 
 def _check_run(run: _Run) -> list[Damage]:
-    files, points, rebuildable = run
-    damage = []
-    for index, point in points.items():
+    snapshots, most, damage = run.files.snapshots, run.model.particles, []
+    for index, point in run.kept.items():
         try:
-            files.snapshots.read(files.index(index))
-        except DamagedChunk as error:
-            damage.append(Damage(error.path, error.problem, point))
-    if not rebuildable:  # The results are sound, and are all that is left.
-        return [Damage(item.path, item.problem, final=True) for item in damage] + _check_legs(files)
-    # A checkpoint is rebuilt by running to the last snapshot again.
-    folder, last = files.checkpoint_folder, point
+            snapshot = snapshots.read(run.files.index(index))
+        except DamagedChunk as error:  # A program's results are sound, and are all that is left.
+            final = not run.model.rebuildable
+            damage.append(Damage(error.path, error.problem, None if final else point, final))
+            continue
+        counted = most is not None and "positions" in snapshots.fields
+        if counted and len(snapshots.decode(snapshot)["positions"]) > (most or 0):
+            damage.append(Damage(snapshots.root / "zarr.json", "older than the snapshots", point))
+    if not isinstance(snapshots.root, Path):
+        return damage
+    return damage + (_check_checkpoints(run) if run.model.rebuildable else _check_legs(run.files))
+
+
+def _check_checkpoints(run: _Run) -> list[Damage]:
+    """A checkpoint is rebuilt by running to the last snapshot again."""
+    folder, damage = run.files.checkpoint_folder, []
     paths = checkpoint_paths(folder)
     for path in paths:
         with contextlib.suppress(FileNotFoundError):  # A running task has replaced it.
-            data = path.read_bytes()
+            data = read_bytes(path)
             if not is_intact(path, data):
-                damage.append(Damage(path, "truncated or corrupt" if data else "empty", last))
+                damage.append(Damage(path, "truncated or corrupt" if data else "empty", run.last))
     if not paths and folder.exists():  # A whole folder is deleted on purpose, to save room.
-        damage.append(Damage(folder, "missing", last))
+        damage.append(Damage(folder, "missing", run.last))
     return damage
 
 
 def _check_legs(files: RunFiles) -> list[Damage]:
-    legs, damage = files.legs, []
-    last = legs.last()
-    for name, digest in last.restart.items() if last else ():
-        assert last is not None
-        path = legs.restart_file(last, name)
-        with contextlib.suppress(FileNotFoundError):
-            if digest_of(path) == digest:
-                continue
-        if legs.last() == last:  # Otherwise a running task has just gone on from it.
-            damage.append(Damage(path, "corrupt" if path.exists() else "missing", final=True))
-    return damage
+    try:
+        last = files.legs.last()
+    except FileNotFoundError as error:
+        return [Damage(Path(error.filename), "missing", final=True)]
+    paths = files.legs.damaged_restart(last) if last else []
+    if files.legs.last() != last:  # A running task has just gone on from it.
+        return []
+    return [Damage(path, "corrupt" if path.exists() else "missing", final=True) for path in paths]
 
 
 def _forget(root: Path, points: list[Point]) -> bool:

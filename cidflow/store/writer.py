@@ -2,19 +2,32 @@
 
 import dataclasses
 import functools
-import shutil
+import math
+import time
 from pathlib import Path
 
 from cidflow.core import lease
 from cidflow.core.axes import Control, Runs
-from cidflow.core.errors import CidflowError, InputError
-from cidflow.core.files import PARTIAL, names_in
-from cidflow.store.entries import Form, StoredModel
+from cidflow.core.errors import CidflowError, InputError, Unreachable
+from cidflow.core.files import PARTIAL, is_there, names_in
+from cidflow.store import clearing, notes
+from cidflow.store.copies import mend_copy
+from cidflow.store.entries import REMOVED, Form, StoredModel
 from cidflow.store.extension import Extension, Request, extend
+from cidflow.store.holding import take_lease
 from cidflow.store.layout import driver_folder, laying_out, model_folders, source_folder
 from cidflow.store.legs import has_legs_beyond_the_first
 from cidflow.store.manifest import Manifest
 from cidflow.store.results import ResultsTable, read_variable
+
+_COPY_SECONDS = 3600.0  # A copy that was under way when something was replaced is over by then.
+
+
+class StoreGone(CidflowError):
+    """The driver's lease is no longer in its store."""
+
+    def __init__(self, root: Path) -> None:
+        super().__init__(f"{root} was deleted or moved, or taken over by another driver")
 
 
 def read_or_blank(root: Path, control: Control) -> Manifest:
@@ -36,6 +49,16 @@ def extension_for(root: Path, request: Request) -> Extension:
         return extend(before, request, functools.partial(_is_blank, root, before))
     except InputError as error:
         raise InputError(f"{root}: {error}") from None
+
+
+def results_after(root: Path, extension: Extension) -> ResultsTable:
+    """The results as they would stand once the extension is made, to look at."""
+    table = ResultsTable(root, extension.before).grown(extension.after)
+    for label in extension.dropped_models:
+        table.done[list(extension.after.models).index(label)] = False
+    for name in extension.dropped_variables:
+        table.values[name][...] = math.nan
+    return table
 
 
 def _is_blank(root: Path, manifest: Manifest, what: str, label: str) -> bool:
@@ -62,15 +85,8 @@ def _is_vacant(root: Path) -> bool:
     except NotADirectoryError:
         return False
     except PermissionError as error:
-        raise InputError(f"{root}: {error.strerror}") from None
+        raise Unreachable(f"{root}: {error.strerror}") from None
     return not names
-
-
-def take_lease(root: Path) -> lease.Lease:
-    try:
-        return lease.Lease(driver_folder(root), f"{root} is in use: another driver is running")
-    except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
-        raise InputError(f"cannot write to {root}: {error.strerror}") from None
 
 
 class StoreWriter:
@@ -85,7 +101,13 @@ class StoreWriter:
             self._written, self.manifest = extension.before, extension.after
             if not self._written.models:
                 self._written.write(root)  # From here on, the folder is known as a store.
-            self._drop(extension)
+            self.remarks = mend_copy(root, self._written)
+            self._finish_removals(self._written)
+            # Before the manifest changes, so that no kill leaves old values under new rules.
+            dropped = extension.dropped_models, extension.dropped_variables
+            notes.write_replaced(root, *dropped)
+            self._replaced_at = time.monotonic() if any(dropped) else math.inf
+            clearing.drop(root, self._written, *dropped)
             self._lay_out()
             self.results = ResultsTable(root, self.manifest)
             self.flush()
@@ -114,15 +136,37 @@ class StoreWriter:
             model = model.with_form(form)
         if model.particles is not None and particles > model.particles:
             model = dataclasses.replace(model, particles=particles)
+        self.update(label, model)
+
+    def update(self, label: str, model: StoredModel) -> None:
+        """Give a model another entry with the same axes. The next `flush` commits it."""
         if model is not self.manifest.models[label]:
             self.manifest = self.manifest.with_models({label: model})
 
+    def shrink(self, manifest: Manifest) -> None:
+        """Commit a manifest that has removed models or let snapshots go, and delete their files."""
+        self.manifest = manifest
+        self.flush()
+        self._finish_removals(manifest)
+        self.results = ResultsTable(self.root, manifest)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Delete the snapshots that were let go."""
+        self.flush()
+        for label in self.manifest.models:
+            for path in clearing.needless_files(self.root, self.manifest, self.results, label):
+                path.unlink(missing_ok=True)
+
     def flush(self) -> None:
-        if not self.lease.path.exists():  # An error of the file system is raised as such.
-            raise CidflowError(f"{self.root} was deleted, or taken over by another driver")
+        if not is_there(self.lease.path):
+            raise StoreGone(self.root)
         if self.manifest is not self._written:
             self._lay_out()
         self.results.flush()
+        if time.monotonic() - self._replaced_at > _COPY_SECONDS:
+            notes.write_replaced(self.root, (), ())
+            self._replaced_at = math.inf
 
     def close(self) -> None:
         try:
@@ -133,22 +177,17 @@ class StoreWriter:
 
     def _lay_out(self) -> None:
         manifest = self.manifest
+        clearing.make_room(self.root, self._written, manifest)
         with laying_out(self.root, manifest, self._written):
             if manifest != self._written:
                 manifest.write(self.root)
         self._written = manifest
 
-    def _drop(self, extension: Extension) -> None:
-        """Before the manifest changes, so that no kill leaves old values under new rules."""
-        if not (extension.dropped_models or extension.dropped_variables):
-            return
-        table = ResultsTable(self.root, extension.before)
-        for label in extension.dropped_models:
-            table.clear_model(label)
-        for name in extension.dropped_variables:
-            table.clear_variable(name)
-        table.flush()
-        for label in extension.dropped_models:
-            for folder in model_folders(self.root, label):
-                if folder.exists():
-                    shutil.rmtree(folder)
+    def _finish_removals(self, manifest: Manifest) -> None:
+        """A removed model's folders go last, so they show that something is left."""
+        labels = [
+            label
+            for label, model in manifest.models.items()
+            if model == REMOVED and any(map(is_there, model_folders(self.root, label)))
+        ]
+        clearing.drop(self.root, manifest, labels, ())

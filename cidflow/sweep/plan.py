@@ -32,6 +32,8 @@ class Plan:
     replace: frozenset[str] = frozenset()
     accept: frozenset[str] = frozenset()
     """The ways on for labels and variables that have changed; see `Request`."""
+    keep: str | None = None
+    """Which snapshots stay, if the sweep says."""
 
     @property
     def variables(self) -> dict[str, Measurement | Judgement]:

@@ -19,6 +19,7 @@ from cidflow.models.registry import MODELS, model_class
 from cidflow.sources.patterns import some
 from cidflow.sources.simulation import Simulation
 from cidflow.sources.templates import names_in_template
+from cidflow.store.keeping import check_keep
 from cidflow.sweep.measurements import Compression, parse_measurements
 from cidflow.sweep.parts import MAX_MODELS, Setting, command_parts, files_parts, model_parts
 from cidflow.sweep.plan import Part, Plan
@@ -26,7 +27,7 @@ from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_RUNS = 1_000_000
 
-_KEYS = ("control", "time", "seed", "estimators", "measurements", "models")
+_KEYS = ("control", "time", "seed", "estimators", "measurements", "keep", "models")
 _OUTSIDE = {"command": command_parts, "files": files_parts}
 
 _Table = tuple[str, type[Model] | str, dict[str, Any]]
@@ -56,6 +57,9 @@ class Sweep:
         Further estimators beside LZ77. Each is a variable of the results, such as ``cid_context``.
     measurements
         Further variables by name: each a function of a snapshot, or a table of `remeasure`'s keys.
+    keep
+        Which snapshots stay in the store: ``"all"`` (the default), each run's ``"last"``, or
+        ``"none"``. The results are the same.
     **values
         The control's values under its name, as in ``density=[0.6, 0.7]``: a list, or
         ``{"start": ..., "stop": ..., "num": ...}``. Any other name is a parameter, for each model
@@ -80,9 +84,10 @@ class Sweep:
         seed: Any = 1,
         estimators: str | Iterable[str] = (),
         measurements: Mapping[str, Any] | None = None,
+        keep: Any = None,
         **values: Any,
     ) -> None:
-        values |= {"time": time, "seed": 1 if seed is None else seed}
+        values |= {"time": time, "keep": keep, "seed": 1 if seed is None else seed}
         self._read(Path.cwd(), models, control, estimators, measurements, values)
 
     @classmethod
@@ -126,6 +131,7 @@ class Sweep:
             **({"control": vars(plan.control).copy()} if self._names_control else {}),
             "estimators": list(plain.values()),
             **({"measurements": others} if others else {}),
+            **({"keep": plan.keep} if plan.keep else {}),
             "models": tables,
         }
 
@@ -167,6 +173,10 @@ class Sweep:
         setting = Setting(plan.control.name, self._folder, {}, values)
         setting.axes = setting.own_axes(values)
         known = set().union(*(_parameter_names(kind, table) for _, kind, table in self._tables))
+        keep = None if "keep" in known else values.pop("keep", None)  # A parameter keeps its name.
+        if keep is not None:
+            with at("keep"):
+                check_keep(keep)
         for key in values.keys() - known:
             if key in USUAL_CONTROLS:
                 raise InputError(
@@ -190,7 +200,7 @@ class Sweep:
         ]:
             names = some(list(dict.fromkeys(strays)))
             warnings.warn(f"these files match no pattern, and are left out: {names}", stacklevel=2)
-        return dataclasses.replace(plan, parts=tuple(parts))
+        return dataclasses.replace(plan, parts=tuple(parts), keep=keep)
 
 
 SweepLike = Sweep | str | PathLike[str]

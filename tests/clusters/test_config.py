@@ -27,6 +27,26 @@ def test_every_key_reaches_the_job_script(command, small_file, tmp_path):
     assert "core-hours" in script
 
 
+@pytest.mark.parametrize("scheduler", ["slurm", "srun"])
+def test_options_add_to_ours(scheduler):
+    options = {"death_timeout": "10m", "worker_extra_args": ["--worker-port 9000:9100", "a;b"]}
+    script = job_script(
+        {"scheduler": scheduler, "options": {**options, "job_script_prologue": "hi"}}
+    )
+    line = script.splitlines()[-1]
+    assert re.findall(r"--death-timeout[= ](\S+)", line) == ["600"]
+    assert all(text in line for text in ("--tls-key=", "--worker-port 9000:9100", "'a;b'"))
+    assert scheduler == "srun" or script.index("exec >>") < script.index("\nhi\n")
+
+
+def test_a_dry_run_says_when_memory_is_short(command, tmp_path):
+    (tmp_path / "big.toml").write_text("density = [0.7]\ntime = [1]\n[models.manna]\nsize = 8192")
+    for memory, short in ("1GiB", True), ("4GiB", False):
+        (tmp_path / "slurm.toml").write_text(f'memory = "{memory}"')
+        arguments = "run", tmp_path / "big.toml", "--cluster", tmp_path / "slurm.toml", "--dry-run"
+        assert ("raise `memory`" in command(*arguments)[1]) == short
+
+
 def test_paths_stay_text(home):
     words = shlex.split(job_script({"python": "/my env/$(python)"}).splitlines()[-1])
     assert words[0] == "/my env/$(python)"
@@ -55,6 +75,9 @@ def test_other_schedulers_pass_through(scheduler):
         ({"scheduler": "slrum"}, "scheduler should be 'slurm'"),
         ({"interface": "ib99"}, 'unknown network interface "ib99"'),
         ({"options": {"nonsense": 1}}, "dask-jobqueue refuses"),
+        ({"options": {"death_timeout": "soon"}}, "should be seconds"),
+        ({"options": {"worker_extra_args": ["--tls-key x"]}}, "cannot have --tls-key"),
+        ({"poll_seconds": 0}, "should be greater"),
     ],
 )
 def test_mistakes_are_named_before_anything_starts(small, tmp_path, table, message):

@@ -1,22 +1,17 @@
 """On a real SLURM, which these tests start on loopback."""
 
-import os
-import random
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import pytest
 
 import cidflow
 from cidflow import CidflowError, Job
 from cidflow.service.tickets import service_is_running
+from tests.clusters.slurm_tools import DEPLOY, call, cluster_file, queue
 from tests.helpers import (
-    PROJECT,
     assert_same_store,
     assert_undisturbed,
     drive,
@@ -27,48 +22,7 @@ from tests.helpers import (
     wait_for,
 )
 
-pytestmark = pytest.mark.slow
-
-DEPLOY = PROJECT / "deploy"
-LOOPBACK = 'interface = "lo"\n'
-
-
-def call(*command):
-    return subprocess.check_output(list(map(str, command)), text=True).split()
-
-
-def queue(*options):
-    return call("squeue", "--noheader", "-o%i", *options)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def slurm():
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
-    programs = ("slurmctld", "slurmd", "sbatch", "munged")
-    if os.getuid() or not all(shutil.which(program, path=path) for program in programs):
-        stop = pytest.fail if os.environ.get("REQUIRE_SLURM") else pytest.skip
-        stop("a real SLURM needs root, and slurmctld, slurmd, slurm-client and munge")
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PATH", path)
-        patch.setenv("PORT", str(random.SystemRandom().randrange(17_000, 30_000)))
-        patch.setenv(*call(DEPLOY / "local-slurm.sh", "start", folder)[1].split("="))
-        yield
-        call(DEPLOY / "local-slurm.sh", "stop", folder)
-
-
-@pytest.fixture(autouse=True)
-def _leaves_the_queue_empty(slurm):
-    yield
-    left = queue("--states=PENDING,RUNNING")
-    if left:
-        call("scancel", *left)
-    wait_for(lambda: not queue(), 30)
-    assert not left
-
-
-def cluster_file(folder, text=""):
-    (folder / "cluster.toml").write_text(LOOPBACK + text)
-    return folder / "cluster.toml"
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("slurm")]
 
 
 def test_jobs_that_are_cancelled_again_and_again_change_no_bit(tmp_path):

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys
 import numpy as np
@@ -48,3 +50,18 @@ def test_kernels_run_where_nothing_can_be_written(tmp_path):
     )
     assert hits(start(tmp_path, "u1", setup=setup)) == 0
     assert not list(tmp_path.rglob("*.kernel"))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.FunctionCache",
+        "caching.FunctionCache.__init__ = lambda self, function, more: None",
+        "caching.Cache._index_key = lambda *arguments: ('a key of', 'another length')",
+        "from numba.core import event; del event.register",
+    ],
+)
+def test_a_numba_with_other_internals_costs_only_the_cache(tmp_path, change):
+    first = "import numba; numba.njit(lambda: np.ones(1))()"  # Numba itself needs them to start.
+    setup = f"{first}\nfrom numba.core import caching\n{change}\nimport cidflow.core.clock"
+    assert hits(start(tmp_path, "u1", setup=setup)) == 0

@@ -104,11 +104,30 @@ def test_a_job_ends_with_its_own_sweep_though_the_store_lacks_more(tmp_path, cli
     assert job.status().state == "incomplete"
 
 
-def test_without_a_service_or_a_client(command, small_file, tmp_path):
+def test_without_a_service_or_a_client(command, small_file, reference, tmp_path):
     code, _, errors = command("submit", small_file, "--store", tmp_path / "out.zarr")
     assert code == 2
     assert "cidflow serve" in errors
     assert not list(tmp_path.iterdir())
+    job = cidflow.submit(small_file, tmp_path / "out.zarr")  # From Python, on this machine.
+    assert job.status().state == "running"
+    job.result(timeout=120)
+    assert_same_store(job.store, reference)
+
+
+def test_an_interrupt_in_a_notebook_is_one_line(tmp_path):
+    sweep = sleepy_file(tmp_path / "sweep.toml")
+    cell = (
+        "import cidflow, os, signal, threading\nfrom tests.helpers import *\n"
+        "press = lambda: wait_for(lambda: snapshots_done('out')) and os.kill(os.getpid(), 2)\n"
+        f"threading.Thread(target=press).start()\ncidflow.run('{sweep}', 'out', workers=1)"
+    )
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell)])
+    nbclient.execute(notebook, cwd=tmp_path, timeout=120, allow_errors=True)
+    (error,) = (output for output in notebook.cells[0].outputs if output.output_type == "error")
+    assert error.traceback == [
+        "Stopped. What was finished is safe. To resume, make the same call again."
+    ]
 
 
 def test_a_folder_that_others_can_write_to_is_refused(command, home):

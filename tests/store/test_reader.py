@@ -117,8 +117,8 @@ def test_what_cannot_be_opened(store, tmp_path):
         cidflow.open_results(tmp_path / "absent")
     with pytest.raises(InputError, match="not a cidflow store"):
         cidflow.open_results(store / "results")
-    with pytest.raises(InputError, match="on a file system"):
-        cidflow.open_results("s3://bucket/out.zarr")
+    with pytest.raises(InputError, match="not known"):
+        cidflow.open_results("nonsense://bucket/out.zarr")
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"]["cidflow_format"] = 7
     (store / "zarr.json").write_text(json.dumps(root))

@@ -1,0 +1,57 @@
+"""A sweep's ``keep``, from its driver's start to its end."""
+
+from collections.abc import Sequence
+
+from cidflow.core.axes import Axes
+from cidflow.core.jit import Array
+from cidflow.progress.tally import count
+from cidflow.store.keeping import as_kept, surplus
+from cidflow.store.points import block, let_go, points_in
+from cidflow.store.writer import StoreWriter
+
+
+class Thinning:
+    def __init__(self, store: StoreWriter, keep: str | None) -> None:
+        self._store, self._keep = store, keep
+        self._swept: dict[str, Sequence[Axes]] = {}
+
+    def begin(self, label: str, blocks: Sequence[Axes]) -> Array | None:
+        """Decide on the snapshots of the blocks that are swept. Returns all that are let go."""
+        self._swept[label] = blocks
+        self._decide(label)
+        model = self._store.manifest.models[label]
+        return let_go(model) if model.let_go else None
+
+    def end(self) -> None:
+        """A run that has gone further has a new last snapshot."""
+        if self._keep is not None:
+            for label in self._swept:
+                self._decide(label)
+            self._store.tidy()
+
+    def remarks(
+        self, label: str, blocks: Sequence[Axes], variables: list[str], has_source: bool
+    ) -> list[str]:
+        manifest, results, remarks = self._store.manifest, self._store.results, []
+        model, index = manifest.models[label], block(manifest, label)
+        if number := surplus(model, results.done[index], blocks, self._keep):
+            remarks.append(
+                f'"{label}" has {count(number, "snapshot")} from before, and they stay; to delete '
+                f"them, use `cidflow remove --keep {self._keep}`"
+            )
+        for name in variables if model.let_go else ():
+            gone = points_in(model.axes, blocks) & let_go(model) & results.done[index]
+            if number := int((gone & results.lacking(index, [name])).sum()):
+                way = "a sweep that asks for it would repeat their runs"
+                way = "their runs are repeated" if has_source else way
+                remarks.append(
+                    f'{name} is wanted of {count(number, "snapshot")} of "{label}" that were let '
+                    f"go; {way if model.rebuildable else 'a program cannot make them again'}"
+                )
+        return remarks
+
+    def _decide(self, label: str) -> None:
+        store = self._store
+        done = store.results.done[block(store.manifest, label)]
+        given = store.manifest.models[label], done, self._swept[label], self._keep
+        store.update(label, as_kept(store.root, label, *given))

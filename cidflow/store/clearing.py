@@ -1,0 +1,81 @@
+"""Deleting what a manifest does not, or no longer, vouch for. Each step may be done again."""
+
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from cidflow.core.files import names_in
+from cidflow.store.chunks import DamagedChunk, fill_value, index_of
+from cidflow.store.keeping import files_at, is_within, snapshot_files
+from cidflow.store.layout import RESULT_CHUNK, model_folders, result_chunks
+from cidflow.store.manifest import Manifest
+from cidflow.store.points import block, let_go
+from cidflow.store.results import ResultsTable
+
+
+def drop(root: Path, manifest: Manifest, labels: Iterable[str], variables: Iterable[str]) -> None:
+    """All the values and files of these models, and all the values of these variables."""
+    labels, variables = list(labels), list(variables)
+    if not (labels or variables):
+        return
+    table = ResultsTable(root, manifest)
+    for label in labels:
+        table.clear_model(label)
+    for name in variables:
+        table.clear_variable(name)
+    table.flush()
+    for label in labels:
+        _delete_folders(root, label)
+
+
+def needless_files(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> list[Path]:
+    """The snapshots that were let go, and are still there although they have been measured."""
+    model = manifest.models[label]
+    if not model.let_go:
+        return []
+    return files_at(root, label, let_go(model) & table.done[block(manifest, label)])
+
+
+def make_room(root: Path, before: Manifest, after: Manifest) -> None:
+    """Empty the places that `after` adds, before it gives them a meaning.
+
+    A copy can hold files that are newer than its manifest, and they may be of other points.
+    """
+    for name in ("done", *after.variables):
+        known = name == "done" or name in before.variables
+        if after.shape != before.shape or not known:
+            _clear_results(root, name, before.shape if known else (0,) * len(RESULT_CHUNK))
+    for label, model in after.models.items():
+        if label not in before.models:
+            _delete_folders(root, label)
+        elif (shape := before.models[label].axes.shape) != model.axes.shape:
+            for path, index in snapshot_files(root, label):
+                if not is_within(index, shape):
+                    path.unlink(missing_ok=True)
+
+
+def _clear_results(root: Path, name: str, shape: tuple[int, ...]) -> None:
+    chunks = result_chunks(root, name)
+    for file in names_in(root / "results" / name):
+        if len(index := index_of(file)) != len(shape):  # It may be a former coordinate.
+            continue
+        inside = np.clip(np.subtract(shape, np.multiply(index, RESULT_CHUNK)), 0, RESULT_CHUNK)
+        if not inside.all():
+            (root / "results" / name / file).unlink()
+        elif (inside < RESULT_CHUNK).any():
+            try:
+                old = chunks.decode(chunks.read(index))
+            except DamagedChunk:  # It is written afresh in any case.
+                continue
+            new, part = np.full_like(old, fill_value(chunks.dtype)), tuple(map(slice, inside))
+            new[part] = old[part]
+            if new.tobytes() != old.tobytes():
+                chunks.write(index, chunks.encode(new), durable=True)
+
+
+def _delete_folders(root: Path, label: str) -> None:
+    for folder in model_folders(root, label):
+        if folder.exists():
+            shutil.rmtree(folder)

@@ -1,0 +1,125 @@
+"""Which snapshots stay, and which are let go.
+
+The manifest lists the points whose snapshots are absent on purpose, and why. It is written before
+any of them is deleted or passed over, so no kill can make one look lost.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cidflow.core.axes import Axes
+from cidflow.core.errors import InputError, unknown
+from cidflow.core.files import names_in
+from cidflow.core.jit import Array
+from cidflow.store.chunks import Index, index_of
+from cidflow.store.entries import StoredModel
+from cidflow.store.layout import snapshot_folder
+from cidflow.store.points import blocks_in, let_go, points_in
+from cidflow.store.runs import RunFiles
+
+CHOICES = ("all", "last", "none")
+_BY_SWEEP = "keep = "
+
+
+def check_keep(keep: object) -> None:
+    if not isinstance(keep, str) or keep not in CHOICES:
+        raise InputError(unknown("choice", keep, CHOICES))
+
+
+def staying(points: Array, axes: Axes, keep: str) -> Array:
+    """Those of the `points` whose snapshots stay."""
+    if keep != "last":
+        return points & (keep == "all")
+    times = np.where(points, np.array(axes.times)[:, None], -np.inf)
+    return points & (times == times.max(axis=1, keepdims=True, initial=-np.inf))
+
+
+def letting_go(model: StoredModel, points: Array, why: str) -> StoredModel:
+    if not (points := points & ~let_go(model)).any():
+        return model
+    points |= points_in(model.axes, model.let_go.get(why, ()))
+    return dataclasses.replace(model, let_go={**model.let_go, why: blocks_in(model.axes, points)})
+
+
+def as_kept(
+    root: Path,
+    label: str,
+    model: StoredModel,
+    done: Array,
+    blocks: Sequence[Axes],
+    keep: str | None,
+) -> StoredModel:
+    """The model's entry once a sweep of these `blocks` has said what to `keep`, if it says.
+
+    That decides the points that are not done. Of the others, a sweep drops only a run's former
+    last snapshot. If it says so, it also takes back what another sweep's `keep` let go.
+    """
+    if not (model.let_go or keep in ("last", "none")):
+        return model
+    asked = points_in(model.axes, blocks)
+    stay = staying(points_in(model.axes, model.requests), model.axes, keep or "all")
+    gone = let_go(model)
+    back = asked & stay & gone & ~done
+    if not model.rebuildable:
+        back &= ~_passed(root, label, model, back)
+    elif keep is not None:
+        own = [b for why, some in model.let_go.items() if why.startswith(_BY_SWEEP) for b in some]
+        back |= asked & stay & points_in(model.axes, own)
+    if back.any():
+        left = {why: points_in(model.axes, some) & ~back for why, some in model.let_go.items()}
+        reasons = {why: blocks_in(model.axes, some) for why, some in left.items() if some.any()}
+        model = dataclasses.replace(model, let_go=reasons)
+    going = asked & ~stay & ~done
+    if keep == "last":
+        others = done & ~gone & ~stay
+        replaced = (asked & stay & done & ~gone).any(axis=1) & (others.sum(axis=1) == 1)
+        going |= others & replaced[:, None]
+    return letting_go(model, going, f'{_BY_SWEEP}"{keep}"')
+
+
+def surplus(model: StoredModel, done: Array, blocks: Sequence[Axes], keep: str | None) -> int:
+    """How many stored snapshots a sweep would not have kept, and yet leaves alone."""
+    if keep not in ("last", "none"):
+        return 0
+    stay = staying(points_in(model.axes, model.requests), model.axes, keep)
+    held = points_in(model.axes, blocks) & done & ~let_go(model) & ~stay
+    return int(held.sum(where=held.sum(axis=1, keepdims=True) > (keep == "last")))
+
+
+def why_no_snapshots(model: StoredModel) -> str | None:
+    if not model.fields:
+        return "it has no snapshot yet"
+    if model.let_go and not (points_in(model.axes, model.requests) & ~let_go(model)).any():
+        return f"it has results only, as its snapshots were let go by {' and '.join(model.let_go)}"
+    return None
+
+
+def snapshot_files(root: Path, label: str) -> Iterator[tuple[Path, Index]]:
+    """Each chunk of a model's snapshots, with the index of its point."""
+    for name in sorted(names_in(snapshot_folder(root, label))):
+        folder = snapshot_folder(root, label) / name
+        for file in sorted(names_in(folder)) if name != "zarr.json" else ():
+            if len(index := index_of(file)) > 3:  # A coordinate has one.
+                yield folder / file, index[:3]
+
+
+def files_at(root: Path, label: str, points: Array) -> list[Path]:
+    """The chunks of the snapshots at these points."""
+    files = snapshot_files(root, label) if points.any() else ()
+    return [path for path, index in files if is_within(index, points.shape) and points[index]]
+
+
+def is_within(index: Index, shape: Sequence[int]) -> bool:
+    return all(i < length for i, length in zip(index, shape, strict=True))
+
+
+def _passed(root: Path, label: str, model: StoredModel, points: Array) -> Array:
+    """The times that a program has gone beyond, in the runs of these points."""
+    axes, passed = model.axes, np.zeros_like(points)
+    for c, s in np.argwhere(points.any(axis=1)).tolist():
+        if last := RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s]).legs.last():
+            passed[c, :, s] = np.less_equal(axes.times, last.stop)
+    return passed

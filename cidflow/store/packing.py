@@ -1,0 +1,112 @@
+"""A store as one zip file, which is a Zarr store as it stands and a cidflow store once unpacked."""
+
+import contextlib
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cidflow.core.errors import CidflowError, InputError, Unreachable
+from cidflow.core.files import PARTIAL, read_bytes, refuse_url
+from cidflow.core.jit import Array
+from cidflow.core.lease import InUse, live_lease
+from cidflow.store import notes
+from cidflow.store.holding import copy_mark, take_lease
+from cidflow.store.keeping import is_within, letting_go, snapshot_files
+from cidflow.store.layout import checkpoint_folder, driver_folder, skeleton, source_folder
+from cidflow.store.manifest import Manifest
+from cidflow.store.places import locate
+from cidflow.store.points import block, let_go, points_in
+from cidflow.store.results import ResultsTable
+from cidflow.store.snapshots import Snapshots
+
+Member = tuple[str, bytes | Path]
+
+
+def pack(root: Path, target: Path, *, snapshots: bool = True) -> int:
+    """Returns the number of files that went in. A damaged snapshot is an error."""
+    Manifest.read(root)
+    _check_target(root, target)
+    partial = target.with_name(f".{target.name}{PARTIAL}")  # A second try reuses a killed one's.
+    with contextlib.ExitStack() as stack:
+        if live_lease(driver_folder(root)):
+            raise InUse(f"{root} is in use: wait for its sweep to end, or cancel it")
+        with contextlib.suppress(Unreachable, OSError):  # Nor can our drivers write to it, then.
+            stack.callback(take_lease(root).release)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        stack.callback(partial.unlink, missing_ok=True)
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w", strict_timestamps=False) as archive:
+                for name, content in _members(root, snapshots):
+                    if isinstance(content, Path):
+                        archive.write(content, name)
+                    else:  # Chunks are compressed already.
+                        archive.writestr(_header(name), content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    return len(archive.infolist())
+
+
+def _check_target(root: Path, target: Path) -> None:
+    refuse_url(target)
+    if target.suffix.lower() != ".zip":
+        raise InputError(f"{target}: the name must end in .zip")
+    if target.resolve().is_relative_to(root):
+        raise InputError(f"{target} would lie inside the store; put it elsewhere")
+    if target.exists():
+        try:
+            if target.is_dir():
+                raise CidflowError
+            Manifest.read(locate(target))
+        except CidflowError:
+            raise InputError(f"{target} would be overwritten, and is no pack") from None
+
+
+def _header(name: str) -> zipfile.ZipInfo:
+    header = zipfile.ZipInfo(name)
+    header.external_attr = 0o100644 << 16  # zipfile's default would be for the owner alone.
+    if name.endswith(".json"):
+        header.compress_type = zipfile.ZIP_DEFLATED
+    return header
+
+
+def _members(root: Path, snapshots: bool) -> Iterator[Member]:
+    stored = Manifest.read(root)
+    table, manifest = ResultsTable(root, stored), stored.in_use()
+    if not manifest.models:
+        raise InputError(f"{root} holds no sweep yet")
+    done = {label: table.done[block(stored, label)] for label in manifest.models}
+    if not snapshots:
+        why = "cidflow pack --no-snapshots"
+        thinned = {k: letting_go(model, done[k], why) for k, model in manifest.models.items()}
+        manifest = manifest.with_models(thinned)
+    yield "zarr.json", manifest.to_bytes()
+    yield from skeleton(root, manifest).items()
+    yield from table.chunks_for(manifest)
+    files = [path for path in (*notes.lasting(root), copy_mark(root)) if path.exists()]
+    for label, model in manifest.models.items():
+        yield from _snapshots(root, label, manifest, done[label])
+        unfinished = (points_in(model.axes, model.requests) & ~done[label]).any(axis=1)
+        for c, s in np.argwhere(unfinished | snapshots).tolist():
+            folder = checkpoint_folder(root, label, model.axes.controls[c], model.axes.seeds[s])
+            files += folder.glob("*.npz")
+        files += sorted(path for path in source_folder(root, label).rglob("*") if path.is_file())
+    for path in files:
+        if not any(part.endswith(PARTIAL) for part in path.relative_to(root).parts):
+            yield str(path.relative_to(root)), path
+
+
+def _snapshots(root: Path, label: str, manifest: Manifest, done: Array) -> Iterator[Member]:
+    model = manifest.models[label]
+    snapshots, kept = Snapshots.of(root, label, model), ~let_go(model)
+    checked = done & kept & model.rebuildable  # Of a program's, whatever is left is worth having.
+    for index in map(tuple, np.argwhere(checked).tolist()):
+        for key, data in snapshots.read(index).items():
+            yield str(snapshots.path(index, *key).relative_to(root)), data
+    rest = ~done | (kept & ~checked)
+    for path, index in snapshot_files(root, label):
+        if is_within(index, done.shape) and rest[index]:
+            yield str(path.relative_to(root)), read_bytes(path)
