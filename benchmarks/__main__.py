@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import lz77, models, overheads
+from benchmarks import lz77, models, overheads, reading
 from benchmarks.timing import HEADER
 
 GROUPS = {
@@ -11,6 +11,7 @@ GROUPS = {
     "repetitive": lz77.repetitive,
     "cid": lz77.whole,
     "models": models.rows,
+    "reading": reading.rows,
     "sweeps": overheads.sweeps,
     "startup": overheads.startup,
 }

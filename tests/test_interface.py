@@ -51,7 +51,7 @@ FLAGS = {
         "--estimator --scan --json --output -o --preview --threshold --levels --as-is "
         "--bins --bin-size --species --box --periodic --no-periodic --format --dimensions "
         "--key --channel --frame-column --workers --scheduler --store --model --density "
-        "--temperature --seed --time --control --values --sectors --limits"
+        "--temperature --seed --time --control --values --sectors --limits --columns"
     ),
     "plot": ("--output -o --variable --over"),
     "analyze": ("--json --variable --since"),

@@ -49,13 +49,17 @@ def measure_files(
     progress
         Whether to show progress.
     format
-        One of image, tiff, npy, npz, zarr, matrix, sequence, table, lammps, gsd and xyz, where the
-        content does not tell.
+        Such as "matrix", "table" or "sites", where the content does not tell; ``docs/formats.md``
+        lists them.
     dimensions
-        Of a frame: 2 reads a 3D array as a stack, and 3 reads a TIFF stack as a volume.
-    key, channel, frame_column
-        The array to take from an npz or Zarr file; the channel to take from a picture, from 0; the
-        column of a table that counts frames, where its name does not say so.
+        Of a frame: 2 reads a 3D array as a stack, 3 reads a TIFF stack as a volume, and 1 reads
+        each line of a matrix as a sequence.
+    key, channel
+        The array to take from a file of several, or a pattern for one a frame; the channel to take
+        from a picture, from 0.
+    columns, frame_column
+        The columns of x, y[, z], and the one that counts frames, where their names do not say so:
+        by name, or by number from 1.
     threshold, levels, as_is
         For grey values, in place of Otsu's threshold: a threshold, a number of equal levels, or
         every value as a symbol of its own.
@@ -75,7 +79,8 @@ def measure_files(
     -------
     A Dataset along ``frame``, with ``cid``, ``cid_raw``, ``factors``, ``shape`` and
     ``quantization``, and the coordinates ``file``, ``frame_in_file`` and ``time`` (NaN where the
-    file gives none). The estimator "entropy" adds ``error`` and ``reliable``.
+    file gives none). ``format``, ``columns`` and ``box`` say how each was read.
+    The estimator "entropy" adds ``error`` and ``reliable``.
     """
     check_method(estimator, scan)
     stream = measured_frames(
@@ -91,6 +96,7 @@ def measure_files(
             "factors": math.nan if result.factors is None else result.factors,
             "quantization": item.quantization
             + (f" ({item.choice.how})" if item.choice.how else ""),
+            **item.understood,
         }
         for item, (result,) in stream
     ]

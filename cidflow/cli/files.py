@@ -23,6 +23,8 @@ from cidflow.core.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+_SHOWN = 5
+
 
 def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text)
@@ -54,8 +56,11 @@ def measure(
     periodic: Annotated[bool | None, typer.Option(help="Wrap particles into the box.")] = None,
     format: Annotated[str | None, _option("NAME", "Where the content does not tell.")] = None,
     dimensions: Annotated[int | None, _option("N", "Of one frame.")] = None,
-    key: Annotated[str | None, _option("NAME", "The array in an npz or Zarr file.")] = None,
+    key: Annotated[str | None, _option("NAME", "The array, in a file of several.")] = None,
     channel: Annotated[int | None, _option("N", "The channel of a picture, from 0.")] = None,
+    columns: Annotated[
+        str | None, _option("X,Y[,Z]", "The coordinates: by name, or number from 1.")
+    ] = None,
     frame_column: Annotated[str | None, _option("NAME", "The column that counts frames.")] = None,
     workers: Annotated[int | None, _option("N", "Spread frames over local workers.")] = None,
     scheduler: Scheduler = None,
@@ -69,13 +74,14 @@ def measure(
         str | None, _option("DT|T,T,...", "The interval, or each frame's time.")
     ] = None,
 ) -> None:
-    """Measure images, arrays, text, particle tables and trajectories."""
+    """Measure images, movies, arrays, text, particle tables and trajectories."""
     check_one_cluster(workers, scheduler)
     reading = {
         "format": format,
         "dimensions": dimensions,
         "key": key,
         "channel": channel,
+        "columns": columns,
         "frame_column": frame_column,
         "threshold": threshold,
         "levels": levels,
@@ -150,7 +156,10 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
         record |= {"factors": int(row.factors)} if row.factors == row.factors else {}
         record |= {"error": row.error, "reliable": row.reliable} if "error" in frames else {}
         record |= {"time": row.time} if row.time == row.time else {}
-        records.append({**record, **frames.attrs, "quantization": row.quantization})
+        record |= {**frames.attrs, "quantization": row.quantization}
+        records.append(
+            record | {k: v for k in ("format", "columns", "box") if (v := getattr(row, k))}
+        )
     if output is not None and output.suffix.lower() == ".json":
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(json.dumps(records, indent=2) + "\n")
@@ -170,5 +179,23 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
         ]
         rows = ({**record, "shape": "x".join(map(str, record["shape"]))} for record in records)
         print_table(names, ([row[name] for name in names] for row in rows))
-    for text in dict.fromkeys(record["quantization"] for record in records if not as_json):
+    if not as_json:
+        _print_reading(records)
+
+
+def _print_reading(records: list[dict[str, Any]]) -> None:
+    from cidflow.progress.tally import count
+
+    kinds: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for record in records:
+        kinds.setdefault((record["format"], record.get("columns", "")), []).append(record)
+    for (format, columns), own in list(kinds.items())[:_SHOWN]:
+        files = count(len({record["file"] for record in own}), "file")
+        print(
+            f"Read as {format}: {count(len(own), 'frame')} in {files}"
+            + (columns and f"; {columns}")
+        )
+        if boxes := list(dict.fromkeys(record["box"] for record in own if "box" in record)):
+            print(f"Box: {boxes[0]}" + " at first; it changes" * (len(boxes) > 1))
+    for text in dict.fromkeys(record["quantization"] for record in records):
         print(f"Quantization: {text}")

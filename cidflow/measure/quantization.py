@@ -46,7 +46,11 @@ def bin_indices(fractions: Array, bins: tuple[int, ...], periodic: Any) -> Array
     sites = np.zeros(len(fractions), np.int64)
     for axis in reversed(range(len(bins))):
         along = fractions[:, axis]
-        index = np.floor(along * bins[axis])
+        scaled = along * bins[axis]
+        if len(scaled) and scaled.min() >= 0 and scaled.max() < bins[axis]:  # as it mostly is
+            sites = sites * bins[axis] + scaled.astype(np.int64)
+            continue
+        index = np.floor(scaled)
         if periodic[axis]:
             index %= bins[axis]
         elif (outside := np.count_nonzero((along < 0) | (along > 1))) > 0:

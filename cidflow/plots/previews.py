@@ -1,5 +1,7 @@
 """What quantization does to the user's own data."""
 
+import textwrap
+import time
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from cidflow.core.jit import Array
 from cidflow.plots.snapshots import as_plane
 from cidflow.plots.style import BLUE, finish
+from cidflow.progress.tally import count
 from cidflow.readers.binning import Binning
-from cidflow.readers.formats import Files
 from cidflow.readers.frames import Particles
-from cidflow.readers.series import Series
+from cidflow.readers.listing import Files
+from cidflow.readers.series import Quantized, Series
+
+_COUNTING_SECONDS = 2.0
 
 
 def preview(files: Files, **options: Any) -> Figure:
@@ -22,8 +27,9 @@ def preview(files: Files, **options: Any) -> Figure:
     """
     import matplotlib.pyplot as plt
 
-    item = next(iter(Series(files, options)))
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
+    series = Series(files, options)
+    item = next(iter(series))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5.2), layout="constrained")
     origin: Any = "upper"
     if isinstance(item.frame, Particles):
         binning, origin = item.choice, "lower"
@@ -44,7 +50,23 @@ def preview(files: Files, **options: Any) -> Figure:
     how = f"\n({item.choice.how})" if item.choice.how else ""
     finish(left, "x (sites)", "y (sites)", title=f"{item.path.name}, frame 0")
     finish(right, "x (sites)", "y (sites)", title=item.quantization + how)
+    read = item.understood
+    facts = [f"Read as {read['format']}", _extent(series, item), read["columns"], read["box"]]
+    caption = textwrap.fill("; ".join(filter(None, facts)), 130)
+    figure.supxlabel(caption, fontsize="small", parse_math=False)
     return figure
+
+
+def _extent(series: Series, item: Quantized) -> str:
+    """A preview must not take as long as the measuring."""
+    frames, deadline, more = 0, time.monotonic() + _COUNTING_SECONDS, ""
+    for _ in series.read(item.path):
+        frames += 1
+        if time.monotonic() > deadline:
+            more = "at least "
+            break
+    files = f" in the first of {len(series.paths):,} files" * (len(series.paths) > 1)
+    return more + count(frames, "frame") + files
 
 
 def _plane(values: Array) -> Array:

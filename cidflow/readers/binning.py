@@ -18,6 +18,7 @@ _Frames = Callable[[], Iterator[Particles]]
 
 _TELLING = 8
 _BINS_PER_PARTICLE = 4
+_PIECE = 2**15  # So many particles at a time keep the temporary arrays small, and in the cache.
 _ROUNDING = 1e-5  # of the box: printed coordinates may overstep a wall by this much
 
 
@@ -51,10 +52,12 @@ def _limits(frames: Iterator[Particles]) -> tuple[float, float]:
 class Binning:
     """The numbers of bins are fixed at the start. They stretch with a box that changes."""
 
-    def __init__(self, frames: _Frames, options: Options, among: _Frames) -> None:
-        """The limits of the particles' values are chosen from `among`."""
-        first: Particles | None = None
-        for frame in frames():  # A particle or two show neither flatness nor a spacing.
+    def __init__(
+        self, frames: _Frames, options: Options, among: _Frames, first: Particles | None
+    ) -> None:
+        """The limits of values are chosen from `among`. The `first` frame may be at hand."""
+        first = first if first and len(first.positions) >= _TELLING else None
+        for frame in () if first else frames():  # A particle or two show no flatness or spacing.
             first = (
                 frame if len(frame.positions) > (len(first.positions) if first else 0) else first
             )
@@ -97,6 +100,7 @@ class Binning:
             if self._common
             else "the file's"
         )
+        self._whose = whose
         self.how = f"each {' × '.join(f'{s:.4g}' for s in sides / self.bins)}, in {whose} box"
 
     @property
@@ -107,48 +111,73 @@ class Binning:
             options["box"] = self._bounding.ravel().tolist()
         return options | ({"limits": self._grading.limits} if self._grading else {})
 
+    def describe_box(self, frame: Particles) -> str:
+        box = self.box(frame)
+        periodic = self._periodic(box)
+        ends = zip(box.origin, box.origin + box.edges.diagonal(), strict=True)
+        spans = " × ".join(f"[{low + 0:.6g}, {high:.6g}]" for low, high in ends)
+        walls = (
+            f"periodic in {', '.join(np.compress(periodic, list('xyz')))}"
+            if periodic.any()
+            else "walls"
+        )
+        tilted = int(np.count_nonzero(box.edges)) > self.ndim
+        words = [f"{spans} {box.unit}".strip(), *["tilted"] * tilted, walls, f"{self._whose} box"]
+        return ", ".join(words)
+
     def fractions(self, frame: Particles, warn: Callable[[str], None]) -> tuple[Array, Any]:
         """The positions in fractions of the box, and which of its directions are periodic."""
+        box = self.box(frame)
+        pieces = [np.empty((0, self.ndim)), *self._pieces(frame, box, warn)]
+        return np.concatenate(pieces), self._periodic(box)
+
+    def _periodic(self, box: Box) -> Array:
+        given = self._options.periodic
+        return np.array(box.periodic) if given is None else np.full(self.ndim, given)
+
+    def _pieces(self, frame: Particles, box: Box, warn: Callable[[str], None]) -> Iterator[Array]:
         if len(frame.positions) > 1 and dimensions_of(frame, self._options) > self.ndim:
             raise InputError("the first frame is flat and this one is not; give --dimensions")
         if frame.positions.shape[1] < self.ndim:
             raise InputError("2D and 3D frames cannot share a series; measure them apart")
-        points, box = frame.positions[:, : self.ndim], self.box(frame)
-        if not np.isfinite(points).all():
-            raise InputError("some positions are NaN or infinite")
-        if frame.scaled and self._given and frame.box:
-            points = (
-                points @ frame.box.edges[: self.ndim, : self.ndim] + frame.box.origin[: self.ndim]
-            )
-        if frame.scaled and not self._given:
-            fractions = points.copy()
-        else:
-            fractions = box_fractions(points - box.origin, box.edges)
-        periodic = (
-            np.array(box.periodic)
-            if self._options.periodic is None
-            else np.full(self.ndim, self._options.periodic)
-        )
-        stray = (abs(fractions[:, ~periodic] - 0.5) > 0.5 + _ROUNDING).any(axis=1).sum()
-        if stray and (self._given or (abs(fractions[:, ~periodic] - 0.5) > 0.55).any()):
+        walls, stray, farthest = ~self._periodic(box), 0, 0.0
+        for start in range(0, len(frame.positions), _PIECE):
+            points = frame.positions[start : start + _PIECE, : self.ndim]
+            if not np.isfinite(points).all():
+                raise InputError("some positions are NaN or infinite")
+            if frame.scaled and self._given and frame.box:
+                own = frame.box
+                points = points @ own.edges[: self.ndim, : self.ndim] + own.origin[: self.ndim]
+            if frame.scaled and not self._given:
+                fractions = points.copy()
+            else:
+                fractions = box_fractions(points - box.origin, box.edges)
+            if walls.any() and not 0 <= fractions.min() <= fractions.max() <= 1:
+                beyond = abs(fractions[:, walls] - 0.5) - 0.5
+                if (farthest := max(farthest, beyond.max())) > _ROUNDING:
+                    stray += (beyond > _ROUNDING).any(axis=1).sum()
+                fractions[:, walls] = fractions[:, walls].clip(0, 1)
+            yield fractions
+        if stray and (self._given or farthest > 0.05):
             raise InputError(
                 f"{stray} particles lie outside the box; give a larger --box, or --periodic"
             )
         if stray:  # Simulations let particles overstep a wall a little.
             warn("some particles lie just outside a wall, and are counted in the outermost bins")
-        fractions[:, ~periodic] = fractions[:, ~periodic].clip(0, 1)
-        return fractions, periodic
 
     def apply(self, frame: Particles, warn: Callable[[str], None]) -> Array:
-        fractions, periodic = self.fractions(frame, warn)
-        sites = bin_indices(fractions, self.bins, periodic)
+        box = self.box(frame)
+        periodic, sites = self._periodic(box), np.empty(len(frame.positions), np.int32)
+        for number, fractions in enumerate(self._pieces(frame, box, warn)):
+            sites[number * _PIECE :][:_PIECE] = bin_indices(fractions, self.bins, periodic)
         if self._grading:
             values = values_of(frame)
             check_angles(self._grading, values if values.ndim == 1 else values[:0], warn)
             return self._grading.of_bins(values, sites, math.prod(self.bins)).reshape(
                 self.bins[::-1]
             )
-        grid = np.bincount(sites, minlength=math.prod(self.bins))
+        grid = np.zeros(math.prod(self.bins), np.int32)
+        np.add.at(grid, sites, np.int32(1))
         if len(sites) > len(grid) and not (self._options.bins or self._options.bin_size):
             warn("later frames have more particles than there are bins; give --bins")
         if self._options.species:
@@ -175,10 +204,12 @@ class Binning:
         box, n = self._given or self._common or frame.box, self.ndim
         if box is None:
             raise InputError("this frame has no box, and the first had one; give --box")
-        if not abs(np.linalg.det(box.edges[:n, :n])) > 0:
+        if len(box.edges) < n or not abs(np.linalg.det(box.edges[:n, :n])) > 0:
             raise InputError("the box has no extent along some axis; give --box, or --dimensions 2")
         periodic = frame.box.periodic if self._given and frame.box else box.periodic
-        return Box(box.origin[:n], box.edges[:n, :n], periodic[:n])
+        return Box(
+            box.origin[:n], box.edges[:n, :n], periodic[:n], frame.box.unit if frame.box else ""
+        )
 
     def _upright(self, bounds: Array) -> Box:
         return Box(bounds[:, 0], np.diag(bounds[:, 1] - bounds[:, 0]), (False,) * self.ndim)
@@ -188,10 +219,8 @@ class Binning:
         for frame in frames:
             points = frame.positions[:, : self.ndim]
             if len(points) and points.shape[1] == self.ndim and not frame.scaled:
-                low, high = (
-                    np.fmin(low, np.fmin.reduce(points)),
-                    np.fmax(high, np.fmax.reduce(points)),
-                )
+                low = np.fmin(low, [np.fmin.reduce(column) for column in points.T])
+                high = np.fmax(high, [np.fmax.reduce(column) for column in points.T])
         return np.column_stack([low, high])
 
     def _choose_bins(self, sides: Array, particles: int) -> Any:

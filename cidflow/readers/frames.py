@@ -1,18 +1,23 @@
 """What every reader is given, and what it yields."""
 
-import importlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.measure.symbols import MAX_SITES
 from cidflow.readers.options import Options
+from cidflow.readers.streams import SUFFIXES, is_compressed, open_binary
+from cidflow.readers.text.lines import first_lines
 
 _DEFLATE_RATIO = 1032  # the most that deflate can achieve
+_HEAD_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,16 @@ class Box:
     edges: Array
     """A row for each edge vector."""
     periodic: tuple[bool, ...]
+    unit: str = ""
+
+    @classmethod
+    def of_cell(cls, edges: Any, unit: str = "", origin: Any = 0.0) -> "Box | None":
+        """A periodic cell, from its edges or its sides. One of zeros stands for none."""
+        edges = np.array(edges, np.float64)
+        edges = np.diag(edges) if edges.ndim == 1 else edges
+        edges[abs(edges) < 1e-12 * abs(edges).max()] = 0  # the cosine of 90°, rounded
+        box = cls(np.zeros(len(edges)) + origin, edges, (True,) * len(edges), unit)
+        return box if edges.any() else None
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,17 @@ class Particles:
 Frame = Lattice | Particles
 
 
+@dataclass
+class Reading:
+    """How a file was understood, for the user to check."""
+
+    format: str = ""
+    columns: str = ""
+    """Or the array, or the axes: what was taken from the file, and what was left out."""
+    cache: dict[Any, Any] = field(default_factory=dict)
+    """What a reader would otherwise work out again, if the file is read once more."""
+
+
 @dataclass(frozen=True)
 class Source:
     path: Path
@@ -54,11 +80,34 @@ class Source:
     """For what the user should know about this file, but need not be stopped for."""
     whole: bool = False
     """Whether the last frame is the one that matters, so that it may not be cut short."""
+    reading: Reading = field(default_factory=Reading)
+
+    @functools.cached_property
+    def start(self) -> bytes:
+        """The first bytes of its content."""
+        with open_binary(self.path) as file:
+            return file.read(_HEAD_BYTES)
+
+    @functools.cached_property
+    def head(self) -> list[str]:
+        """Its first lines. Raises InputError if it is no text."""
+        return first_lines(self.path)
 
     @property
-    def most_bytes(self) -> int:
-        """The most that the file could hold, if it is compressed."""
-        return self.path.stat().st_size * _DEFLATE_RATIO
+    def suffix(self) -> str:
+        """In lower case, and without that of its compression."""
+        suffixes = [s for s in map(str.lower, self.path.suffixes) if s not in SUFFIXES]
+        return suffixes[-1] if suffixes else ""
+
+    @functools.cached_property
+    def most_bytes(self) -> float:
+        """The most that the file could hold."""
+        return math.inf if is_compressed(self.path) else self.path.stat().st_size * _DEFLATE_RATIO
+
+    def describe(self, taken: Sequence[str], left: Sequence[str] = ()) -> None:
+        rest = [name for name in left if name and name not in taken]
+        shown = ", ".join(rest[:8]) + (", ..." if rest[8:] else "")
+        self.reading.columns = ", ".join(taken) + (f" (not {shown})" if rest else "")
 
     def cut_short(self, frames: int) -> None:
         """Report that the file ends in the middle of a frame, after this many whole ones."""
@@ -69,17 +118,50 @@ class Source:
         self.warn(f"frame {frames} is truncated, and is left out; the {frames} before it are whole")
 
 
-Reader = Callable[[Source], Iterator[Frame]]
+@dataclass(frozen=True)
+class Format:
+    name: str
+    read: Callable[[Source], Iterator[Frame]]
+    matches: Callable[[Source], bool]
+    """Whether the file's content is of this format."""
+    suffixes: tuple[str, ...] = ()
+    """Those that make a file one of these, where no format matches its content."""
+    takes: tuple[str, ...] = ()
+    """Which it heeds of the options key, channel, columns and frame_column."""
+    streams: bool = False
+    """Whether it reads through `open_binary`. Otherwise it is given a plain file."""
 
 
-def find_columns(source: Source, names: Sequence[str]) -> list[int]:
-    """Where the columns that the option `values` names lie among these, in any case."""
+class Elsewhere(InputError):
+    """The file is part of a set, and what is asked for lies in another of them."""
+
+
+def starts_with(*marks: bytes) -> Callable[[Source], bool]:
+    return lambda source: source.start.startswith(marks)
+
+
+def find_columns(wanted: Sequence[str] | None, names: Sequence[str]) -> list[int]:
+    """Where the `wanted` columns lie: by their names, in any case, or by number from 1."""
     folded, columns = [name.lower() for name in names], []
-    for name in source.options.values or ():
-        if name not in names and name.lower() not in folded:
+    for name in wanted or ():
+        if name in names or name.lower() in folded:
+            columns.append(names.index(name) if name in names else folded.index(name.lower()))
+        elif name.isdecimal() and 1 <= int(name) <= len(names):
+            columns.append(int(name) - 1)
+        else:
             raise InputError(unknown("column", name, names))
-        columns.append(names.index(name) if name in names else folded.index(name.lower()))
     return columns
+
+
+def named_values(source: Source, columns: dict[str, Callable[[], Any]]) -> Array | None:
+    """Those that the option `values` names. Each is fetched only if it is wanted."""
+    if not source.options.values:
+        return None
+    if not columns:
+        raise InputError("--values names a column, and this file has none")
+    fetch = list(columns.values())
+    found = find_columns(source.options.values, list(columns))
+    return np.column_stack([fetch[column]() for column in found]).astype(np.float64)
 
 
 def check_claim(count: int, what: str, most: float = MAX_SITES) -> None:
@@ -89,12 +171,3 @@ def check_claim(count: int, what: str, most: float = MAX_SITES) -> None:
             "more than the file can hold" if 0 < count <= MAX_SITES else "outside the limit of 2^30"
         )
         raise InputError(f"the header claims {count:,} {what}, which is {why}")
-
-
-def library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(
-            f"this format needs {name.partition('.')[0]}; install cidflow with its extra `files`"
-        ) from None

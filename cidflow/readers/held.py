@@ -10,8 +10,9 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.validation import at
-from cidflow.readers.arrays import leading_axes
-from cidflow.readers.frames import Frame, Lattice, Particles, Source
+from cidflow.readers.arrays import as_frame, leading_axes
+from cidflow.readers.detection import warn_of_idle_options
+from cidflow.readers.frames import Frame, Source
 
 NAME = Path("the array")
 
@@ -26,6 +27,8 @@ def is_held(data: Any) -> bool:
 
 def read_held(data: Any, source: Source) -> Iterator[Frame]:
     """A list has a frame an item. An array's first axis counts frames if it has three or more."""
+    source.reading.format = "array"
+    warn_of_idle_options(source, (), "an array")
     with at(NAME):
         if isinstance(data, list | tuple):
             for item in data:
@@ -53,10 +56,7 @@ def _frames(array: Any, source: Source, ndim: int, times: Any) -> Iterator[Frame
     for index in np.ndindex(array.shape[:lead]):
         values = np.asanyarray(array[index])
         time = float(times[index]) if times is not None and lead == 1 else math.nan
-        if particles:  # Rows of NaN pad the positions of a store.
-            yield Particles(values[~np.isnan(values).all(axis=1)].astype(np.float64), time=time)
-        else:
-            yield Lattice(values, time=time)
+        yield as_frame(values, particles, time)
 
 
 def _is_name(item: Any) -> bool:

@@ -1,6 +1,6 @@
 """How to read and quantize a series of files."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
@@ -10,17 +10,19 @@ from cidflow.core.validation import explain
 from cidflow.measure.grading import Grading
 from cidflow.models.fields import LARGEST_SYMBOL
 
-_Format = Literal[
-    "image", "tiff", "npy", "npz", "zarr", "matrix", "sequence", "table", "lammps", "gsd", "xyz"
-]
-
 
 def _as_tuple(value: Any) -> Any:
     return tuple(np.ravel(value).tolist()) if value is not None else None
 
 
+def _as_name(value: Any) -> Any:
+    """A column may be given by its number."""
+    return str(value) if type(value) is int else value
+
+
 def _as_names(value: Any) -> Any:
-    return _as_tuple(value.split(",") if isinstance(value, str) else value)
+    names = _as_tuple(value.split(",") if isinstance(value, str) else value)
+    return names and tuple(map(_as_name, names))
 
 
 class Options(pydantic.BaseModel):
@@ -28,10 +30,11 @@ class Options(pydantic.BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    format: _Format | None = None
+    format: str | None = None
     dimensions: int | None = pydantic.Field(default=None, ge=1, le=4)
-    key: str | None = None
-    frame_column: str | None = None
+    key: Annotated[str | None, pydantic.BeforeValidator(_as_name)] = None
+    frame_column: Annotated[str | None, pydantic.BeforeValidator(_as_name)] = None
+    columns: Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)] = None
     channel: int | None = pydantic.Field(default=None, ge=0)
     threshold: float | None = None
     levels: int | None = pydantic.Field(default=None, ge=2, le=LARGEST_SYMBOL)
@@ -58,6 +61,9 @@ class Options(pydantic.BaseModel):
             raise ValueError("give only one of --values and --species")
         if self.values is not None and not 1 <= len(self.values) <= (3 if self.sectors else 1):
             raise ValueError("--values names one column, or for --sectors those of a vector")
+        most = 4 if self.format == "sites" else 3
+        if self.columns is not None and len(set(self.columns)) not in range(most - 1, most + 1):
+            raise ValueError("--columns names x, y and perhaps z; and for sites, then the state")
         if self.bins and self.bin_size:
             raise ValueError("give only one of --bins and --bin-size")
         return self

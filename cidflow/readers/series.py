@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,10 +15,14 @@ from cidflow.core.validation import at
 from cidflow.measure.symbols import as_lattice
 from cidflow.readers import held
 from cidflow.readers.binning import Binning
-from cidflow.readers.formats import list_files, read_frames
+from cidflow.readers.detection import named, read_frames
+from cidflow.readers.doubts import Doubts
 from cidflow.readers.frames import Frame, Lattice, Particles, Source
 from cidflow.readers.levels import AS_IS, Levels, choose_levels, needs_levels
+from cidflow.readers.listing import in_order, list_files
 from cidflow.readers.options import parse_options
+
+_NAMED_FILES = 5
 
 _Kind = TypeVar("_Kind", Lattice, Particles)
 
@@ -30,6 +35,8 @@ class Quantized:
     frame: Frame
     grid: Array
     choice: Binning | Levels
+    format: str
+    columns: str
 
     @property
     def place(self) -> str:
@@ -39,6 +46,14 @@ class Quantized:
     def quantization(self) -> str:
         """What must be the same for two frames' values to compare."""
         return self.choice.text
+
+    @property
+    def understood(self) -> dict[str, str]:
+        """How its file was read, in words."""
+        frame, choice = self.frame, self.choice
+        boxed = isinstance(frame, Particles) and isinstance(choice, Binning)
+        box = choice.describe_box(frame) if boxed else ""  # type: ignore[union-attr, arg-type]
+        return {"format": self.format, "columns": self.columns, "box": box}
 
 
 class Series:
@@ -67,48 +82,72 @@ class Series:
         whole: bool = False,
     ) -> None:
         self.options = parse_options(options)
+        if self.options.format is not None:
+            named(self.options.format)
         self._held = files if held.is_held(files) else None
         self.paths = list_files(files) if self._held is None else [held.NAME]
         self.files_done = 0
-        self._among, self._lenient, self._whole = among or self.paths, lenient, whole
+        self._lenient, self._whole = lenient, whole
         self._say = warn or functools.partial(warnings.warn, stacklevel=3)
-        self._warned: set[str] = set()
+        self._warned: dict[str, set[str]] = {}
         self._kinds: dict[type, str] = {}
         self._reading = ""
+        self._sources: dict[Path, Source] = {}
+        self._doubts = Doubts(self._warn, only_last=whole or self._held is not None)
+        self._binning: Binning | None = None
+        self._current: Path | None = None
+        self.paths = in_order(self.paths, self._first_time, self._warn)
+        self._among = among or self.paths
 
     def __iter__(self) -> Iterator[Quantized]:
         for self.files_done, path in enumerate(self.paths):  # noqa: B020
             for index, frame in enumerate(self.read(path)):
                 yield self.quantize(path, index, frame)
         self.files_done = len(self.paths)
-        self.check_options()
+        if not self._kinds:
+            raise InputError("none of the files holds what you ask for")
+        self.conclude()
 
     def read(self, path: Path) -> Iterator[Frame]:
         if self._held is not None:
             return held.read_held(self._held, self._source(path))
-        return read_frames(self._source(path))
+        return read_frames(self._source(path), alone=len(self.paths) == 1)
 
     def quantize(self, path: Path, index: int, frame: Frame) -> Quantized:
-        choice = self._binning if isinstance(frame, Particles) else self._levels_of(frame)
+        source, self._current = self._source(path), path
+        if isinstance(frame, Lattice):
+            choice: Binning | Levels = self._levels_of(frame)
+        else:
+            choice = self._binning = self._binning or self._choose_binning(path, index, frame)
         if self._kinds.setdefault(type(frame), choice.text) != choice.text:
             self._warn("some files hold symbols and others grey values, which do not compare")
         with at(f"{path}, frame {index}"):
-            grid = choice.apply(frame, self._source(path).warn)  # type: ignore[arg-type]
-            return Quantized(path, index, frame, as_lattice(grid), choice)
+            grid = as_lattice(choice.apply(frame, source.warn))  # type: ignore[arg-type]
+        self._doubts.note(path, index, frame, grid, choice.text)
+        return Quantized(
+            path, index, frame, grid, choice, source.reading.format, source.reading.columns
+        )
 
-    def check_options(self) -> None:
-        """Warn of those that had no effect on the frames so far."""
+    def conclude(self) -> None:
+        """Warn of what only all the frames show, such as options that had no effect."""
+        self._doubts.conclude()
         if self.options.for_particles and Particles not in self._kinds:
             self._warn("the options for particles had no effect, as these files hold lattices")
         if self.options.for_lattices and Lattice not in self._kinds:
             self._warn("the options for grey levels had no effect, as these files hold particles")
 
-    @functools.cached_property
-    def _binning(self) -> Binning:
+    def _choose_binning(self, path: Path, index: int, frame: Particles) -> Binning:
         own, every = (
             functools.partial(self._frames, Particles, paths) for paths in (self.paths, self._among)
         )
-        return self._choosing(lambda: Binning(own, self.options, every))
+        first = frame if (path, index) == (self.paths[0], 0) else None
+        self._reading = str(path)
+        return self._choosing(lambda: Binning(own, self.options, every, first))
+
+    def _first_time(self, path: Path) -> float:
+        with contextlib.suppress(InputError):
+            return next((frame.time for frame in self.read(path)), math.nan)
+        return math.nan
 
     @functools.cached_property
     def _levels(self) -> Levels:
@@ -138,9 +177,17 @@ class Series:
             raise InputError(str(error) if named else f"{self._reading}: {error}") from None
 
     def _source(self, path: Path) -> Source:
-        return Source(path, self.options, lambda text: self._warn(f"{path}: {text}"), self._whole)
+        """Those of the first file and the current one are kept, while a choice reads the others."""
+        if path not in self._sources:
+            kept = (self.paths[0], self._current)
+            self._sources = {p: source for p, source in self._sources.items() if p in kept}
+            warn = functools.partial(self._warn, place=f"{path}: ")
+            self._sources[path] = Source(path, self.options, warn, self._whole)
+        return self._sources[path]
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            self._say(message)
+    def _warn(self, message: str, place: str = "") -> None:
+        """What holds for a thousand files is said of the first few."""
+        places = self._warned.setdefault(message, set())
+        if place not in places and len(places) <= _NAMED_FILES:
+            places.add(place)
+            self._say(("and in more files: " if len(places) > _NAMED_FILES else place) + message)

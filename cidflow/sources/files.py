@@ -96,7 +96,7 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
                 return
             if moment in work.times and moment not in written:
                 written[moment] = work.put(moment, snapshots.encode(arrays))
-        series.check_options()
+        series.conclude()
         if not record.describes_start_of(path):
             raise CidflowError(f"{path} changed while the sweep ran; run it again")
         work.written |= written

@@ -14,7 +14,8 @@ from cidflow.core.jit import Array
 from cidflow.core.validation import at
 from cidflow.models.fields import LARGEST_SYMBOL, MAX_SITES, Field, completed, fits_store
 from cidflow.readers.binning import Binning, values_of
-from cidflow.readers.frames import Lattice, Particles
+from cidflow.readers.detection import named
+from cidflow.readers.frames import Particles
 from cidflow.readers.options import parse_options
 from cidflow.readers.series import Quantized
 from cidflow.store.entries import Form
@@ -27,7 +28,10 @@ def read_options(given: Any) -> dict[str, Any]:
     with at("read"):
         if not isinstance(given, dict):
             raise InputError("expected a table of the options of measure, such as { bins = 64 }")
-        return parse_options(given).model_dump(mode="json", exclude_defaults=True)
+        options = parse_options(given)
+        if options.format is not None:
+            named(options.format)
+        return options.model_dump(mode="json", exclude_defaults=True)
 
 
 def grid_field(item: Quantized) -> Field:
@@ -105,14 +109,7 @@ def arrays_of(item: Quantized, form: Form) -> dict[str, Array]:
 
 
 def check_fit(item: Quantized, read: dict[str, Any], warn: Callable[[str], None]) -> None:
-    """Warn where the quantization that all of a model's frames share does not suit this one."""
-    frame, grid = item.frame, item.grid
-    if (
-        isinstance(frame, Lattice)
-        and (grid == grid.flat[0]).all()
-        and (frame.values != frame.values.flat[0]).any()
-    ):
-        warn(f"with {item.quantization}, every site of a frame of {item.path.name} has one symbol")
+    """Warn where the bins that all of a model's frames share do not suit this one."""
     asked = read.get("bin_size")
     if asked and isinstance(item.choice, Binning) and isinstance(item.frame, Particles):
         sides = np.linalg.norm(item.choice.box(item.frame).edges, axis=1)

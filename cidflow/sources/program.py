@@ -172,7 +172,7 @@ class Program:
             path = series.paths[-1]
             ((index, frame),) = collections.deque(enumerate(series.read(path)), 1)
             item = series.quantize(path, index, frame)
-            series.check_options()
+            series.conclude()
             return item
 
         try:

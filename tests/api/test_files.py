@@ -111,6 +111,7 @@ def test_a_trajectory_brings_its_own_times(tmp_path):
     assert results.time.values.tolist() == [0, 40, 80]
 
 
+@pytest.mark.filterwarnings("ignore:.*one particle each")
 def test_a_missing_frame_leaves_a_gap_and_other_bins_a_warning(tmp_path):
     table, store = tmp_path / "tracks.csv", tmp_path / "out.zarr"
     table.write_text("frame,x,y\n3,0,0\n4,1,1\n9,2,3\n")

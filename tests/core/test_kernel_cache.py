@@ -8,6 +8,7 @@ import pytest
 
 SCRIPT = """
 import sys
+from unittest import mock
 import numpy as np
 {setup}
 from cidflow.measure.symbols import gather
@@ -58,10 +59,11 @@ def test_kernels_run_where_nothing_can_be_written(tmp_path):
         "del caching.FunctionCache",
         "caching.FunctionCache.__init__ = lambda self, function, more: None",
         "caching.Cache._index_key = lambda *arguments: ('a key of', 'another length')",
-        "from numba.core import event; del event.register",
+        "from numba.core import event\nwith mock.patch.object(event, 'register', None):\n"
+        "    import cidflow.core.clock",
     ],
 )
 def test_a_numba_with_other_internals_costs_only_the_cache(tmp_path, change):
     first = "import numba; numba.njit(lambda: np.ones(1))()"  # Numba itself needs them to start.
-    setup = f"{first}\nfrom numba.core import caching\n{change}\nimport cidflow.core.clock"
+    setup = f"{first}\nfrom numba.core import caching\n{change}"
     assert hits(start(tmp_path, "u1", setup=setup)) == 0

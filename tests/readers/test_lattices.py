@@ -27,7 +27,8 @@ def test_one_threshold_for_many_files_in_natural_order(grids, tmp_path):
         Image.fromarray(frame).convert("RGBA").save(tmp_path / f"frame{number}.png")
     for files in (tmp_path, tmp_path / "*.png", sorted(tmp_path.iterdir())):
         assert_array_equal(grids(files), BINARY)
-    assert_array_equal(grids(tmp_path, threshold=99), STACK > 99)
+    with pytest.warns(UserWarning, match="frame100.png has one symbol"):
+        assert_array_equal(grids(tmp_path, threshold=99), STACK > 99)
     assert_array_equal(grids(tmp_path, as_is=True, channel=0), STACK)
     levels = np.ceil((STACK - STACK.min()) / np.ptp(STACK) * 4).clip(1) - 1
     assert_array_equal(grids(tmp_path, levels=4), levels)
@@ -97,7 +98,9 @@ def test_zarr_axes_go_by_their_names_and_bring_their_times(grids, tmp_path):
     labelled.transpose("y", "x", "time").to_zarr(tmp_path / "a.zarr", consolidated=False)
     assert_array_equal(grids(tmp_path / "a.zarr"), STACK)
     assert_array_equal(cidflow.measure_files(tmp_path / "a.zarr").time, labelled.time)
-    zarr.create_array(tmp_path / "b.zarr", shape=(2, 9, 9), chunks=(1, 9, 9), dtype="i1")[0] = 1
+    zarr.create_array(tmp_path / "b.zarr", shape=(2, 9, 9), chunks=(1, 9, 9), dtype="i1")[0] = (
+        np.eye(9)
+    )
     with pytest.warns(UserWarning, match="never written"):
         grids(tmp_path / "b.zarr", dimensions=2)
 

@@ -19,7 +19,7 @@ def test_a_killed_sweep_resumes_and_equals_measure_of_the_same_dump(tmp_path):
     sweep, store = melting_file(tmp_path), tmp_path / "out.zarr"
     arguments = ("run", sweep, "--store", store, "--slice-seconds", 0.5)
     with running_cli(*arguments) as driver:
-        wait_for(lambda: snapshots_done(store) >= 3)
+        wait_for(lambda: len(list(store.glob("snapshots/*/grid/c.*"))) >= 3)
         driver.kill()
     assert snapshots_done(store) < 12
     assert cli(*arguments).returncode == 0

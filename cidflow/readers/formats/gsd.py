@@ -1,17 +1,27 @@
 """HOOMD's GSD trajectories."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Box, Particles, Source, check_claim, find_columns, library
+from cidflow.readers.frames import (
+    Box,
+    Format,
+    Particles,
+    Source,
+    check_claim,
+    named_values,
+    starts_with,
+)
+from cidflow.readers.streams import library
 
 _COLUMNS = ("velocity", "orientation", "charge", "diameter", "mass", "typeid")
 
 
-def read_gsd(source: Source) -> Iterator[Particles]:
+def read(source: Source) -> Iterator[Particles]:
     try:
         trajectory = library("gsd.hoomd").open(source.path)
     except (RuntimeError, MemoryError):
@@ -34,6 +44,14 @@ def _salvage(source: Source) -> Iterator[Particles]:
 
 
 def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
+    # HOOMD leaves out a step that is 0, so a file with none has no times.
+    timed = count == 1 or trajectory.file.chunk_exists(count - 1, "configuration/step")
+    timed = timed or any(
+        trajectory.file.chunk_exists(n, "configuration/step") for n in range(count)
+    )
+    source.describe(
+        ["position", *["typeid"] * source.options.species, *(source.options.values or ())]
+    )
     for index in range(count):
         try:
             if trajectory.file.chunk_exists(index, "particles/N"):
@@ -48,7 +66,10 @@ def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
         ndim = 2 if frame.configuration.dimensions == 2 or lz == 0 else 3
         box = Box(-edges[:ndim].sum(axis=0) / 2, edges, (True,) * 3)
         positions = frame.particles.position[:, :ndim].astype(np.float64)
-        time, values = float(frame.configuration.step), _values(source, frame)
+        time, values = (
+            float(frame.configuration.step) if timed else math.nan,
+            _values(source, frame),
+        )
         yield Particles(positions, box, frame.particles.typeid, time, values=values)
 
 
@@ -60,6 +81,7 @@ def _values(source: Source, frame: Any) -> Any:
     columns |= {n.removeprefix("particles/"): a for n, a in frame.log.items() if "particles/" in n}
     w, x, y, z = columns["orientation"].astype(np.float64).T
     columns["orientation"] = np.column_stack([w * w + x * x - y * y - z * z, 2 * (x * y + w * z)])
-    arrays = list(columns.values())
-    found = [arrays[column] for column in find_columns(source, list(columns))]
-    return np.column_stack(found).astype(np.float64)
+    return named_values(source, {name: array.copy for name, array in columns.items()})
+
+
+FORMAT = Format("gsd", read, starts_with(b"\xdf\x65" * 4), (".gsd",))

@@ -1,0 +1,227 @@
+"""The rows of a lattice in text: how they are written, and which lines are rows at all."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.readers.frames import Source
+from cidflow.readers.text.cells import (
+    DELIMITERS,
+    SPREADSHEET_ERROR,
+    Numbers,
+    is_number,
+    is_whole,
+    split,
+    trimmed,
+)
+from cidflow.readers.text.lines import Line, Lines, check_decoded
+
+_R_LABELS = re.compile(r"\[(\d+,?|,\d+)\]")  # as R prints a matrix or a vector
+_NUMERIC_START = re.compile(r"\s*[-+.]?\d")
+
+
+def body_of(lines: list[str]) -> list[str]:
+    """Those that are neither blank nor comments."""
+    lines = [_R_LABELS.sub("", line).rstrip("\n") for line in lines]
+    return [line for line in lines if line.strip() and not _is_comment(line)]
+
+
+def delimiter_of(lines: list[str]) -> str:
+    """Judged by the last lines, as the first may be a title; "" if there is none."""
+    for line in reversed(lines[-3:]):  # The very last may be one too, or be cut short.
+        for delimiter in DELIMITERS:
+            cells = split(line, delimiter)
+            filled = [cell for cell in cells if cell]
+            if len(cells) > 1 and filled and all(map(_is_symbol, filled)):
+                return delimiter
+        if _is_symbol(line.strip()) and len(lines) < 3:
+            break
+    if len(lines) == 1 and any(delimiter in lines[0].strip() for delimiter in DELIMITERS):
+        raise InputError(
+            "this line has separators but is no list of numbers or single characters; "
+            "to read every character as a symbol, give --format sequence"
+        )
+    return ""
+
+
+def are_decimals(texts: list[str]) -> bool:
+    """A column of numbers has no delimiter either, but signs, points or differing widths."""
+    return all(map(is_number, texts)) and not all(text.isdecimal() for text in texts)
+
+
+@dataclass
+class Layout:
+    """What a file's first lines show of its rows."""
+
+    source: Source
+    delimiter: str
+    """"" if each character is a cell."""
+    numeric: bool
+    width: int
+    first: int = 1
+    """The number of the first row's line."""
+    header: tuple[str, ...] = ()
+    """The lines above that, which may come again before each frame."""
+    labelled: bool = False
+    """Whether a row starts with a cell that is no site."""
+
+    @classmethod
+    def of(cls, source: Source) -> "Layout":
+        if not (body := body_of(source.head)):
+            raise InputError("the file holds no data")
+        delimiter, texts = delimiter_of(body), [line.strip() for line in body]
+        if not delimiter and (len(set(map(len, texts))) > 1 or are_decimals(texts)):
+            delimiter = ";" if is_number(texts[-1]) else ""
+        layout = cls(source, delimiter, False, 0)
+        rows = {n: layout.cells(line) for n, line in enumerate(source.head, 1) if body_of([line])}
+        rows = {number: cells for number, cells in rows.items() if cells}
+        if not rows:
+            raise InputError("the file holds no data")
+        tail = list(rows.values())[-3:]
+        layout.numeric = bool(delimiter) and any(map(_is_numeric, tail))
+        if layout.numeric:
+            rows = layout._below_titles(rows)
+        layout.width = len(next(iter(rows.values())))
+        return layout
+
+    def cells(self, line: str) -> list[str]:
+        line = _R_LABELS.sub("", line) if "[" in line else line
+        return trimmed(split(line, self.delimiter)) if self.delimiter else list(line.strip())
+
+    def lines(self) -> Iterator[Line | None]:
+        """The rows, and None for whatever stands between them."""
+        with Lines(self.source.path) as lines:
+            lines.take(self.first - 1)
+            for line in lines:
+                yield line if self._is_row(line[1]) else None
+            if lines.is_cut:
+                raise InputError("the file is cut short")
+
+    def parse(self, rows: list[Line]) -> Array:
+        values = self._in_bulk([text for _, text in rows]) if self.numeric else None
+        return self._carefully(rows) if values is None else values[:, int(self.labelled) :]
+
+    def _below_titles(self, rows: dict[int, list[str]]) -> dict[int, list[str]]:
+        """Drop titles and headers above the numbers, and note an index beside them."""
+        numbers = [number for number, cells in rows.items() if _is_numeric(cells)]
+        top, below = rows[numbers[0]], [rows[number] for number in numbers[1:]]
+        top_is_index = top == ["", *map(str, range(len(top) - 1))]
+        sides = below and len(top) < min(4, len(below[0])) and str(len(below[0])) in top
+        if top_is_index or sides or _counts(top, [row[1:] for row in below if row != top]):
+            numbers.pop(0)
+        if not numbers:
+            raise InputError("the file holds no data")
+        self.first, head = numbers[0], self.source.head
+        self.header = tuple(head[number - 1].strip() for number in rows if number < self.first)
+        if self.header:
+            self.source.warn(
+                f"the data are taken to start on line {self.first}, below a title or header"
+            )
+        block: list[list[str]] = []
+        for number in range(self.first, len(head) + 1):
+            if number in numbers and head[number - 1].strip() not in self.header:
+                block.append(rows[number])
+            elif len(block) > 1:
+                break
+        index, rest = [row[0] for row in block], [row[1:] for row in block]
+        if len(block[0]) > 1 and (_counts(index, rest) or _are_times(index, rest)):
+            self.source.warn("the first column counts the rows, and is left out")
+            self.labelled = True
+        return {number: rows[number] for number in numbers}
+
+    def _is_row(self, line: str) -> bool:
+        if self.numeric and _NUMERIC_START.match(line):
+            return not (self.header and line.strip() in self.header)
+        cells = self.cells(line)
+        if not cells or line.strip() in self.header:
+            return False
+        if _is_comment(line):
+            if not self.numeric:  # A lattice may be drawn with # and letters.
+                return len(cells) == self.width and all(len(c.strip()) == 1 for c in cells)
+            row = self.cells(line.lstrip().lstrip("#"))
+            if len(row) == self.width > 1 and all(map(is_number, row)):
+                self.source.warn("the rows that start with # are taken as comments, and left out")
+            return False
+        if self.numeric and len(cells) != self.width and not _is_numeric(cells):
+            self.source.warn("the lines of text between its rows are left out")
+            return False
+        return True
+
+    def _in_bulk(self, texts: list[str]) -> Array | None:
+        delimiter = None if self.delimiter == " " else self.delimiter
+        for dtype in np.int64, np.float64:
+            try:
+                with warnings.catch_warnings(action="error"):  # NumPy 2.0 would round to an int.
+                    values = np.loadtxt(texts, dtype, None, delimiter, ndmin=2)
+            except (ValueError, Warning):
+                continue
+            exact = dtype is np.int64 or np.abs(values).max() < 2**53
+            return values if values.shape[1] == self.width and exact else None
+        return None
+
+    def _carefully(self, lines: list[Line]) -> Array:
+        rows = {number: self.cells(text) for number, text in lines}
+        for number, cells in rows.items():
+            if len(cells) != self.width:
+                raise InputError(
+                    f"line {number} has {len(cells)} values, and the first row has {self.width}"
+                )
+        table = [cells[self.labelled :] for cells in rows.values()]
+        symbols = {cell for cells in table for cell in cells}
+        if all(len(cell) == 1 for cell in symbols) and not all(map(is_number, symbols)):
+            for number, cells in rows.items():
+                check_decoded(number, "".join(cells))
+            return np.array(table)
+        if {cell.lower() for cell in symbols} <= {"true", "false"}:
+            return np.char.lower(table) == "true"
+        if all(cell.lstrip("+-").isdecimal() for cell in symbols):  # Floats would merge large ones.
+            dtype = object if max(map(len, symbols)) > 18 else np.int64
+            return np.array([list(map(int, cells)) for cells in table], dtype)
+        numbers = Numbers()
+        values = numbers.parse(table, rows)
+        numbers.check_commas(self.delimiter)
+        return values
+
+
+def _is_symbol(cell: str) -> bool:
+    return len(cell) == 1 or is_number(cell) or cell.lower() in ("true", "false")
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    """Mostly, so that one bad cell is an error and does not turn its row into a header."""
+    values = (is_number(cell) or cell.lower() in ("true", "false") for cell in cells)
+    return 2 * sum(values) > len(cells)
+
+
+def _is_comment(line: str) -> bool:
+    """But not a row of a picture that is drawn with # and dots or spaces."""
+    text = line.lstrip()
+    return (
+        text.startswith("#")
+        and any(character.isalnum() for character in text)
+        and not SPREADSHEET_ERROR.match(text)
+    )
+
+
+def _counts(cells: list[str], others: list[list[str]]) -> bool:
+    """Whether the cells count up from 0 or 1, to a number that the data do not have."""
+    counting = any(cells == list(map(str, range(n, n + len(cells)))) for n in (0, 1))
+    return (
+        counting and len(cells) > 3 and bool(others) and not any(cells[-1] in row for row in others)
+    )
+
+
+def _are_times(cells: list[str], others: list[list[str]]) -> bool:
+    """Whether the cells rise, to beyond a few whole symbols."""
+    symbols = {cell for row in others for cell in row}
+    if len(cells) < 3 or len(symbols) > 10 or not all(map(is_whole, symbols)):
+        return False
+    if not all(map(is_number, cells)) or len(others[0]) < 8:
+        return False
+    times, largest = Numbers().parse([cells], [0])[0], Numbers().parse([list(symbols)], [0]).max()
+    return bool((np.diff(times) > 0).all() and times[-1] > largest)
