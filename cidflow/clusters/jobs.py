@@ -63,7 +63,7 @@ class JobPool(Pool):
         self._pace, self._polled_at, self._strays_until = self._paces[0], -math.inf, 0.0
         self._unwanted: set[JobId] = set()
         self._cancelling: tuple[list[JobId], Future[list[JobId]]] | None = None
-        self._next_cancel, self._surplus_since = 0.0, math.inf
+        self._next_cancel, self._surplus_since = -math.inf, math.inf
         self._troubles = Troubles()
         self._workers: set[str] = set()
         self.walltime = config.walltime_seconds
@@ -143,7 +143,9 @@ class JobPool(Pool):
     def _check_states(self, now: float) -> None:
         if self._poll is None:
             asked = {name: job.id for name, job in self._jobs.items() if job.submission is None}
-            if now >= self._polled_at + self._pace and (asked or now < self._strays_until):
+            if now >= self._polled_at + self._pace and (
+                asked or self._unwanted or now < self._strays_until
+            ):
                 self._poll = list(asked), self._calls.submit(self._system.look, asked)
         elif self._poll[1].done():
             (names, answer), self._poll, self._polled_at = self._poll, None, now
@@ -154,6 +156,7 @@ class JobPool(Pool):
     def _take_states(self, asked: list[str], states: dict[str, JobState], now: float) -> None:
         strays = (state for name, state in states.items() if name not in self._jobs)
         self._unwanted.update(s.id for s in strays if s.id and s.state in ("PENDING", "RUNNING"))
+        self._unwanted -= {state.id for state in states.values() if state.ended}
         for name in filter(self._jobs.__contains__, asked):
             job = self._jobs[name]
             if name not in states:
@@ -219,7 +222,7 @@ class JobPool(Pool):
         if self._cancelling is not None and self._cancelling[1].done():
             (ids, answer), self._cancelling = self._cancelling, None
             self._unwanted -= set(ids) - set(answer.result())
-            self._next_cancel = now + self._pace * bool(answer.result())
+            self._next_cancel = now + self._pace if answer.result() else -math.inf
         if self._unwanted and self._cancelling is None and now >= self._next_cancel:
             ids = list(self._unwanted)
             self._cancelling = ids, self._calls.submit(self._system.cancel, ids)
@@ -244,6 +247,7 @@ class JobPool(Pool):
             self._troubles.notice,
             late and f"a job runs but has not connected; see {log_path(self.folder, late[0])}",
             suspended and "a job is suspended",
+            self._unwanted and now < self._next_cancel + self._pace and "a job cannot be cancelled",
             ", ".join(sorted({job.state.reason for job in waiting} - {"", "None"})),
             capped and self.cap_notice,
         ]

@@ -20,6 +20,7 @@ from cidflow.core.files import read_note, write_note
 
 _HAS_JOBS = "has-jobs"
 _ACCEPTED = re.compile(r"(?m)^(?:Submitted batch job )?(\d+)(?:(?: on cluster |;)(\S+))?\s*$")
+_GONE = re.compile("Invalid job id|already complet")
 _OUTPUTS = re.compile(r"(?m)^#SBATCH\s+((?:-o|--output).*)")
 _CLUSTERS = re.compile(r"(?m)^#SBATCH(?:\s.*)?\s(?:-M\s*|--clusters?[=\s]+)[\"']?([\w.,-]+)")
 
@@ -83,7 +84,8 @@ class Slurm(batch.BatchSystem):
             try:
                 call("scancel", *_on(clusters), *(job.number for job in jobs))
             except CidflowError as error:
-                left += [] if re.search("Invalid job id|already complet", str(error)) else jobs
+                said = [line for line in str(error).splitlines() if "error" in line] or [str(error)]
+                left += [] if all(map(_GONE.search, said)) else jobs
         return left
 
     def leftovers(self) -> list[JobId]:

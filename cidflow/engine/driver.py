@@ -92,4 +92,4 @@ class Driver:
         finally:
             if last_step is not None:
                 last_step()
-            self._store.lease.release()
+            self._store.release()

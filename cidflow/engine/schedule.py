@@ -33,6 +33,8 @@ from cidflow.sweep.plan import Plan
 _BATCH_SITES = 2**25
 _FUNCTION_BATCH = 4  # A user's function may take any time, and a kill loses a batch.
 
+_CANNOT_REBUILD = "it cannot be made again. If the store is a copy, use `cidflow status --verify`"
+
 Observed = dict[float, dict[str, float] | None]
 """Snapshots to measure: the observables of each by time, or None if it has a result already."""
 
@@ -296,7 +298,11 @@ class Schedule(TaskQueue):
             run.slice_seconds = rules.slice_after_success(run.slice_seconds, self._slice_seconds)
             run.simulating = False
             self._queue_slice(run)
-        self._settle(run, len(measured), report.lost)
+        # A point that has its CID lacks only a further measurement, of which the user was told.
+        lost = {
+            t: why for t, why in report.lost.items() if not self._store.results.done[run.point(t)]
+        }
+        self._settle(run, len(measured) + len(report.lost) - len(lost), lost)
 
     def _on_batch(self, run: Run, observed: Observed, report: Report) -> None:
         results, label, lost = self._store.results, run.block.label, {}
@@ -314,7 +320,7 @@ class Schedule(TaskQueue):
             if run.block.source and rules.allows_rebuild(run.damaged[moment]):
                 run.to_simulate = sorted([*(run.to_simulate or ()), moment])
             else:
-                way = "run its sweep to rebuild it" if rebuildable else "it cannot be made again"
+                way = "run its sweep to rebuild it" if rebuildable else _CANNOT_REBUILD
                 lost[moment] = f"{problem}; {way}"
         self._settle(run, len(report.values), lost)
         self._queue_slice(run)

@@ -5,29 +5,35 @@ from collections.abc import Sequence
 from cidflow.core.axes import Axes
 from cidflow.core.jit import Array
 from cidflow.progress.tally import count
-from cidflow.store.keeping import as_kept, surplus
-from cidflow.store.points import block, let_go, points_in
+from cidflow.store.keeping import as_kept, by_sweep, former_last, letting_go, staying, surplus
+from cidflow.store.points import block, blocks_in, let_go, points_in
 from cidflow.store.writer import StoreWriter
 
 
 class Thinning:
     def __init__(self, store: StoreWriter, keep: str | None) -> None:
         self._store, self._keep = store, keep
-        self._swept: dict[str, Sequence[Axes]] = {}
+        self._former: dict[str, tuple[Axes, ...]] = {}
 
     def begin(self, label: str, blocks: Sequence[Axes]) -> Array | None:
         """Decide on the snapshots of the blocks that are swept. Returns all that are let go."""
-        self._swept[label] = blocks
-        self._decide(label)
-        model = self._store.manifest.models[label]
+        store, model = self._store, self._store.manifest.models[label]
+        done = store.results.done[block(store.manifest, label)]
+        if self._keep == "last":
+            self._former[label] = blocks_in(model.axes, former_last(model, done, blocks))
+        store.update(label, model := as_kept(store.root, label, model, done, blocks, self._keep))
         return let_go(model) if model.let_go else None
 
     def end(self) -> None:
         """A run that has gone further has a new last snapshot."""
+        store = self._store
+        for label, former in self._former.items():
+            model = store.manifest.models[label]
+            held = store.results.done[block(store.manifest, label)] & ~let_go(model)
+            going = points_in(model.axes, former) & ~staying(held, model.axes, "last")
+            store.update(label, letting_go(model, going, by_sweep("last")))
         if self._keep is not None:
-            for label in self._swept:
-                self._decide(label)
-            self._store.tidy()
+            store.tidy()
 
     def remarks(
         self, label: str, blocks: Sequence[Axes], variables: list[str], has_source: bool
@@ -49,9 +55,3 @@ class Thinning:
                     f"go; {way if model.rebuildable else 'a program cannot make them again'}"
                 )
         return remarks
-
-    def _decide(self, label: str) -> None:
-        store = self._store
-        done = store.results.done[block(store.manifest, label)]
-        given = store.manifest.models[label], done, self._swept[label], self._keep
-        store.update(label, as_kept(store.root, label, *given))

@@ -8,7 +8,7 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.store.keeping import staying
+from cidflow.store.keeping import as_kept, staying
 from cidflow.store.points import block, let_go, positions
 from cidflow.store.writer import extension_for, results_after
 from cidflow.sweep.measurements import Compression
@@ -47,13 +47,22 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
                 block(extension.after, part.label, part.axes),
                 extension.after.models[part.label],
             )
-            gone = let_go(stored)[np.ix_(*positions(stored.axes, part.axes))]
+            own, done = (
+                np.ix_(*positions(stored.axes, part.axes)),
+                table.done[block(extension.after, part.label)],
+            )
+            gone = let_go(stored)[own]
+            back = (
+                gone & ~let_go(as_kept(root, part.label, stored, done, [part.axes], plan.keep))[own]
+            )
             variables = [
                 n
                 for n, m in plan.variables.items()
                 if stored.fields and not m.objection(stored.fields)
             ]
-            missing[part.label] = ~table.done[index] | (gone & table.lacking(index, variables))
+            missing[part.label] = (
+                ~table.done[index] | back | (gone & table.lacking(index, variables))
+            )
     return [_forecast(part, missing[part.label], plan) for part in plan.parts]
 
 

@@ -15,6 +15,7 @@ from cidflow.core.text import natural_key
 from cidflow.measure.symbols import MAX_DIMENSIONS
 from cidflow.readers.frames import Frame, Lattice, Particles, Source, check_claim
 
+TIMES = ("time", "t", "step", "timestep", "iteration", "sweep")
 _MOST_FRAMES = 10**8
 
 
@@ -53,14 +54,14 @@ def frames_of(source: Source, labelled: Labelled) -> Iterator[Frame]:
     array, dims = labelled.array, labelled.dims
     if array.dtype.hasobject and array.dtype.kind != "T":
         raise InputError("the array holds Python objects, which are never loaded")
-    counted = (*STACK_DIMS, *labelled.counting, "t", "step")
+    counted = (*STACK_DIMS, *labelled.counting, *TIMES)
     counting = [axis for axis, dim in enumerate(dims) if dim.lower() in counted]
     counting = counting if len(counting) < array.ndim else []  # A series in time is a sequence.
     axes = [*counting, *(axis for axis in range(array.ndim) if axis not in counting)]
     shape = tuple(array.shape[axis] for axis in axes)
     named = array.ndim - len(counting) if counting else None
     lead, particles = leading_axes(source, shape, array.dtype, named)
-    timed = lead == 1 and counting and dims[axes[0]].lower() in ("time", "t", "step")
+    timed = lead == 1 and counting and dims[axes[0]].lower() in TIMES
     times = np.asarray(labelled.times) if timed and labelled.times is not None else np.empty(0)
     for index in np.ndindex(shape[:lead]):
         place = dict(zip(axes, index, strict=False))
@@ -106,6 +107,15 @@ def leading_axes(
             )
         if not named and 2 < ndim <= MAX_DIMENSIONS:
             source.warn(f"shape {shape} is taken as one lattice; for a stack, give --dimensions 2")
+    elif (
+        not (particles or named)
+        and ndim == 2 < len(shape)
+        and 8 < shape[-3] == shape[-2] > shape[-1]
+    ):
+        source.warn(
+            f"shape {shape} makes frames of {shape[-2:]}; if its last axis is colour or time, save "
+            "it as an image, or with that axis first"
+        )
     if not 1 <= ndim <= min(len(shape), MAX_DIMENSIONS):
         raise InputError(
             f"cannot make frames of {ndim} dimensions from shape {shape}; see --dimensions"

@@ -14,8 +14,8 @@ from cidflow.readers.formats.zarr import is_zarr
 
 Files = str | PathLike[str] | Iterable[str | PathLike[str]]
 
-_DECIMAL = re.compile(r"(\d+(?:\.\d+)?(?:[eE][-+]\d\d(?!\d))?)")
-_WHOLE = re.compile(r"(\d+(?:[eE]\+\d\d(?!\d))?)")
+_DECIMAL = re.compile(r"(\d+(?:\.\d+)?(?:[eE][-+]?\d\d?(?![\da-f]))?)")
+_WHOLE = re.compile(r"(\d+(?:[eE][-+]?\d\d?(?![\da-f]))?)")
 
 
 def list_files(files: Files) -> list[Path]:
@@ -36,7 +36,7 @@ def list_files(files: Files) -> list[Path]:
         paths += found
     if not paths:
         raise InputError("no files were given")
-    return sorted(dict.fromkeys(paths), key=lambda path: _key(path, _DECIMAL))
+    return _sorted(dict.fromkeys(paths), _DECIMAL)
 
 
 def in_order(
@@ -46,7 +46,7 @@ def in_order(
 
     The files' own times decide if they can. Else the way in which the numbers are written does.
     """
-    others = sorted(paths, key=lambda path: _key(path, _WHOLE))
+    others = _sorted(paths, _WHOLE)
     if others == paths:
         return paths
     times = dict.fromkeys(paths, math.nan)
@@ -60,15 +60,33 @@ def in_order(
     wholes, fractions = zip(*(number.partition(".")[::2] for number in varying), strict=True)
     if any(re.match(r"0\d", fraction) for fraction in fractions):
         return paths
-    if any(re.search(r"\d0$", fraction) for fraction in fractions):  # and yet of unequal lengths
+    counts = sorted({int(fraction) for fraction in fractions if fraction.isdecimal()})
+    even = len(counts) > 2 and len({b - a for a, b in itertools.pairwise(counts)}) == 1
+    round_ = all(count % 10 == 0 for count in counts)
+    if even or (round_ and counts[-1] >= 1000) or len(set(map(float, varying))) < len(varying):
         return others
-    if len(set(wholes)) == 1 and float(wholes[0]):
-        warn(
-            f"the numbers in names such as {paths[-1].name} are taken as decimals, for their order"
-        )
-    return paths
+    if (
+        round_
+        or (len(set(wholes)) == 1 and float(wholes[0]))
+        or any(c % 10 == 0 < c for c in counts)
+    ):
+        how = "two numbers" if round_ else "decimals"
+        warn(f"the numbers in names such as {paths[-1].name} are taken as {how}, for their order")
+    return others if round_ else paths
 
 
-def _key(path: Path, number: re.Pattern[str]) -> list[Any]:
-    pieces = number.split(str(path))
-    return [[float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(path)]
+def _sorted(paths: Iterable[Path], number: re.Pattern[str]) -> list[Path]:
+    """A hyphen is a minus sign where another name goes without it."""
+    pieces = {path: number.split(str(path)) for path in paths}
+    texts = {pair for some in pieces.values() for pair in enumerate(some[::2])}
+
+    def key(path: Path) -> list[Any]:
+        some: list[Any] = list(pieces[path])
+        for i in range(1, len(some), 2):
+            negative = some[i - 1].endswith("-") and (i // 2, some[i - 1][:-1]) in texts
+            some[i - 1 : i + 1] = (
+                (some[i - 1][:-1], -float(some[i])) if negative else (some[i - 1], float(some[i]))
+            )
+        return [some, str(path)]
+
+    return sorted(pieces, key=key)

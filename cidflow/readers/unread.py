@@ -9,6 +9,7 @@ _FIJI = "open it in Fiji, and save it as TIFF"
 _ASE = "convert it with: ase convert FILE out.extxyz"
 _PARAVIEW = "open it in ParaView, and save the data as CSV"
 _NUMPY = 'convert it in Python: numpy.save("out.npy", json.load(open("FILE")))'
+_FFMPEG = "convert it with: ffmpeg -i FILE -c:v ffv1 out.mkv"
 _UNPACK = "unpack it, and give the folder"
 
 
@@ -30,6 +31,12 @@ _BINARY = [
         (".cine",),
         "a Phantom CINE film",
         "export it from the camera's program as TIFF",
+    ),
+    (
+        rb"\0\0\x01[\xba\xb3]|\x30\x26\xb2\x75|FLV\x01",
+        (".mpg", ".wmv"),
+        "a movie of an older kind",
+        _FFMPEG,
     ),
     (rb".{128}DICM", (), "a DICOM file", _FIJI),
     (rb"SIMPLE  =", (), "a FITS file", _FIJI),

@@ -5,6 +5,7 @@ that cost too much, or drop too much, to be taken without knowing that the store
 """
 
 import contextlib
+import itertools
 import shutil
 from pathlib import Path
 
@@ -12,10 +13,11 @@ import numpy as np
 
 from cidflow.core.files import names_in
 from cidflow.core.jit import Array
-from cidflow.store import clearing, notes
+from cidflow.store import clearing
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.entries import Form, StoredModel
-from cidflow.store.holding import copy_mark
+from cidflow.store.extension import Request
+from cidflow.store.holding import Copy, copy_mark
 from cidflow.store.keeping import files_at
 from cidflow.store.layout import form_folder, ledger_file, run_name, source_folder
 from cidflow.store.legs import Leg, proposed
@@ -26,33 +28,52 @@ from cidflow.store.runs import RunFiles
 from cidflow.store.verification import damaged_runs
 
 
-def mend_copy(root: Path, manifest: Manifest) -> list[str]:
-    """Withdraw all that does not fit together. Returns what the user should know of that."""
-    if not copy_mark(root).exists():
+def mend_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
+    """Withdraw all that does not fit together. Returns what the user should know of that.
+
+    Only what the `request` names is touched, as nothing else would be made again.
+    """
+    if (copy := Copy.read(root)) is None:
         return []
-    labels, variables = notes.read_replaced(root)
-    clearing.drop(
-        root, manifest, manifest.models.keys() & labels, manifest.variables.keys() & variables
+    labels = [name for name in request.models if name in manifest.models.keys() - set(copy.mended)]
+    afresh = (
+        sorted(set(copy.replaced_models).intersection(labels)),
+        sorted(set(copy.replaced_variables) & request.variables.keys() & manifest.variables.keys()),
     )
+    clearing.drop(root, manifest, *afresh)
     table = ResultsTable(root, manifest)
     remarks = [
         f'this store was copied soon after "{name}" was replaced, and could mix its old values '
         "with its new ones; so it is begun afresh"
-        for name in (*labels, *variables)
+        for name in itertools.chain(*afresh)
     ]
-    for label, model in manifest.models.items():
+    for label in labels:
         # It could vouch for results that are older than it, so the files are read again.
-        ledger_file(source_folder(root, label)).unlink(missing_ok=True)
-        if not model.rebuildable and (runs := _wind_back(root, manifest, table, label)):
+        if (ledger := ledger_file(source_folder(root, label))).exists():
+            ledger.unlink()
+            remarks += [
+                f'this store was copied while it ran, so the files of "{label}" are read again; '
+                f"measure {name} again too"
+                for name in manifest.variables
+                if manifest.is_optional(name) and name not in request.variables
+            ]
+        if manifest.models[label].rebuildable:
+            continue
+        if runs := _wind_back(root, manifest, table, label):
             remarks.append(
                 f'this store was copied while it ran, and lacks parts of {runs:,} of the runs of "'
                 f"{label}\". Those go on from what it has, and so may differ from the original's"
             )
-    for damage in damaged_runs(root, manifest, table):
+    for damage in damaged_runs(root, manifest, table, labels):
         if damage.point is not None:
             table.forget(damage.point)
     table.flush()
-    copy_mark(root).unlink()
+    copy.mended = sorted({*copy.mended, *request.models})
+    copy.replaced_variables = sorted(set(copy.replaced_variables) - request.variables.keys())
+    if copy.replaced_variables or manifest.in_use().models.keys() - set(copy.mended):
+        copy.write(root)
+    else:
+        copy_mark(root).unlink()
     return remarks
 
 

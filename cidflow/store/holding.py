@@ -1,11 +1,31 @@
 """Taking a store's lease, and what the lease that was there before says of the store's past."""
 
+import json
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from cidflow.core import lease
 from cidflow.core.errors import Unreachable
-from cidflow.core.files import write_whole
+from cidflow.core.files import read_note, write_whole
+from cidflow.store import notes
 from cidflow.store.layout import driver_folder
+
+
+@dataclass
+class Copy:
+    """What is left to mend in a copy of a running store."""
+
+    mended: list[str] = field(default_factory=list)
+    """The labels that need nothing more."""
+    replaced_models: list[str] = field(default_factory=list)
+    replaced_variables: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, root: Path) -> "Copy | None":
+        return (note := read_note(copy_mark(root))) and cls(**note)
+
+    def write(self, root: Path) -> None:
+        write_whole(copy_mark(root), json.dumps(asdict(self)).encode(), durable=True)
 
 
 def take_lease(root: Path) -> lease.Lease:
@@ -17,7 +37,10 @@ def take_lease(root: Path) -> lease.Lease:
         raise Unreachable(f"cannot write to {root}: {error.strerror}") from None
     try:
         if copied:
-            write_whole(copy_mark(root), b"", durable=True)
+            earlier, (labels, names) = Copy.read(root) or Copy(), notes.read_replaced(root)
+            Copy([], earlier.replaced_models + labels, earlier.replaced_variables + names).write(
+                root
+            )
     except BaseException:
         held.release()
         raise
@@ -26,4 +49,4 @@ def take_lease(root: Path) -> lease.Lease:
 
 def copy_mark(root: Path) -> Path:
     """It is there from when a store is known to be a copy of a running one, until it is mended."""
-    return driver_folder(root) / "copied"
+    return driver_folder(root) / "copied.json"

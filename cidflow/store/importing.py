@@ -9,9 +9,10 @@ from cidflow.core.errors import InputError
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.extension import Request
 from cidflow.store.manifest import Manifest
-from cidflow.store.points import positions
+from cidflow.store.points import let_go, positions
+from cidflow.store.results import Point, ResultsTable
 from cidflow.store.runs import RunFiles
-from cidflow.store.writer import StoreWriter, extension_for
+from cidflow.store.writer import StoreWriter, extension_for, results_after
 
 
 @dataclass(frozen=True)
@@ -29,24 +30,40 @@ def import_run(root: Path, request: Request, snapshots: Iterable[Imported]) -> N
     ((label, model),), snapshots = request.models.items(), list(snapshots)
     axes = model.axes
 
-    def locate(manifest: Manifest) -> tuple[RunFiles, list[int]]:
-        stored = manifest.models[label]
+    def locate(table: ResultsTable, manifest: Manifest) -> tuple[RunFiles, list[tuple[int, Point]]]:
+        stored, row = manifest.models[label], list(manifest.models).index(label)
         files = RunFiles.of(root, label, stored, axes.controls[0], axes.seeds[0])
-        indices, chunks = positions(stored.axes, axes)[1], files.snapshots.chunks("grid")
-        for time, index, snapshot in zip(axes.times, indices, snapshots, strict=True):
-            with contextlib.suppress(DamagedChunk):
+        (control,), times, (seed,) = positions(manifest.axes, axes)
+        places = [
+            (i, (row, control, t, seed))
+            for i, t in zip(positions(stored.axes, axes)[1], times, strict=True)
+        ]
+        chunks = files.snapshots.chunks("grid")
+        for time, (index, point), snapshot in zip(axes.times, places, snapshots, strict=True):
+            try:
                 old, new = chunks.read(files.index(index)), snapshot.chunk.read_bytes()
-                if (chunks.decode(old) != chunks.decode(new)).any():
-                    raise InputError(
-                        f'{root}: "{label}" already has other data at {request.control.name} '
-                        f"{files.value:g}, seed {files.seed}, time {time:g}; give another seed"
-                    )
-        return files, indices
+                differs = (chunks.decode(old) != chunks.decode(new)).any()
+            except DamagedChunk:  # It may have been let go.
+                known = (
+                    table.values[name][point] == snapshot.values[name]
+                    for name in ("factors", "cid")
+                )
+                differs = table.done[point] and not all(known)
+            if differs:
+                raise InputError(
+                    f'{root}: "{label}" already has other data at {request.control.name} '
+                    f"{files.value:g}, seed {files.seed}, time {time:g}; give another seed"
+                )
+        return files, places
 
-    locate(extension_for(root, request).after)  # Refuse before a byte has changed.
+    extension = extension_for(root, request)
+    locate(results_after(root, extension), extension.after)  # Refuse before a byte has changed.
     with contextlib.closing(StoreWriter(root, request)) as store:
-        (files, indices), row = locate(store.manifest), list(store.manifest.models).index(label)
-        (control,), times, (seed,) = positions(store.manifest.axes, axes)
-        for index, time, snapshot in zip(indices, times, snapshots, strict=True):
-            files.snapshots.write(files.index(index), {("grid", 0): snapshot.chunk.read_bytes()})
-            store.results.record((row, control, time, seed), snapshot.values)
+        files, places = locate(store.results, store.manifest)
+        gone = let_go(store.manifest.models[label])
+        for (index, point), snapshot in zip(places, snapshots, strict=True):
+            if not gone[files.index(index)]:
+                files.snapshots.write(
+                    files.index(index), {("grid", 0): snapshot.chunk.read_bytes()}
+                )
+            store.results.record(point, snapshot.values)

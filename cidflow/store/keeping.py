@@ -54,39 +54,48 @@ def as_kept(
 ) -> StoredModel:
     """The model's entry once a sweep of these `blocks` has said what to `keep`, if it says.
 
-    That decides the points that are not done. Of the others, a sweep drops only a run's former
-    last snapshot. If it says so, it also takes back what another sweep's `keep` let go.
+    That decides the points that are not done. If it says so, it also takes back what another
+    sweep's `keep` let go.
     """
     if not (model.let_go or keep in ("last", "none")):
         return model
     asked = points_in(model.axes, blocks)
-    stay = staying(points_in(model.axes, model.requests), model.axes, keep or "all")
-    gone = let_go(model)
-    back = asked & stay & gone & ~done
+    stay = staying(asked | done, model.axes, keep or "all")
+    own = [b for why, some in model.let_go.items() if why.startswith(_BY_SWEEP) for b in some]
+    back = asked & stay & points_in(model.axes, own)
+    if keep is None or not model.rebuildable:
+        back &= ~done
     if not model.rebuildable:
         back &= ~_passed(root, label, model, back)
-    elif keep is not None:
-        own = [b for why, some in model.let_go.items() if why.startswith(_BY_SWEEP) for b in some]
-        back |= asked & stay & points_in(model.axes, own)
     if back.any():
         left = {why: points_in(model.axes, some) & ~back for why, some in model.let_go.items()}
         reasons = {why: blocks_in(model.axes, some) for why, some in left.items() if some.any()}
         model = dataclasses.replace(model, let_go=reasons)
-    going = asked & ~stay & ~done
-    if keep == "last":
-        others = done & ~gone & ~stay
-        replaced = (asked & stay & done & ~gone).any(axis=1) & (others.sum(axis=1) == 1)
-        going |= others & replaced[:, None]
-    return letting_go(model, going, f'{_BY_SWEEP}"{keep}"')
+    return letting_go(model, asked & ~stay & ~done, by_sweep(keep))
+
+
+def by_sweep(keep: str | None) -> str:
+    return f'{_BY_SWEEP}"{keep}"'
+
+
+def former_last(model: StoredModel, done: Array, blocks: Sequence[Axes]) -> Array:
+    """The snapshots that ``keep = "last"`` has kept, of the runs that these blocks take further."""
+    axes, times = model.axes, np.array(model.axes.times)[:, None]
+    thinned = points_in(axes, model.let_go.get(by_sweep("last"), ())) & done
+    since = np.where(thinned, times, np.inf).min(axis=1, keepdims=True, initial=np.inf)
+    further = (staying(points_in(axes, blocks) | done, axes, "last") & ~done).any(
+        axis=1, keepdims=True
+    )
+    return staying(done & ~let_go(model), axes, "last") & (times > since) & further
 
 
 def surplus(model: StoredModel, done: Array, blocks: Sequence[Axes], keep: str | None) -> int:
     """How many stored snapshots a sweep would not have kept, and yet leaves alone."""
     if keep not in ("last", "none"):
         return 0
-    stay = staying(points_in(model.axes, model.requests), model.axes, keep)
-    held = points_in(model.axes, blocks) & done & ~let_go(model) & ~stay
-    return int(held.sum(where=held.sum(axis=1, keepdims=True) > (keep == "last")))
+    asked = points_in(model.axes, blocks)
+    held = asked & done & ~let_go(model) & ~staying(asked | done, model.axes, keep)
+    return int((held & ~former_last(model, done, blocks) if keep == "last" else held).sum())
 
 
 def why_no_snapshots(model: StoredModel) -> str | None:

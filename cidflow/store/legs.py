@@ -91,6 +91,10 @@ class Legs:
             if name.endswith(PARTIAL) and int(name[1:].partition("-")[0]) <= leg.number:
                 shutil.rmtree(self.folder / name, ignore_errors=True)
 
+    def holds_snapshot(self, leg: Leg) -> bool:
+        """Whether its snapshot has yet to be moved into its place."""
+        return (self.folder / str(leg.number) / _SNAPSHOT).exists()
+
     def place_snapshot(self, leg: Leg) -> None:
         staged = self.folder / str(leg.number) / _SNAPSHOT
         for folder, _, names in os.walk(staged):

@@ -75,7 +75,9 @@ def read_replaced(root: Path) -> tuple[list[str], list[str]]:
 
 
 def write_replaced(root: Path, labels: Sequence[str], variables: Sequence[str]) -> None:
-    _set(driver_folder(root) / "replaced.json", (labels or variables) and [labels, variables])
+    """The note is emptied and never deleted, so that it is emptied in a backup too."""
+    if read_replaced(root) != (list(labels), list(variables)):
+        write_note(driver_folder(root) / "replaced.json", [labels, variables])
 
 
 def read_live(root: Place) -> dict[str, Any] | None:

@@ -56,7 +56,9 @@ class Removal:
             if label not in before.models:
                 raise InputError(f"{root}: {unknown('model', label, before.in_use().models)}")
             model, done = before.models[label], table.done[block(before, label)]
-            going = done if keep is None else done & ~staying(done, model.axes, keep)
+            going = (
+                done if keep is None else done & ~staying(done & ~let_go(model), model.axes, keep)
+            )
             if keep is None:
                 models[label], files = REMOVED, list(_files_in(model_folders(root, label)))
             else:

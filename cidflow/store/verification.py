@@ -1,7 +1,7 @@
 """Reading everything that a store vouches for, to find what is damaged."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from cidflow.core.lease import live_lease
 from cidflow.store.checkpoints import checkpoint_paths, is_intact
 from cidflow.store.chunks import DamagedChunk
 from cidflow.store.entries import StoredModel
-from cidflow.store.holding import take_lease
+from cidflow.store.holding import Copy, take_lease
 from cidflow.store.layout import damaged_metadata, driver_folder
 from cidflow.store.manifest import Manifest
 from cidflow.store.places import Place
@@ -55,26 +55,33 @@ def verify(root: Place) -> tuple[list[Damage], bool]:
     if manifest.shape != table.done.shape:
         return verify(root)
     damage = [Damage(error.path, error.problem) for error in table.damaged]
-    damage += damaged_runs(root, manifest, table)
+    damage += damaged_runs(root, manifest, table, manifest.models)
     if not isinstance(root, Path):
         return damage, not damage
     points = [item.point for item in damage if item.point is not None]
+    torn = {label: _torn(root, manifest, table, label) for label in manifest.models}
+    damage += [item for some in torn.values() for item in some]
+    labels = [label for label, some in torn.items() if some]
     metadata = [Damage(*found) for found in damaged_metadata(root, manifest)]
-    return metadata + damage, not points or _forget(root, points)
+    return metadata + damage, not (points or labels) or _forget(root, points, labels)
 
 
-def damaged_runs(root: Place, manifest: Manifest, table: ResultsTable) -> list[Damage]:
+def damaged_runs(
+    root: Place, manifest: Manifest, table: ResultsTable, labels: Container[str]
+) -> list[Damage]:
     with ThreadPoolExecutor(_THREADS) as threads:
-        found = threads.map(_check_run, _runs(root, manifest, table))
+        found = threads.map(_check_run, _runs(root, manifest, table, labels))
         return [damage for some in found for damage in some]
 
 
-def _runs(root: Place, manifest: Manifest, table: ResultsTable) -> Iterator[_Run]:
+def _runs(
+    root: Place, manifest: Manifest, table: ResultsTable, labels: Container[str]
+) -> Iterator[_Run]:
     """Each run that has results."""
     for row, (label, model) in enumerate(manifest.models.items()):
         done, axes, gone = table.done[block(manifest, label)], model.axes, let_go(model)
         controls, times, seeds = positions(manifest.axes, axes)
-        for c, s in np.argwhere(done.any(axis=1)).tolist():
+        for c, s in np.argwhere(done.any(axis=1)).tolist() if label in labels else ():
             indices = sorted(np.flatnonzero(done[c, :, s]).tolist(), key=axes.times.__getitem__)
             points = {t: (row, controls[c], times[t], seeds[s]) for t in indices}
             files = RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s])
@@ -124,7 +131,27 @@ def _check_legs(files: RunFiles) -> list[Damage]:
     return [Damage(path, "corrupt" if path.exists() else "missing", final=True) for path in paths]
 
 
-def _forget(root: Path, points: list[Point]) -> bool:
+def _torn(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> list[Damage]:
+    """The snapshots that a program has gone past, and of which nothing is left, as in a copy."""
+    model, damage = manifest.models[label], []
+    if model.rebuildable or not model.fields or live_lease(driver_folder(root)):
+        return []
+    axes, unmeasured = model.axes, ~table.done[block(manifest, label)] & ~let_go(model)
+    for c, s in np.argwhere(unmeasured.any(axis=1)).tolist():
+        files = RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s])
+        for leg in files.legs.readable():
+            t = axes.times.index(leg.stop) if leg.stop in set(leg.taken) & set(axes.times) else None
+            if (
+                t is not None
+                and unmeasured[c, t, s]
+                and not (leg.measured or files.legs.holds_snapshot(leg))
+            ):
+                path = files.snapshots.path(files.index(t), "grid")
+                damage += [Damage(path, "missing, so its run must go back")] * (not path.exists())
+    return damage
+
+
+def _forget(root: Path, points: list[Point], torn: list[str]) -> bool:
     if live_lease(driver_folder(root)):
         return False
     try:
@@ -132,10 +159,14 @@ def _forget(root: Path, points: list[Point]) -> bool:
     except (InputError, OSError):
         return False
     try:
-        table = ResultsTable(root, Manifest.read(root))
+        table = ResultsTable(root, manifest := Manifest.read(root))
         for point in points:
             table.forget(point)
         table.flush()
+        if torn:
+            copy = Copy.read(root) or Copy(list(manifest.models))
+            copy.mended = [label for label in copy.mended if label not in torn]
+            copy.write(root)
     finally:
         lease.release()
     return True

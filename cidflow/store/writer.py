@@ -1,10 +1,14 @@
 """A store as its one driver holds it: created or extended for a sweep, and leased."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 import time
 from pathlib import Path
+
+import numpy as np
 
 from cidflow.core import lease
 from cidflow.core.axes import Control, Runs
@@ -18,6 +22,7 @@ from cidflow.store.holding import take_lease
 from cidflow.store.layout import driver_folder, laying_out, model_folders, source_folder
 from cidflow.store.legs import has_legs_beyond_the_first
 from cidflow.store.manifest import Manifest
+from cidflow.store.points import block, let_go
 from cidflow.store.results import ResultsTable, read_variable
 
 _COPY_SECONDS = 3600.0  # A copy that was under way when something was replaced is over by then.
@@ -46,9 +51,24 @@ def extension_for(root: Path, request: Request) -> Extension:
     """What granting the request would do, if it can be granted. Nothing is written."""
     before = read_or_blank(root, request.control)
     try:
-        return extend(before, request, functools.partial(_is_blank, root, before))
+        extension = extend(before, request, functools.partial(_is_blank, root, before))
+        if not request.models:
+            _check_measurable(root, before, extension.dropped_variables)
     except InputError as error:
         raise InputError(f"{root}: {error}") from None
+    return extension
+
+
+def _check_measurable(root: Path, manifest: Manifest, names: tuple[str, ...]) -> None:
+    """With no model to run, values that are dropped can come back only from snapshots."""
+    for name, (label, model) in itertools.product(names, manifest.models.items()):
+        if model.let_go:
+            values = read_variable(root, name, manifest.shape)[0][block(manifest, label)]
+            if np.isfinite(values[let_go(model)]).any():
+                raise InputError(
+                    f'"{name}" has values of snapshots of "{label}" that were let go, and they '
+                    "could not be measured again; give the measurement a new name"
+                )
 
 
 def results_after(root: Path, extension: Extension) -> ResultsTable:
@@ -101,7 +121,7 @@ class StoreWriter:
             self._written, self.manifest = extension.before, extension.after
             if not self._written.models:
                 self._written.write(root)  # From here on, the folder is known as a store.
-            self.remarks = mend_copy(root, self._written)
+            self.remarks = mend_copy(root, self._written, request)
             self._finish_removals(self._written)
             # Before the manifest changes, so that no kill leaves old values under new rules.
             dropped = extension.dropped_models, extension.dropped_variables
@@ -165,15 +185,24 @@ class StoreWriter:
             self._lay_out()
         self.results.flush()
         if time.monotonic() - self._replaced_at > _COPY_SECONDS:
-            notes.write_replaced(self.root, (), ())
-            self._replaced_at = math.inf
+            self._forget_replaced()
 
     def close(self) -> None:
         try:
             if self.lease.held:
                 self.flush()
         finally:
-            self.lease.release()
+            self.release()
+
+    def release(self) -> None:
+        with contextlib.suppress(OSError):
+            if self._replaced_at < math.inf and self.lease.held:
+                self._forget_replaced()
+        self.lease.release()
+
+    def _forget_replaced(self) -> None:
+        notes.write_replaced(self.root, (), ())
+        self._replaced_at = math.inf
 
     def _lay_out(self) -> None:
         manifest = self.manifest

@@ -278,3 +278,88 @@ def test_the_output_says_how_a_file_was_read(command, text):
     assert json.loads(command("measure", path, "--json")[1])[0]["format"] == "lammps"
     caption = cidflow.plots.preview(path).get_supxlabel()
     assert caption.startswith("Read as lammps; 2 frames; x, y (not spin); [0, 8]")
+
+
+def test_numbered_species_beyond_the_first_rows(text):
+    table = pd.DataFrame(RNG.uniform(0, 8, (500, 2)), columns=["x", "y"]).assign(type=[1, 2] * 250)
+    (item,) = Series(text(table.to_csv(index=False)), {"species": True, "bins": 8})
+    assert item.frame.species.tolist() == ["1", "2"] * 250
+
+
+@pytest.mark.filterwarnings("ignore:.*(below a title|counts the rows)")
+@pytest.mark.parametrize("side", [32, 300])
+@pytest.mark.parametrize("index", [True, False])
+def test_labels_whose_numbers_are_in_the_data_too(text, side, index):
+    values = RNG.integers(0, 256, (side, side))
+    (item,) = Series(text(pd.DataFrame(values).to_csv(index=index)), {})
+    assert_array_equal(item.frame.values, values)
+
+
+BITS = (SPINS + 1) // 2
+
+
+@pytest.mark.filterwarnings("ignore:.*(below a title|counts the rows)")
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda n, frame: f"t = {n}\n" + lines(frame, gap=""),
+        lambda n, frame: "12 10\n" + lines(frame, gap=""),
+        lambda n, frame: lines(frame, gap="") + "-" * 10 + "\n",
+        lambda n, frame: f"{100 * n}\n" + lines(frame),
+        lambda n, frame: f"{frame}\n\n",
+        lambda n, frame: "".join(f"{row}\n" for row in frame.tolist()) + "\n",
+    ],
+)
+def test_what_programs_print_around_a_lattice(text, write):
+    path = text("".join(write(n, frame) for n, frame in enumerate(BITS)))
+    found = [item.frame.values.astype(int) for item in Series(path, {"dimensions": 2})]
+    assert_array_equal(found, BITS)
+
+
+def test_frames_of_one_dimension(grids, text):
+    flat = BITS.reshape(6, -1)
+    stamped = "".join(f"{10 * n} {''.join(map(str, row))}\n" for n, row in enumerate(flat))
+    with pytest.warns(UserWarning, match="first column"):
+        found = [item.frame.values.astype(int) for item in Series(text(stamped), {"dimensions": 1})]
+    assert_array_equal(found, flat)
+    listed = lines([(*site, spin) for site, spin in np.ndenumerate(flat)], gap=",")
+    assert_array_equal(grids(text("t,x,spin\n" + listed), dimensions=1), flat)
+
+
+@pytest.mark.filterwarnings("ignore:.*there is no header")
+@pytest.mark.parametrize("heading", ["# t = {}\n", "Time {}\n", "# step {}\n"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_frames_heading_is_no_header(text, heading, ndim):
+    content = "".join(heading.format(5 * n) + lines(f[:, :ndim]) for n, f in enumerate(POINTS))
+    items = list(Series(text(content), {"bins": 4}))
+    assert_array_equal([item.frame.positions for item in items], POINTS[..., :ndim])
+    assert [item.frame.time for item in items] == [0, 5, 10]
+
+
+@pytest.mark.filterwarnings("ignore:.*no header names")
+@pytest.mark.parametrize("row", ["{x} {y} {z} 0.5", "Ar {n} {x} {y} {z}"])
+def test_other_rows_of_xyz(text, row):
+    atoms = (row.format(n=n, x=x, y=y, z=z) for n, (x, y, z) in enumerate(POINTS[0], 1))
+    path = text("30\nsquare lattice = 4x5\n" + "\n".join(atoms) + "\n", "a.xyz")
+    assert_array_equal(positions(path), POINTS[:1])
+
+
+@pytest.mark.filterwarnings("ignore:.*for their order")
+@pytest.mark.parametrize(
+    "names",
+    [
+        "T2.0 T2.20 T2.269 T2.30",
+        "t0.125 t0.25 t0.50",
+        "t0.1 t0.15 t0.2 t0.25 t0.30",
+        "dt1e-3 dt5e-3 dt1e-2",
+        "t5e3 t2e4 t1e5",
+        "h-1.0 h-0.5 h0.0 h0.5",
+        "run-1 run-2 run-10",
+        "run0.500 run0.1000",
+        "run1.75 run1.100 run1.125",
+    ],
+)
+def test_names_in_their_order(tmp_path, names):
+    for name in names.split():
+        np.save(tmp_path / f"{name}.npy", SPINS[0])
+    assert [path.stem for path in Series(tmp_path, {}).paths] == names.split()

@@ -15,6 +15,8 @@ from cidflow import Job, Sweep
 from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
 from cidflow.models import Clg, Manna
+from cidflow.store.notes import read_failures
+from cidflow.store.removal import Removal
 from cidflow.store.verification import verify
 from tests.helpers import (
     assert_one_trajectory,
@@ -159,3 +161,43 @@ def test_a_copy_is_not_running_on_the_originals_lease(tmp_path):
         lease.write_text(json.dumps({**json.loads(lease.read_text()), "machine": "another"}))
         assert Job(copy).status().state == "incomplete"
         assert Path(store, "driver", lease.name).exists()
+
+
+def toy(times, *options):
+    return Sweep({"toy": toy_table(*options)}, control="noise", noise=[0.1], time=times)
+
+
+def spread(moment, target, wanted=lambda name: True):
+    for name in filter(wanted, moment):
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        (target / name).write_bytes(moment[name])
+    return target
+
+
+def test_only_a_sweep_that_can_run_them_again_takes_runs_back(tmp_path):
+    store = spread(history([toy([0, 1, 2])], tmp_path / "original")[-1], tmp_path / "copy")
+    (store / "snapshots/toy/grid/c.0.1.0.0.0").unlink()
+    drive(Sweep({"other": toy_table("nap=0")}, control="noise", noise=[0.2], time=[0]), store)
+    Removal.plan(store, ["toy"], "last").carry_out()
+    assert drive(toy([0, 1, 2]), store) == []
+    assert cidflow.open_results(store).done.sel(model="toy").sum() == 3
+
+
+def test_a_backup_that_was_brought_up_to_date_is_whole(tmp_path):
+    drive(toy([0, 1]), original := tmp_path / "original")
+    new = toy([0, 1, 2], "nap=0")
+    backup = spread(history([new], original, replace="toy")[0], tmp_path / "backup")
+    shutil.copytree(original, backup, dirs_exist_ok=True)
+    assert drive(new, backup) == []
+
+
+def test_verifying_finds_a_programs_copy_that_has_no_lease(tmp_path):
+    moments, store = history([toy([0, 1, 2, 3])], tmp_path / "original"), tmp_path / "copy"
+    spread(moments[2], store, lambda name: name.parts[0] not in ("driver", "sources"))
+    shutil.copytree(tmp_path / "original/sources", store / "sources")
+    drive(toy([0, 1, 2, 3]), store)
+    assert "--verify" in read_failures(store)[0].traceback
+    assert "must go back" in verify(store)[0][0].problem
+    with pytest.warns(UserWarning, match="copied while it ran"):
+        drive(toy([0, 1, 2, 3]), store)
+    assert_one_trajectory(store, "toy")

@@ -7,6 +7,8 @@ from cidflow import InputError, Job, Sweep
 from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
 from cidflow.models import Manna, RandOrg
+from cidflow.progress.forecast import forecast
+from cidflow.store.removal import Removal
 from cidflow.store.verification import verify
 from tests.helpers import drive, files_of, toy_table
 from tests.user_models import Walkers
@@ -167,3 +169,66 @@ def test_the_key(command, small_file, tmp_path):
         command("run", file, "--dry-run")[1] for file in (small_file, tmp_path / "none.toml")
     ]
     assert ["246 kB" in outputs[0], "82 kB" in outputs[1]] == [True, True]  # 60 and 20 blocks
+
+
+def noisy(time, **more):
+    return Sweep({"toy": toy_table()}, control="noise", noise=[0.1], time=time, **more)
+
+
+def test_last_spares_a_single_snapshot_that_was_kept_on_purpose(tmp_path):
+    drive(noisy([0, 5]), tmp_path / "program")
+    with pytest.warns(UserWarning, match="1 snapshot from before"):
+        drive(noisy([0, 5], keep="last"), tmp_path / "program")
+    assert len(grids(tmp_path / "program")) == 2
+
+    def manna(time, keep):
+        return Sweep(Manna(size=8), density=[0.9], time=time, keep=keep)
+
+    drive(manna([0, 5, 10], "last"), store := tmp_path / "fetched")
+    assert forecast(admit(manna([5], "all"), store, trial=False), store)[0].runs == 1
+    drive(manna([5], "all"), store)
+    with pytest.warns(UserWarning, match="1 snapshot from before"):
+        drive(manna([0, 5, 10], "last"), store)
+    assert len(grids(store)) == 2
+
+
+def test_a_sweep_that_was_too_long_is_cut_short(tmp_path):
+    Driver(admit(noisy([0, 1, 1000], keep="last"), tmp_path, trial=False), tmp_path).close()
+    drive(noisy([0, 1], keep="last"), tmp_path)
+    assert [path.name for path in grids(tmp_path)] == ["c.0.1.0.0.0"]
+
+
+def test_thinning_an_unfinished_extension_leaves_a_snapshot(tmp_path):
+    drive(noisy([0, 5], keep="last"), tmp_path)
+    driver = Driver(admit(noisy([0, 5, 6, 7], keep="last"), tmp_path, trial=False), tmp_path, 1e-9)
+    while driver.schedule.progress().snapshots_done < 3:
+        task = driver.schedule.next_task()
+        driver.schedule.on_report(task, task.function(task.order))
+    driver.close()
+    Removal.plan(tmp_path, [], "last").carry_out()
+    assert [path.name for path in grids(tmp_path)] == ["c.0.1.0.0.0"]
+
+
+def test_values_of_absent_snapshots_are_safe(tmp_path, client):
+    drive(noisy([0, 1, 2], estimators=["lz78"]), tmp_path)
+    Removal.plan(tmp_path, [], "last").carry_out()
+    with pytest.raises(InputError, match="could not be measured again"):
+        cidflow.remeasure(tmp_path, client, estimator="lz78", replace=True)
+    with pytest.warns(UserWarning, match="a program cannot make them again"):
+        drive(noisy([0, 1, 2, 3], estimators=["lz78", "context"]), tmp_path)
+    assert Job(tmp_path).status().state == "done"
+    assert cidflow.open_results(tmp_path).cid_lz78.count() == 4
+
+
+def test_an_import_knows_its_data_without_their_snapshot(tmp_path, client):
+    def take(share):
+        np.save(tmp_path / "a.npy", np.random.default_rng(0).random((16, 16)) < share)
+        options = {"model": "lab", "density": 0.5, "client": client, "progress": False}
+        cidflow.import_files(tmp_path / "a.npy", tmp_path / "out", **options)
+
+    take(0.5)
+    Removal.plan(tmp_path / "out", [], "none").carry_out()
+    take(0.5)
+    assert not grids(tmp_path / "out")
+    with pytest.raises(InputError, match="already has other data"):
+        take(0.1)

@@ -11,7 +11,7 @@ from cidflow.core.jit import Array
 from cidflow.readers.formats import sites
 from cidflow.readers.frames import Format, Lattice, Source
 from cidflow.readers.text.grids import Layout
-from cidflow.readers.text.headers import bare_header
+from cidflow.readers.text.headers import bare_header, columns_option
 
 _WIDEST_TABLE = 12
 _OBLONG = 16  # Rows that are so much longer than they are many are more likely frames.
@@ -23,11 +23,12 @@ def matches(source: Source) -> bool:
     rows, width = (header.rows, len(header.cells)) if header else ([], 0)
     narrow = len(rows) > 3 and width <= min(max(len(rows) / 3, 3), _WIDEST_TABLE)
     if header and narrow and len({cell for row in rows for cell in row}) > 8:
-        names = ",".join(header.cells[-2:])
-        table = "--format table" if width < 4 and not header.is_named else f"--columns {names}"
+        table = "--format table" if width < 4 and not header.is_named else columns_option(header)
+        listed = "; for a row a site, give --format sites" * (3 <= width <= 5)
         raise InputError(
             f"these {width} columns may be a table of particles or a narrow matrix. For particles, "
-            f"name x and y in a header or with an option, as in {table}; or give --format matrix"
+            f"name x and y in a header or with an option, as in {table}{listed}; or give --format "
+            "matrix"
         )
     return True
 
@@ -68,7 +69,14 @@ def _is_gap(line: object) -> bool:
 def _frame_sizes(source: Source, blocks: list[int], width: int) -> list[int]:
     """The rows of each frame, from those of each block."""
     *whole, last = blocks
-    if not whole or max(blocks) == 1 or sum(blocks) == width:  # The gaps are only spacing.
+    if not whole or max(blocks) == 1:  # The gaps are only spacing.
+        return [sum(blocks)]
+    if sum(blocks) == width and not (source.options.dimensions and len(set(blocks)) == 1):
+        if len(set(blocks)) == 1:
+            source.warn(
+                f"its {len(blocks)} blocks of rows make one square lattice; for a frame each, give "
+                "--dimensions 2"
+            )
         return [sum(blocks)]
     if len(set(whole)) == 1 and last < whole[0] and (len(whole) > 1 or whole[0] == width):
         source.cut_short(len(whole))

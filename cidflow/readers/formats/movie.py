@@ -16,6 +16,7 @@ from cidflow.readers.streams import library
 _START = re.compile(
     rb".{4}(ftyp(?!hei|mif1|avi[fs])|moov|mdat|wide)|RIFF.{4}AVI |\x1a\x45\xdf\xa3", re.DOTALL
 )
+_SEGMENT = re.compile(rb"\x18\x53\x80\x67\x01(.{7})", re.DOTALL)
 _CONTAINERS = "mov,avi,matroska"  # Others, such as playlists, could make FFmpeg open more files.
 
 
@@ -63,6 +64,10 @@ def _decoded(source: Source, container: Any, stream: Any) -> Iterator[Any]:
     short = int.from_bytes(source.start[4:8], "little") > source.path.stat().st_size
     if packets < stream.frames and (short or container.format.name != "avi"):
         raise EOFError
+    if segment := _SEGMENT.search(source.start[:64]):  # Matroska notes only its length.
+        end = segment.end() + int.from_bytes(segment[1])
+        if source.path.stat().st_size < end < 2**55:
+            raise EOFError
 
 
 def _values(source: Source, frame: Any) -> tuple[Array, str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from cidflow.readers.arrays import Labelled, choose, frames_of
+from cidflow.readers.arrays import TIMES, Labelled, choose, frames_of
 from cidflow.readers.formats import hdf5
 from cidflow.readers.frames import Format, Frame, Source
 from cidflow.readers.streams import library
@@ -47,9 +47,7 @@ def read(source: Source) -> Iterator[Frame]:
             controls = [
                 n for n in dims if n in coordinates and array[n].attrs.get("role") == "control"
             ]
-            times = next(
-                (array[n] for n in dims if n.lower() in ("time", "t") and n in coordinates), None
-            )
+            times = next((array[n] for n in dims if n.lower() in TIMES and n in coordinates), None)
             yield from frames_of(source, Labelled(array.variable, dims, controls, times))
 
 

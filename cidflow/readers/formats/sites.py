@@ -91,7 +91,11 @@ def lattices(
         taken = [*header.axes, *([] if header.frame is None else [header.frame]), state]
         source.reading.format = "sites"
         source.describe([header.cells[column] for column in taken], header.cells)
-        yield Lattice(grid.reshape([n for n in shape if n > 1] or 1), time=time)
+        grid = grid.reshape([n for n in shape if n > 1] or 1)
+        if source.options.dimensions == 1 and grid.ndim == 2:  # The first index counts frames.
+            yield from map(Lattice, grid)
+        else:
+            yield Lattice(grid, time=time)
     return True
 
 

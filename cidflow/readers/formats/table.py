@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from cidflow.core.errors import InputError
 from cidflow.readers.formats import sites
 from cidflow.readers.frames import Format, Frame, Particles, Source, find_columns
-from cidflow.readers.text.cells import is_number
 from cidflow.readers.text.headers import (
     Header,
     bare_header,
+    columns_option,
     find_header,
     looks_like_sites,
     with_axes,
@@ -28,6 +28,9 @@ def matches(source: Source) -> bool:
 
 def read(source: Source) -> Iterator[Frame]:
     options = source.options
+    if options.columns and options.columns[2:] and options.columns[2].lower() in ("spin", "state"):
+        yield from sites.read(source)
+        return
     if (header := find_header(source)) is None:
         bare = bare_header(source)
         if bare and looks_like_sites(bare) and not (options.values or options.columns):
@@ -58,10 +61,7 @@ def _unnamed(source: Source, header: Header | None) -> Header:
         raise InputError("found no header that names x and y, and no rows of numbers")
     if source.options.columns:
         return with_axes(source, header, find_columns(source.options.columns, header.cells))
-    numeric = [
-        name for name, cell in zip(header.cells, header.rows[0], strict=False) if is_number(cell)
-    ]
-    example = f"say which they are, as in --columns {','.join(numeric[-2:])}"
+    example = f"say which they are, as in {columns_option(header)}"
     if header.is_named:
         raise InputError(f"the header ({', '.join(header.cells)}) does not name x and y; {example}")
     if len(header.cells) > 3:

@@ -131,6 +131,12 @@ class _Stack:
                     f"its {len(pixels)} planes are marked as colours, and so make one frame"
                 )
             pixels = np.moveaxis(pixels, 0, -1)
+        if kind == "SEPARATED" and pixels.shape[2:] == (4,) and source.options.channel is None:
+            light = 1 - pixels / (most := np.iinfo(pixels.dtype).max)  # CMYK
+            pixels, kind = (
+                np.rint(most * light[..., :3] * light[..., 3:]).astype(pixels.dtype),
+                "RGB",
+            )
         coloured = kind in ("RGB", "YCBCR") and pixels.shape[-1] <= 4
         if channels > 1 and pixels.ndim == 2:
             values, what = pixels, f"channel {source.options.channel}"

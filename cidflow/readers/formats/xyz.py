@@ -24,7 +24,7 @@ from cidflow.readers.text.trajectories import (
     read_trajectory,
 )
 
-_EXTENDED = re.compile(r"(lattice|properties)\s*=", re.IGNORECASE)
+_EXTENDED = re.compile(r"""lattice\s*=\s*["'[{]|properties\s*=\s*"?\w+:""", re.IGNORECASE)
 _BRACKETS = re.compile(r"(lattice\s*=\s*)\"?\[\s*\[(.*?)\]\s*\]\"?", re.IGNORECASE)
 _CENTRED = re.compile(
     r"\b(?:cell\s*[:=]\s*|boxLengths=|sim_box=(\w+),)([-+.\deE]+(?:,[-+.\deE]+)+)"
@@ -117,13 +117,19 @@ def _guessed(source: Source, cells: list[str]) -> Named:
         return {"species": [0]}
     if len(cells) == 3 and ("." in cells[0] or not is_number(cells[0])):
         return {"pos": [0, 1, 2]} if is_number(cells[0]) else {"species": [0], "pos": [1, 2]}
-    if len(cells) < 5 or not is_number(cells[0]):
+    seconds = "".join(word for line in source.head[2:5] for word in line.split()[1:2])
+    numbered = len(cells) > 4 and not is_number(cells[0]) and seconds in ("012", "123")
+    bare = len(cells) > 3 and is_number(cells[0]) and "." in cells[0]
+    if not (bare or numbered or (len(cells) > 4 and is_number(cells[0]))):
         return {"species": [0], "pos": [1, 2, 3]}
     typed = cells[0].isdecimal() and (cells[1].isdecimal() or not is_number(cells[1]))  # id, type
-    start = 2 if typed and "." in "".join(cells[2:5]) else 0 if "." in cells[0] else 1
+    start = 2 if (typed or numbered) and "." in "".join(cells[2:5]) else 0 if bare else 1
     numbers = ",".join(str(start + n) for n in (1, 2, 3))
     source.warn(f"no header names its columns, and x, y, z are taken as with --columns {numbers}")
-    return {"species": [start - 1 if start else 3], "pos": [start, start + 1, start + 2]}
+    return {
+        "species": [0 if numbered else start - 1 if start else 3],
+        "pos": [start, start + 1, start + 2],
+    }
 
 
 def _columns(source: Source, named: Named, cells: int) -> Columns:

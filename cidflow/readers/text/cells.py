@@ -17,6 +17,10 @@ from cidflow.core.jit import Array
 DELIMITERS = ("\t", ";", "|", ",", " ")
 SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV\b|#+(?=[\t;,]))")
 
+_HEADING = re.compile(
+    r"\s*(?:(?:timestep|time|step|frame|sweep|iteration)[ =:]+|t *[=:] *)[\d.]+(?:e[-+]?\d+)?\s*",
+    re.IGNORECASE,
+)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _ONLY_NUMBERS = re.compile(r"[-+\s\d.*eEdDqQ]*")
 _EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[-+]?\d)")
@@ -38,6 +42,11 @@ def split(line: str, delimiter: str) -> list[str]:
         if line[0] == "-" or " " in line.rstrip():  # A minus sign can fill a field of fixed width.
             line = _RUN_TOGETHER.sub(" -", _WIDE_EXPONENT.sub(r"\1e\2", line))
     return line.split()
+
+
+def is_heading(line: str) -> bool:
+    """Such as "t = 10", above a frame."""
+    return len(line) < 80 and bool(_HEADING.fullmatch(line))
 
 
 def trimmed(cells: list[str]) -> list[str]:

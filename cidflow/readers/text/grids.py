@@ -1,5 +1,6 @@
 """The rows of a lattice in text: how they are written, and which lines are rows at all."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -14,21 +15,28 @@ from cidflow.readers.text.cells import (
     DELIMITERS,
     SPREADSHEET_ERROR,
     Numbers,
+    is_heading,
     is_number,
     is_whole,
     split,
+    to_number,
     trimmed,
 )
 from cidflow.readers.text.lines import Line, Lines, check_decoded
 
 _R_LABELS = re.compile(r"\[(\d+,?|,\d+)\]")  # as R prints a matrix or a vector
+_BRACKETS = re.compile(r"\A\s*\[+(?=[-+\d\s])|\]+,?(?=\s*\Z)")  # as Python prints a row
+_STAMPED = re.compile(r"[\d.]+\s+[0-3]{12,}")
+_RULE = re.compile(r"([-=*_])\1{2,}")
 _NUMERIC_START = re.compile(r"\s*[-+.]?\d")
 
 
 def body_of(lines: list[str]) -> list[str]:
     """Those that are neither blank nor comments."""
-    lines = [_R_LABELS.sub("", line).rstrip("\n") for line in lines]
-    return [line for line in lines if line.strip() and not _is_comment(line)]
+    lines = [_bare(line).rstrip("\n") for line in lines]
+    body = [line for line in lines if line.strip() and not (_is_comment(line) or is_heading(line))]
+    sized = body[2:] and _is_size_of(body[0], body[1].strip())
+    return [line for line in body if line != body[0]] if sized else body
 
 
 def delimiter_of(lines: list[str]) -> str:
@@ -69,6 +77,10 @@ class Layout:
     """The lines above that, which may come again before each frame."""
     labelled: bool = False
     """Whether a row starts with a cell that is no site."""
+    stamped: bool = False
+    """Whether a row is a time, and then a word whose characters are the sites."""
+    counted: bool = False
+    """Whether a lone number stands above each frame."""
 
     @classmethod
     def of(cls, source: Source) -> "Layout":
@@ -77,8 +89,16 @@ class Layout:
         delimiter, texts = delimiter_of(body), [line.strip() for line in body]
         if not delimiter and (len(set(map(len, texts))) > 1 or are_decimals(texts)):
             delimiter = ";" if is_number(texts[-1]) else ""
-        layout = cls(source, delimiter, False, 0)
+        stamped = (
+            all(map(_STAMPED.fullmatch, texts)) and len({len(t.split()[1]) for t in texts}) == 1
+        )
+        if stamped:
+            source.warn("the first column counts the rows, and is left out")
+        layout = cls(source, delimiter := "" if stamped else delimiter, False, 0, stamped=stamped)
         rows = {n: layout.cells(line) for n, line in enumerate(source.head, 1) if body_of([line])}
+        if len(rows) > len(body):  # The first is the size.
+            layout.header = (source.head[min(rows) - 1].strip(),)
+            del rows[min(rows)]
         rows = {number: cells for number, cells in rows.items() if cells}
         if not rows:
             raise InputError("the file holds no data")
@@ -86,11 +106,16 @@ class Layout:
         layout.numeric = bool(delimiter) and any(map(_is_numeric, tail))
         if layout.numeric:
             rows = layout._below_titles(rows)
+        elif not delimiter:  # A rule between frames is of a character that no row has.
+            mixed = set("".join(text for text in texts if len(set(text)) > 1))
+            rules = {text for text in texts if mixed and _RULE.fullmatch(text)}
+            layout.header += tuple(rule for rule in rules if rule[0] not in mixed)
+            rows = {n: cells for n, cells in rows.items() if "".join(cells) not in layout.header}
         layout.width = len(next(iter(rows.values())))
         return layout
 
     def cells(self, line: str) -> list[str]:
-        line = _R_LABELS.sub("", line) if "[" in line else line
+        line = line.split()[-1] if self.stamped and line.strip() else _bare(line)
         return trimmed(split(line, self.delimiter)) if self.delimiter else list(line.strip())
 
     def lines(self) -> Iterator[Line | None]:
@@ -112,7 +137,11 @@ class Layout:
         top, below = rows[numbers[0]], [rows[number] for number in numbers[1:]]
         top_is_index = top == ["", *map(str, range(len(top) - 1))]
         sides = below and len(top) < min(4, len(below[0])) and str(len(below[0])) in top
-        if top_is_index or sides or _counts(top, [row[1:] for row in below if row != top]):
+        top_is_index |= top == ["", *map(str, range(1, len(top)))] or _is_gnuplot_axis(top, below)
+        self.counted = len(top) == 1 and len(below) > 2 and len(below[0]) == len(below[1]) > 3
+        if self.counted:
+            numbers = [number for number in numbers if len(rows[number]) > 1]
+        elif top_is_index or sides or _counts(top, [row[1:] for row in below if row != top]):
             numbers.pop(0)
         if not numbers:
             raise InputError("the file holds no data")
@@ -129,16 +158,21 @@ class Layout:
             elif len(block) > 1:
                 break
         index, rest = [row[0] for row in block], [row[1:] for row in block]
-        if len(block[0]) > 1 and (_counts(index, rest) or _are_times(index, rest)):
+        if len(block[0]) > 1 and (
+            (top_is_index and len(top) == len(block[0]))
+            or _counts(index, [list(column) for column in zip(*rest, strict=False)])
+            or _are_times(index, rest)
+        ):
             self.source.warn("the first column counts the rows, and is left out")
             self.labelled = True
         return {number: rows[number] for number in numbers}
 
     def _is_row(self, line: str) -> bool:
         if self.numeric and _NUMERIC_START.match(line):
-            return not (self.header and line.strip() in self.header)
+            lone = self.counted and is_number(line.strip())
+            return not (lone or (self.header and line.strip() in self.header))
         cells = self.cells(line)
-        if not cells or line.strip() in self.header:
+        if not cells or line.strip() in self.header or is_heading(line):
             return False
         if _is_comment(line):
             if not self.numeric:  # A lattice may be drawn with # and letters.
@@ -188,6 +222,39 @@ class Layout:
         return values
 
 
+def _bare(line: str) -> str:
+    if "[" not in line:
+        return line
+    line = _R_LABELS.sub("", line)
+    return _BRACKETS.sub("", line) if re.match(r"\s*\[+[-+\s]*\d", line) else line
+
+
+def _is_size_of(line: str, row: str) -> bool:
+    """As "16 16" is, above rows of 16 characters."""
+    sides = line.split()
+    return (
+        len(row) > 3
+        and len(row.split()) == 1 < len(sides) < 4
+        and str(len(row)) in sides
+        and all(map(str.isdecimal, sides))
+    )
+
+
+def _is_gnuplot_axis(top: list[str], below: list[list[str]]) -> bool:
+    """A nonuniform matrix starts with the number of its columns, and then their coordinates."""
+    return (
+        len(top) > 8
+        and top[0] == str(len(top) - 1)
+        and _rises(top[1:])
+        and not any(_rises(row[1:]) for row in below[:1])
+    )
+
+
+def _rises(cells: list[str]) -> bool:
+    values = [to_number(cell) for cell in cells]
+    return all(a is not None and b is not None and a < b for a, b in itertools.pairwise(values))
+
+
 def _is_symbol(cell: str) -> bool:
     return len(cell) == 1 or is_number(cell) or cell.lower() in ("true", "false")
 
@@ -209,11 +276,11 @@ def _is_comment(line: str) -> bool:
 
 
 def _counts(cells: list[str], others: list[list[str]]) -> bool:
-    """Whether the cells count up from 0 or 1, to a number that the data do not have."""
+    """Whether the cells count up from 0 or 1, in a way that the `others` beside them do not."""
     counting = any(cells == list(map(str, range(n, n + len(cells)))) for n in (0, 1))
-    return (
-        counting and len(cells) > 3 and bool(others) and not any(cells[-1] in row for row in others)
-    )
+    if not (counting and len(cells) > 3 and others):
+        return False
+    return not any(cells[-1] in row for row in others) or (len(cells) > 7 and not _rises(others[0]))
 
 
 def _are_times(cells: list[str], others: list[list[str]]) -> bool:

@@ -1,17 +1,19 @@
 """A table's header: which line it is, and what its columns mean."""
 
+import dataclasses
 import itertools
 import re
 from dataclasses import dataclass, field
 
 from cidflow.core.errors import InputError
 from cidflow.readers.frames import Source, find_columns
-from cidflow.readers.text.cells import DELIMITERS, is_number, is_whole, split, trimmed
+from cidflow.readers.text.cells import DELIMITERS, is_heading, is_number, is_whole, split, trimmed
 
 # The names that a coordinate may have, best first, in lower case and without separators.
 _COORDINATES = (
     *("{}", "position{}", "pos{}", "{}position", "{}pos", "{}m", "locationcenter{}"),
     *("areashapecenter{}", "center{}", "centre{}", "centroid{}", "{}centroid", "{}coord"),
+    "{}u",
 )
 # These count from the slowest axis, so the last is x: scikit-image, napari, and site lists.
 _NUMBERED = (
@@ -25,6 +27,7 @@ _FRAMES = (
 )
 _SPECIES = ("species", "type", "element")
 _UNIT = re.compile(r"\s*[(\[/].*|[\s_](px|pix|pixels?|[mnuµμ\ufffd]m|microns?|s|ms)$")
+_INTRODUCTION = re.compile(r"\A#*(\s*(columns|fields)\s*[:=])?", re.IGNORECASE)
 _LONGEST_LINE = 10**5
 
 BLOCKS, NONE = "blocks", "none"
@@ -69,12 +72,15 @@ def find_header(source: Source) -> Header | None:
             break
         for delimiter in DELIMITERS if len(line) < _LONGEST_LINE else ():
             text = re.sub(r"\s+[(\[][^)\]]*[)\]]", "", line) if delimiter == " " else line
-            cells = split(text.lstrip("#"), delimiter)
+            cells = split(_INTRODUCTION.sub("", text), delimiter)
             if axes := _axes(cells, source.options.columns):
                 # TrackMate repeats its header in other words, in the same columns.
                 if not (found and len(found.cells) == len(cells) and found.delimiter == delimiter):
                     found = Header(number, delimiter, cells, axes)
                 break
+    if found and found.delimiter == " " and not _first_rows(source, found):  # "# x y" above "1,2"
+        others = (dataclasses.replace(found, delimiter=other) for other in DELIMITERS)
+        found = next((other for other in others if _first_rows(source, other)), found)
     return found and _completed(source, found)
 
 
@@ -85,7 +91,8 @@ def bare_header(source: Source) -> Header | None:
         for delimiter in DELIMITERS if len(line) < _LONGEST_LINE and line[0] != "#" else ():
             cells = trimmed(split(line, delimiter))
             if len(cells) > 1 and 2 * sum(map(is_number, cells)) > len(cells):
-                names = trimmed(split(above.lstrip("#"), delimiter))
+                above = _INTRODUCTION.sub("", above)
+                names = [] if is_heading(above) else trimmed(split(above, delimiter))
                 if cells == list(map(str, range(len(cells)))) and not above and delimiter != " ":
                     number += 1  # as pandas names them
                 names = names if len(names) == len(cells) else _numbered(len(cells))
@@ -99,6 +106,15 @@ def bare_header(source: Source) -> Header | None:
 def with_axes(source: Source, header: Header, axes: list[int]) -> Header:
     header.axes = axes
     return _completed(source, header)
+
+
+def columns_option(header: Header) -> str:
+    """An example, with the columns that have fractions if those can be the coordinates."""
+    columns = list(zip(header.cells, *header.rows[:20], strict=False))
+    numeric = [(name, cells) for name, *cells in columns if all(map(is_number, cells))]
+    names = [name for name, cells in numeric if not all(map(is_whole, cells))]
+    names = names or [name for name, _ in numeric]
+    return f"--columns {','.join(names) if len(names) in (2, 3) else 'X,Y or X,Y,Z'}"
 
 
 def looks_like_sites(header: Header) -> bool:
@@ -138,8 +154,10 @@ def _completed(source: Source, header: Header) -> Header:
         header.cells, header.axes = ["", *header.cells], [axis + 1 for axis in header.axes]
         header.rows, width = _first_rows(source, header), width + 1
     names = [simple(cell) if i not in header.axes else "" for i, cell in enumerate(header.cells)]
-    if "T" in header.cells and header.cells[header.axes[0]] == "x":  # a temperature
-        names[header.cells.index("T")] = ""
+    if "T" in header.cells and header.cells[header.axes[0]] == "x":  # It may be a temperature.
+        cells = [row[i] for row in header.rows if (i := header.cells.index("T")) < len(row)]
+        if not (all(map(is_whole, cells)) and 2 * len(set(cells)) <= len(cells)):
+            names[header.cells.index("T")] = ""
     header.frame, header.species = (
         next((names.index(name) for name in accepted if name in names), None)
         for accepted in (_FRAMES, _SPECIES)
@@ -173,7 +191,8 @@ def _has_row_names(source: Source, header: Header) -> bool:
 
 def _first_rows(source: Source, header: Header) -> list[list[str]]:
     lines = [line for line in source.head[header.line :] if not line.lstrip().startswith("#")]
-    return list(filter(header.is_data, (split(line, header.delimiter) for line in lines)))
+    rows = (split(line, header.delimiter) for line in lines if not is_heading(line))
+    return list(filter(header.is_data, rows))
 
 
 def _numbered(count: int) -> list[str]:

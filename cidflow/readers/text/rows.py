@@ -15,7 +15,7 @@ import numpy as np
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.readers.frames import Source
-from cidflow.readers.text.cells import SPREADSHEET_ERROR, Numbers, is_number, split
+from cidflow.readers.text.cells import SPREADSHEET_ERROR, Numbers, is_heading, is_number, split
 from cidflow.readers.text.headers import Header
 from cidflow.readers.text.lines import HEAD_LINES, Lines, plain
 
@@ -78,7 +78,7 @@ class Rows:
                 sep=r"\s+" if delimiter == " " else delimiter,
                 header=None,
                 usecols=[*self._numeric, *self._textual],
-                dtype=dict.fromkeys(self._numeric, "f8") | dict.fromkeys(self._textual, "category"),
+                dtype=dict.fromkeys(self._numeric, "f8") | dict.fromkeys(self._textual, object),
                 skiprows=list(odd) or None,
                 decimal="," if numbers.comma else ".",
                 na_filter=False,
@@ -153,7 +153,7 @@ class Rows:
         """Whether it is meant as data, be it sound or not."""
         header = self._header
         cells = split(line, header.delimiter) if cells is None else cells
-        if not any(cells) or self._is_header(cells) or _is_summary(cells):
+        if not any(cells) or self._is_header(cells) or _is_summary(cells) or is_heading(line):
             return False
         if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
             # A colour or a label may start so too; but not where other rows start with a number.
@@ -169,7 +169,8 @@ class Rows:
         elif self._is_full(split(line.lstrip().lstrip("#"), self._header.delimiter)):
             warn("the rows that start with # are taken as comments, and left out")
         else:
-            if rows and any(cells) and not (cells[0].startswith("#") or self._is_header(cells)):
+            said = line.lstrip().startswith("#") or is_heading(line) or self._is_header(cells)
+            if rows and any(cells) and not said:
                 warn(f"line {number} holds no number, and is left out")
             earlier = self.gaps.pop().text if self.gaps and self.gaps[-1].rows == rows else ""
             self.gaps.append(Gap(rows, earlier + (line if any(cells) else "")))
