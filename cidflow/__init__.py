@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from cidflow.api.importing import import_files
     from cidflow.api.measuring import measure_files
     from cidflow.api.quantize import quantize
+    from cidflow.api.running import run
     from cidflow.clusters.client import cluster
     from cidflow.engine.remeasuring import remeasure
-    from cidflow.engine.running import run
     from cidflow.measure.lz77 import factorize
     from cidflow.measure.scans import flatten
     from cidflow.service.job import Job
@@ -68,7 +68,7 @@ _HOMES = {
     "open_snapshots": "store.reader",
     "quantize": "api.quantize",
     "remeasure": "engine.remeasuring",
-    "run": "engine.running",
+    "run": "api.running",
 }
 
 

@@ -16,8 +16,9 @@ import xarray as xr
 
 import cidflow
 from cidflow.engine.admission import admit
-from cidflow.engine.driver import Driver
 from cidflow.models.protocol import Dynamics
+from cidflow.steering.course import driver_for
+from cidflow.steering.goal import Goal
 
 PROJECT = Path(__file__).parents[1]
 os.environ["PYTHONPATH"] = str(PROJECT)  # so that subprocesses can import the tests' models
@@ -34,15 +35,17 @@ def advance(model, state, until, budget=2**20):
     return dynamics.snapshot(state)
 
 
-def drive(sweep, root, slice_seconds=60.0, *, trial=False, **changes):
+def drive(sweep, root, slice_seconds=60.0, *, trial=False, precision=None, budget=None, **changes):
     """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
     plan = admit(sweep, Path(root), trial=trial, **changes)
-    driver, tasks = Driver(plan, Path(root), slice_seconds), []
+    driver, tasks = driver_for(plan, Path(root), slice_seconds, Goal.of(precision, budget)), []
     try:
         while not driver.schedule.finished:
             if task := driver.schedule.next_task():
                 tasks.append(task)
                 driver.schedule.on_report(task, task.function(task.order))
+            if driver.schedule.finished:
+                driver.go_on()
     finally:
         driver.close()
     return tasks

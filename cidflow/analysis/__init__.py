@@ -5,6 +5,7 @@ from cidflow.analysis.exporting import export
 from cidflow.analysis.lengths import correlation_length
 from cidflow.analysis.limits import effective_rate, extrapolate
 from cidflow.analysis.phases import phase_diagram
+from cidflow.analysis.selection import hold_last
 from cidflow.analysis.sizes import scaling
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
 from cidflow.analysis.spatial import local_cid, relative_cid
@@ -17,6 +18,7 @@ __all__ = [
     "effective_rate",
     "export",
     "extrapolate",
+    "hold_last",
     "local_cid",
     "number_variance",
     "ordering_gap",

@@ -8,8 +8,11 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from cidflow.core.axes import STACK_DIMS, USUAL_CONTROLS
+from cidflow.core.axes import STACK_DIMS, STOPPED, USUAL_CONTROLS
 from cidflow.core.errors import InputError, unknown
+
+FLAT_SPAN = 10
+"""A run that was stopped early had been flat since this fraction of its last time."""
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -37,8 +40,11 @@ def output_name(name: str, data: xr.Dataset | xr.DataArray) -> str:
     return f"{name}_" if name == control_of(data) else name
 
 
-def variable_of(results: xr.Dataset, variable: str) -> xr.DataArray:
-    """A variable over (model, control, time, seed), loaded, whatever has been selected away."""
+def variable_of(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.DataArray:
+    """A variable over (model, control, time, seed), loaded, whatever has been selected away.
+
+    If `held`, a run that was stopped early keeps its last value at later times.
+    """
     if not isinstance(results, xr.Dataset):
         raise InputError(f"expected a Dataset of results, got {type(results).__name__}")
     if variable not in results.data_vars:
@@ -58,7 +64,49 @@ def variable_of(results: xr.Dataset, variable: str) -> xr.DataArray:
         values = values.assign_coords(time=np.arange(values.sizes["time"], dtype=float))
     if "model" not in values.coords:
         values = values.assign_coords(model=[""])
-    return values.transpose(*dims).compute().sortby(list(dims[1:3]))
+    values = values.transpose(*dims).compute().sortby(list(dims[1:3]))
+    if (name := stops_in(values)) is None:
+        return values
+    return (_held(values, values[name]) if held else values).drop_vars(name)
+
+
+def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:
+    return next((str(n) for n, c in data.coords.items() if c.attrs.get("role") == STOPPED), None)
+
+
+def _held(values: xr.DataArray, stopped: xr.DataArray) -> xr.DataArray:
+    """Only up to the last time that some run of the model has really reached."""
+    data, times = values.values, values["time"].values[:, None]
+    stops = stopped.variable.set_dims(values.sizes).transpose(*values.dims).values[:, :, :1]
+    later = (times > stops) & np.isfinite(data).any(axis=(1, 3), keepdims=True)
+    index = np.maximum((times <= stops).sum(axis=2, keepdims=True) - 1, 0)
+    known = (times[index, 0] <= stops) & (times[index, 0] >= stops / FLAT_SPAN)
+    if (later & ~known).any():
+        warnings.warn(
+            "some runs were stopped before the selected times, and are left out; select a range "
+            "such as time=slice(None, t), or select from analysis.hold_last(results)",
+            stacklevel=4,
+        )
+    return values.copy(data=np.where(later & known, np.take_along_axis(data, index, 2), data))
+
+
+def hold_last(results: xr.Dataset) -> xr.Dataset:
+    """The results, with each run that was stopped early keeping its last values at later times.
+
+    The analysis and the plots do this for themselves. ``done`` still marks what was computed.
+    """
+    if not isinstance(results, xr.Dataset):
+        raise InputError(f"expected a Dataset of results, got {type(results).__name__}")
+    if (name := stops_in(results)) is None:
+        return results
+    times = results["time"]
+    later = times > results[name]
+    held = {
+        key: values.where(~later, values.where(times == results[name]).max("time"))
+        for key, values in results.compute().data_vars.items()
+        if values.dtype.kind == "f" and "time" in values.dims
+    }
+    return results.assign(held).drop_vars(name)
 
 
 def each_model(values: xr.DataArray) -> Iterator[xr.DataArray]:
@@ -70,9 +118,11 @@ def each_model(values: xr.DataArray) -> Iterator[xr.DataArray]:
         yield one
 
 
-def one_model(results: xr.Dataset, model: str | None, variable: str) -> xr.DataArray:
+def one_model(
+    results: xr.Dataset, model: str | None, variable: str, *, held: bool = True
+) -> xr.DataArray:
     """What `each_model` gives for the model with this label, or for the only one."""
-    return next(each_model(pick_model(variable_of(results, variable), model)))
+    return next(each_model(pick_model(variable_of(results, variable, held=held), model)))
 
 
 def pick_model(data: Labelled, model: str | None) -> Labelled:

@@ -6,6 +6,7 @@ every form of `shapes`, at every width and place near it, against the smooth bac
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,10 @@ class Finding:
     feature: str = ""
     reason: str = ""
     advice: str = ""
+    spread: float = 0.0
+    spacing: float = 0.0
+    drift: float = 0.0
+    """These three and the width make up the error: the fit's doubt, the grid's, and time's."""
 
 
 class Data:
@@ -244,6 +249,10 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
         return evidence, Finding(
             "cannot tell", reason=f"a faint feature near {where:.4g}", advice="add seeds"
         )
+    parts: dict[str, Any] = {
+        "spread": data.length(place, spread),
+        "spacing": data.length(place, spacing),
+    }
     steps = shares[JUMPS].sum() > 0.5
     around = abs(t - place) <= max(3 * spacing, 2 * bend.width)
     lowest = np.flatnonzero(around)[data.y[around].argmin()]
@@ -259,7 +268,7 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
             ("", "") if order else ("a jump and a cusp fit about as well", "add points near it")
         )
         error = data.length(place, np.hypot(spread, spacing / 2))
-        return evidence, Finding("found", where, error, 0.0, order, feature, *doubts)
+        return evidence, Finding("found", where, error, 0.0, order, feature, *doubts, **parts)
     width = float(
         np.exp((np.exp(shapes[:, 1:] - log_sum(shapes[:, 1:])) * np.log(widths[:, 1:])).sum())
     )
@@ -278,6 +287,7 @@ def _weigh(data: Data, bend: Bend, others: list[Bend]) -> tuple[float, Finding] 
         advice="run larger sizes and later times, and see whether it sharpens"
         if resolved
         else "add seeds, and points near it",
+        **parts,
     )
 
 

@@ -62,7 +62,7 @@ def relaxation_times(
         raise InputError(f"since must be above 0, where the form diverges; got {since}")
     if method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
-    values = variable_of(results, variable)
+    values = variable_of(results, variable, held=False)
     fits = by_model(
         values,
         partial(_relaxation, since=since, tail=method == "tail", axis=values[control_of(values)]),

@@ -14,6 +14,7 @@ from cidflow.analysis.selection import (
 )
 from cidflow.analysis.singularities import LEAST_POINTS, Finding, find_singularities
 from cidflow.core.axes import rounded
+from cidflow.core.jit import Array
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, expanded_table
 
 RUN_LATER = "run later times"
@@ -80,14 +81,23 @@ def least_noise(values: xr.DataArray) -> float:
     return float(np.nan_to_num(float(values["sites"]) ** -0.5)) if known else 0.0
 
 
-def _transitions(values: xr.DataArray, since: float | None, every: bool) -> xr.Dataset:
+def findings_of(values: xr.DataArray, since: float | None = None) -> list[Finding]:
+    """For one model's values over (control, time, seed)."""
     x, noise = values[control_of(values)].values, least_noise(values)
     findings = find_singularities(x, late(values, since).values, noise)
-    bends = sum(np.isfinite(finding.location) for finding in findings)
-    if bends and since is None and values.sizes["time"] > 1:
+    if np.isfinite(findings[0].location) and since is None and shows_drift(values["time"].values):
         earlier = values.sel(time=slice(None, float(values["time"][-1]) / _EARLIER))
-        if earlier.sizes["time"] and earlier["time"][-1] > 0:
-            findings = _with_drift(findings, find_singularities(x, late(earlier).values, noise))
+        return _with_drift(findings, find_singularities(x, late(earlier).values, noise))
+    return findings
+
+
+def shows_drift(times: Array) -> bool:
+    return bool(((times > 0) & (times <= times[-1] / _EARLIER)).any())
+
+
+def _transitions(values: xr.DataArray, since: float | None, every: bool) -> xr.Dataset:
+    findings = findings_of(values, since)
+    bends = sum(np.isfinite(finding.location) for finding in findings)
     if not every:
         return _labelled(findings[0]).assign(bends=bends)
     rows = [_labelled(finding) for finding in sorted(findings, key=lambda f: f.location)]
@@ -103,9 +113,8 @@ def _with_drift(findings: list[Finding], earlier: list[Finding]) -> list[Finding
         own = [old for old in bends if _nearest(findings, old) is now]
         if own:
             then = _nearest(own, now)
-            now = dataclasses.replace(
-                now, error=float(np.hypot(now.error, then.location - now.location))
-            )
+            drift = abs(then.location - now.location)
+            now = dataclasses.replace(now, error=float(np.hypot(now.error, drift)), drift=drift)
             if now.verdict == "rounded" and then.width > _SHARPENED * now.width:
                 reason = f"it is still sharpening with time, from a width of {then.width:.2g}"
                 now = dataclasses.replace(now, reason=reason, advice=RUN_LATER)

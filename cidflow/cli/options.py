@@ -41,6 +41,14 @@ AcceptChange = Annotated[
     list[str] | None,
     typer.Option(metavar="LABEL", help="If its code has changed, keep its results all the same."),
 ]
+Precision = Annotated[
+    float | None,
+    typer.Option(metavar="ERROR", help="Add points, seeds or time until transitions are so sharp."),
+]
+Budget = Annotated[
+    str | None,
+    typer.Option(metavar="HOURS", help="The most core-hours to spend on that; or as in 30min."),
+]
 Variable = Annotated[str, typer.Option(metavar="NAME", help="The variable of the results to use.")]
 Sectors = Annotated[int | None, typer.Option(metavar="N", help="Angles or vectors in N sectors.")]
 Limits = Annotated[

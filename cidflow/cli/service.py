@@ -7,7 +7,9 @@ import time
 
 from cidflow.cli.options import (
     AcceptChange,
+    Budget,
     Cluster,
+    Precision,
     Replace,
     SliceSeconds,
     Store,
@@ -34,6 +36,8 @@ def submit(
     slice_seconds: SliceSeconds = 60.0,
     replace: Replace = None,
     accept_change: AcceptChange = None,
+    precision: Precision = None,
+    budget: Budget = None,
 ) -> None:
     """Hand a sweep to the service, and return at once."""
     from cidflow.service import submitting, tickets
@@ -46,6 +50,8 @@ def submit(
         slice_seconds=slice_seconds,
         replace=replace or (),
         accept_change=accept_change or (),
+        precision=precision,
+        budget=budget,
     )
     print(f"Submitted. To follow it: cidflow status {shlex.quote(str(job.store))}")
 

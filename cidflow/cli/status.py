@@ -89,6 +89,8 @@ def _print_status(report: dict[str, Any]) -> None:
     for failure in report["failures"][:_SHOWN]:
         run = ", ".join(f"{key} {value}" for key, value in failure.items() if key != "traceback")
         print(f"Failed: {run}: {failure['traceback'].strip().splitlines()[-1]}")
+    for outcome in report.get("outcomes", []):
+        print(outcome["message"])
     for remark in report.get("remarks", [])[:_SHOWN]:
         print(f"Note: {remark}")
     if report["failures"]:

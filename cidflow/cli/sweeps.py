@@ -9,9 +9,11 @@ import typer
 from cidflow.cli.options import (
     STORE_OPTION,
     AcceptChange,
+    Budget,
     Cluster,
     Estimator,
     Limits,
+    Precision,
     Replace,
     Scan,
     Scheduler,
@@ -50,12 +52,16 @@ def run(
     ] = False,
     replace: Replace = None,
     accept_change: AcceptChange = None,
+    precision: Precision = None,
+    budget: Budget = None,
 ) -> None:
     """Compute what a store lacks of a sweep."""
     check_one_cluster(workers, scheduler, cluster)
+    if refine and (precision is not None or budget is not None):
+        raise InputError("--precision and --budget choose their own points; leave out --refine")
     with stopping_on_signals():
+        from cidflow.api import running
         from cidflow.clusters.choice import job_script
-        from cidflow.engine import running
         from cidflow.sweep.sweep import Sweep
 
         loaded = Sweep.load(sweep)
@@ -63,6 +69,8 @@ def run(
             if cluster is not None:
                 print(job_script(cluster))
             _print_forecast(loaded, store, cluster, replace or [], accept_change or [])
+            if precision is not None or budget is not None:
+                print("What --precision and --budget would add is not known beforehand.")
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
@@ -71,6 +79,8 @@ def run(
             changes: dict[str, Any] = {
                 "replace": replace or (),
                 "accept_change": accept_change or (),
+                "precision": precision,
+                "budget": budget,
             }
             results = running.run(
                 loaded, store, client, slice_seconds=slice_seconds, **options, **changes
@@ -85,6 +95,8 @@ def run(
                 print(f"Refining, round {step} of {refine}: {loaded}", file=sys.stderr)
                 results = running.run(loaded, store, client, slice_seconds=slice_seconds, **options)
     _print_summary(results.sel(model=list(loaded.models)))
+    if "outcome" in results.attrs:
+        print(results.attrs["outcome"])
     print(f"The results are in {store}")
 
 
@@ -167,7 +179,7 @@ def _print_forecast(
     from cidflow.store.places import store_root
 
     root = None if store is None else store_root(store)
-    parts = forecast(admit(sweep, root, replace, accept), root)
+    parts = forecast(plan := admit(sweep, root, replace, accept), root)
     rows: list[list[Any]] = [
         [part.label, part.runs, part.snapshots, part.disk_bytes, part.core_seconds / 3600]
         for part in parts
@@ -177,6 +189,11 @@ def _print_forecast(
         ["to do", "runs", "snapshots", "disk", "core-hours"],
         ([*row[:3], disk_size(row[3]), rough(row[4])] for row in rows),
     )
+    if plan.settles:
+        print(
+            "That is if no run settles. Each that does saves nearly all of its cost; to see how "
+            "many do, run a small size first."
+        )
     if known := [part for part in parts if not math.isnan(part.memory_bytes)]:
         most = max(known, key=lambda part: part.memory_bytes)
         print(f'A worker needs about {disk_size(most.memory_bytes)} of memory, for "{most.label}".')
@@ -188,16 +205,18 @@ def _print_forecast(
 
 
 def _print_summary(results: "xr.Dataset") -> None:
-    from cidflow.analysis.selection import control_of, mean_and_spread, one_model
+    from cidflow.analysis.selection import control_of, mean_and_spread, one_model, stops_in
 
     rows = []
     for label in results["model"].values:
         cid = one_model(results, label, "cid")
         if not cid.size:
             continue
-        last = mean_and_spread(cid)[0].isel(time=-1)
-        runs, snapshots = int(cid.notnull().any("time").sum()), int(cid.count())
+        last, computed = mean_and_spread(cid)[0].isel(time=-1), results["done"].sel(model=label)
+        runs, snapshots = int(computed.any("time").sum()), int(computed.sum())
         lowest = [float(last.min()), f"{float(last.idxmin()):g}"]
         rows.append([label, runs, snapshots, f"{float(last['time']):g}", *lowest])
     header = ["model", "runs", "snapshots", "last time", "lowest CID", f"at {control_of(results)}"]
     print_table(header, rows)
+    if stops := stops_in(results):
+        print(f"Runs that were stopped early: {int(results[stops].count()):,}.")

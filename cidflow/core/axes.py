@@ -14,6 +14,8 @@ MAX_POINTS = 50_000_000
 USUAL_CONTROLS = ("density", "temperature")
 STACK_DIMS = ("model", *USUAL_CONTROLS, "time", "seed", "frame")
 """Dimensions that count snapshots, along with any other control."""
+STOPPED = "stopped"
+"""The name and the role of the coordinate that says when runs were stopped early."""
 _MAX_SEED = 2**63 - 1
 
 Runs = dict[tuple[float, int], set[float]]

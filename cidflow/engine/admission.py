@@ -15,7 +15,7 @@ from cidflow.sources.examination import examined
 from cidflow.store.entries import StoredModel
 from cidflow.store.extension import Extension
 from cidflow.store.manifest import Manifest
-from cidflow.store.points import block, requested
+from cidflow.store.points import block, points_in
 from cidflow.store.writer import extension_for, read_or_blank, results_after
 from cidflow.sweep.plan import Plan
 from cidflow.sweep.sweep import Sweep
@@ -88,11 +88,11 @@ def _check_trajectories(plan: Plan, root: Path, extension: Extension, done: Arra
         if part is None or stored.rebuildable or not done[row].any():
             continue
         old = extension.before.models[label]
-        known = requested(dataclasses.replace(after, models={**after.models, label: old}))
+        known = points_in(after.axes, old.requests)
         reached = np.where(done[row], times[:, None], -np.inf).max(axis=1, keepdims=True)
         passed = np.zeros_like(done)
         passed[block(after, label, part.axes)] = True
-        passed = passed[row] & ~known[row] & (times[:, None] < reached)
+        passed = passed[row] & ~known & (times[:, None] < reached)
         for c, t, s in np.argwhere(passed)[:1].tolist():
             raise InputError(
                 f'{root}: "{label}" is past time {times[t]:g} at {plan.control.name} '

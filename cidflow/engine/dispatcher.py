@@ -93,7 +93,8 @@ class Dispatcher(Generic[Driver]):
         self._collect()
         self._save()
         for driver in list(self.drivers):
-            if driver.schedule.finished and self._saves(driver):
+            # Saving may begin another round.
+            if driver.schedule.finished and self._saves(driver) and driver.schedule.finished:
                 self._end(driver)
             elif (
                 driver in self.drivers

@@ -3,11 +3,13 @@
 import contextlib
 import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from pathlib import Path
+from typing import Protocol
 
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.engine.endings import PASSING, Cancelled, write_error
+from cidflow.engine.journal import Journal
 from cidflow.engine.schedule import Schedule
 from cidflow.progress.tally import Progress
 from cidflow.store import notes
@@ -18,15 +20,35 @@ from cidflow.sweep.plan import Plan
 SLICE_SECONDS = 60.0
 
 
+class Course(Protocol):
+    """A sweep in rounds, each of which depends on the results of those before."""
+
+    def next_plan(self, store: StoreWriter, journal: Journal) -> Plan | None:
+        """Once the last round is finished. It writes nothing."""
+
+    def save(self, root: Path, spent: MutableMapping[tuple[str, float], float]) -> None:
+        """Take over what a round has `spent`, and write what there is to note."""
+
+
 class Driver:
     """Holds the store's lease from construction until `close`."""
 
-    def __init__(self, plan: Plan, root: Path, slice_seconds: float = SLICE_SECONDS) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        root: Path,
+        slice_seconds: float = SLICE_SECONDS,
+        course: Course | None = None,
+    ) -> None:
         if not (isinstance(slice_seconds, numbers.Real) and slice_seconds > 0):
             raise InputError(f"slice_seconds must be above 0, got {slice_seconds!r}")
         self.root: Path = root
         self.cancelled_at: float | None = None
         self._closed: bool = False
+        self._slice_seconds: float = slice_seconds
+        self._course: Course | None = course
+        self._next: Plan | None = None
+        self._last_round: bool = course is None
         self.on_end: Callable[[], None] | None = None
         """Called when the sweep ends in a way that trying again later would not mend."""
         try:
@@ -35,7 +57,12 @@ class Driver:
                 stack.callback(self._store.lease.release)
                 for part in plan.parts:
                     part.source.prepare(source_folder(root, part.label))
-                self.schedule: Schedule = Schedule(plan, self._store, slice_seconds)
+                self._journal: Journal = Journal(root)
+                first = plan if course is None else Plan(plan.control)
+                self.schedule: Schedule = Schedule(first, self._store, slice_seconds, self._journal)
+                self.go_on()
+                if not self.schedule.finished:
+                    notes.write_outcomes(root, [])
                 # It stands until the sweep finishes, so it is there even after a kill.
                 notes.write_stop(root, None if self.schedule.finished else notes.INTERRUPTED)
                 stack.pop_all()
@@ -49,9 +76,25 @@ class Driver:
     def save(self, progress: Progress) -> None:
         """Write the results so far, and tell `cidflow status` how things stand."""
         self.schedule.save()
+        self.go_on()
         notes.write_live(self.root, self.lease, vars(progress))
         if notes.cancel_requested(self.lease):
             self.cancel()
+
+    def go_on(self) -> None:
+        """If this round is finished, begin the next that has work. After an OSError, call again."""
+        if self._course is None:
+            return
+        while self.schedule.finished and not self._last_round:
+            self._course.save(self.root, self.schedule.spent)
+            self.schedule.close()
+            self._next = self._next or self._course.next_plan(self._store, self._journal)
+            if self._next is not None:
+                self.schedule = Schedule(
+                    self._next, self._store, self._slice_seconds, self._journal
+                )
+            self._next, self._last_round = None, self._next is None
+        self._course.save(self.root, self.schedule.spent)
 
     def explain(self, error: OSError) -> CidflowError:
         if isinstance(error, FileNotFoundError) and not self._store.lease.held:
@@ -80,7 +123,9 @@ class Driver:
         try:
             self.schedule.close()
             notes.clear_live(self.lease)
-            if self.schedule.finished:
+            if self._course is not None:
+                self._course.save(self.root, self.schedule.spent)
+            if self.schedule.finished and self._last_round:
                 notes.write_stop(self.root, None)
         except OSError as error:
             failure = self.explain(error)

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,21 +45,26 @@ class Schedule(TaskQueue):
     The subject of a slice or a batch is its run, and what was `Observed`.
     """
 
-    def __init__(self, plan: Plan, store: StoreWriter, slice_seconds: float) -> None:
+    def __init__(
+        self, plan: Plan, store: StoreWriter, slice_seconds: float, journal: Journal
+    ) -> None:
         super().__init__()
         self.plan = plan
-        self._journal, self._thinning = Journal(store.root), Thinning(store, plan.keep)
+        self.spent = defaultdict[tuple[str, float], float](float)
+        """The core-seconds of each label and value, until somebody clears them."""
+        self._journal, self._thinning = journal, Thinning(store, plan.keep)
         self._store, self._slice_seconds = store, slice_seconds
         self._slices: list[tuple[tuple[float, float], int, Run]] = []
         self._batches: deque[Task] = deque()
         self._running: set[Run] = set()
-        self._costs, self._tally = Costs(), Counter[str]()
+        self._costs, self._tally = Costs(), Counter[str](runs=len(journal.failures))
         self._remark = self._journal.remark
         self._remark(store.remarks)
         self._surveys = Surveys(plan.parts, store)
-        for part in plan.parts:
-            if part.label not in self._surveys:
-                self._add(part.label, [part.axes], part.source)
+        for part in (part for part in plan.parts if part.label not in self._surveys):
+            due = (part.axes,) if part.due is None else part.due
+            store.request(part.label, due, part.skipped, part.axes)
+            self._add(part.label, due, part.source)
         for label in plan.stored:
             self._add(label, [store.manifest.models[label].axes], None)
         if self.unfinished:
@@ -114,7 +119,7 @@ class Schedule(TaskQueue):
             snapshots=self._tally["snapshots"],
             snapshots_done=self._tally["snapshots_done"],
             core_seconds_left=self._costs.total(),
-            notice=looked if surveys.unanswered else "",
+            notice=looked if surveys.unanswered else self.plan.notice,
         )
 
     def _add(self, label: str, blocks: Sequence[Axes], source: Source | None) -> None:
@@ -267,6 +272,8 @@ class Schedule(TaskQueue):
 
     def _take(self, task: Task, report: Report) -> None:
         self._remark(report.remarks)
+        if not isinstance(task.order, Errand):
+            self.spent[task.subject[0].block.label, task.subject[0].value] += report.seconds
         if isinstance(task.order, SliceOrder):
             self._on_slice(task.subject[0], task.order, report)
         elif report.error:

@@ -19,8 +19,11 @@ class Thinning:
         """Decide on the snapshots of the blocks that are swept. Returns all that are let go."""
         store, model = self._store, self._store.manifest.models[label]
         done = store.results.done[block(store.manifest, label)]
-        if self._keep == "last":
-            self._former[label] = blocks_in(model.axes, former_last(model, done, blocks))
+        if self._keep == "last" and (former := former_last(model, done, blocks)).any():
+            if model.rebuildable:
+                model = letting_go(model, former, by_sweep("last"))
+            else:  # A program's stays until there is a newer one.
+                self._former[label] = blocks_in(model.axes, former)
         store.update(label, model := as_kept(store.root, label, model, done, blocks, self._keep))
         return let_go(model) if model.let_go else None
 

@@ -38,7 +38,7 @@ def relaxation_curves(
     """
     if fits is not None and fits.attrs.get("variable", variable) != variable:
         raise InputError(f"the fits are of {fits.attrs['variable']}; give that as variable=")
-    values, ax = drawable(results, model, variable), axes_or_new(ax)
+    values, ax = drawable(results, model, variable, held=False), axes_or_new(ax)
     control, label = values[control_of(values)], str(values["model"].item())
     if at is None:
         at = control.values[

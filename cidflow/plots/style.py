@@ -27,8 +27,10 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=PANEL, layout="constrained")[1]
 
 
-def drawable(results: xr.Dataset, model: str | None, variable: str) -> xr.DataArray:
-    values = one_model(results, model, variable)
+def drawable(
+    results: xr.Dataset, model: str | None, variable: str, *, held: bool = True
+) -> xr.DataArray:
+    values = one_model(results, model, variable, held=held)
     if not values.size:
         raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
     return values

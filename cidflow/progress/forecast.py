@@ -9,7 +9,7 @@ import numpy as np
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
 from cidflow.store.keeping import as_kept, staying
-from cidflow.store.points import block, let_go, positions
+from cidflow.store.points import block, let_go, points_in, positions
 from cidflow.store.writer import extension_for, results_after
 from cidflow.sweep.measurements import Compression
 from cidflow.sweep.plan import Part, Plan
@@ -60,8 +60,9 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
                 for n, m in plan.variables.items()
                 if stored.fields and not m.objection(stored.fields)
             ]
+            skipped = points_in(stored.axes, stored.skipped * plan.settles)[own]
             missing[part.label] = (
-                ~table.done[index] | back | (gone & table.lacking(index, variables))
+                (~table.done[index] & ~skipped) | back | (gone & table.lacking(index, variables))
             )
     return [_forecast(part, missing[part.label], plan) for part in plan.parts]
 

@@ -35,6 +35,7 @@ class Status:
     _models: dict[str, Progress]
     _failures: list[notes.Failure]
     _remarks: list[str]
+    _outcomes: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``cidflow status --json`` prints."""
@@ -54,6 +55,7 @@ class Status:
                 for f in self._failures
             ],
             **({"remarks": self._remarks} if self._remarks else {}),
+            **({"outcomes": self._outcomes} if self._outcomes else {}),
         }
 
     def __repr__(self) -> str:
@@ -100,6 +102,7 @@ def read_status(root: Place, queued: str | None) -> Status:
         models,
         failures,
         notes.read_remarks(root),
+        notes.read_outcomes(root),
     )
 
 
@@ -111,11 +114,10 @@ def export_status(place: Place, results: "xr.Dataset", manifest: Manifest | None
     labels, done = results["model"].values.tolist(), results["done"].values
     wanted = done.copy()
     for row, label in enumerate(labels):
-        for some in (
-            manifest.models[label].requests if manifest and label in manifest.models else ()
-        ):
+        model = manifest.models.get(label, REMOVED) if manifest else REMOVED
+        for some in (*model.requests, *model.skipped):
             flags = map(np.isin, (results[dim].values for dim in dims[1:]), vars(some).values())
-            wanted[row][np.ix_(*flags)] = True
+            wanted[row][np.ix_(*flags)] = not any(some is other for other in model.skipped)
     models = _by_model(labels, wanted, done, [])
     state, message = (
         ("incomplete", "when it was exported") if (wanted > done).any() else ("done", "")
@@ -140,7 +142,7 @@ def _sums(models: dict[str, Progress]) -> dict[str, Any]:
 def _by_model(
     labels: list[str], wanted: Array, done: Array, failures: list[notes.Failure]
 ) -> dict[str, Progress]:
-    missing, models = wanted & ~done, {}
+    missing, wanted, models = wanted & ~done, wanted | done, {}
     for row, label in enumerate(labels):
         runs, snapshots = int(wanted[row].any(axis=1).sum()), int(wanted[row].sum())
         unfinished = int(missing[row].any(axis=1).sum())

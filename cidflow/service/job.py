@@ -61,6 +61,7 @@ class Job:
         Raises TimeoutError after `timeout` seconds, and CidflowError if the sweep failed or was
         stopped. Neither a timeout nor an interrupt stops the sweep.
         """
+        from cidflow.steering.course import with_outcome
         from cidflow.store.reader import open_results
 
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -84,7 +85,8 @@ class Job:
             raise CidflowError(f"{self._root}: {stop.message}")
         if failures := [failure for failure in status._failures if not failure.earlier]:
             raise failure_error(failures, status._control)
-        return patiently(lambda: open_results(self._root).load(scheduler="synchronous"))
+        results = patiently(lambda: open_results(self._root).load(scheduler="synchronous"))
+        return patiently(lambda: with_outcome(results, self._root))
 
     def cancel(self) -> bool:
         """Stop the sweep, keeping what is done. Returns whether it was running or queued."""

@@ -25,6 +25,8 @@ from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import Driver
 from cidflow.engine.endings import PASSING
 from cidflow.service.tickets import Ticket, drop_ticket, read_ticket, ticket_path, ticket_paths
+from cidflow.steering.course import driver_for
+from cidflow.steering.goal import Goal
 from cidflow.store import notes
 from cidflow.sweep.sweep import Sweep
 
@@ -129,7 +131,8 @@ class _Desk:
                 return
             with warnings.catch_warnings(action="ignore"):  # Its submitter had them, and the trial.
                 plan = admit(Sweep(**pickle.loads(ticket.sweep)), ticket.root, trial=False)
-            driver = Driver(plan, ticket.root, ticket.slice_seconds)
+            goal = Goal.of(ticket.precision, ticket.budget)
+            driver = driver_for(plan, ticket.root, ticket.slice_seconds, goal)
         except InUse:  # by its submitter, or by a driver of the user's own: its turn will come
             return
         except (OSError, *PASSING) as error:

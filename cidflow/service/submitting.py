@@ -4,11 +4,12 @@ import atexit
 import contextlib
 import secrets
 import threading
-from pathlib import Path
+from collections.abc import Callable
 
 from distributed import Client, default_client
 
 from cidflow.clusters.choice import choose_pool
+from cidflow.clusters.pool import Pool
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.engine.admission import Names, admit
 from cidflow.engine.driver import SLICE_SECONDS, Driver
@@ -16,9 +17,10 @@ from cidflow.engine.running import drive
 from cidflow.progress.displays import Display
 from cidflow.service.job import Job
 from cidflow.service.tickets import Ticket, is_queued, service_is_running, write_ticket
+from cidflow.steering.course import driver_for
+from cidflow.steering.goal import Goal
 from cidflow.store.places import StorePath, store_root
-from cidflow.sweep.plan import Plan
-from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, packed
+from cidflow.sweep.sweep import SweepLike, as_sweep, packed
 
 _EXIT_SECONDS = 5
 
@@ -31,6 +33,8 @@ def submit(
     slice_seconds: float = SLICE_SECONDS,
     replace: Names = (),
     accept_change: Names = (),
+    precision: float | None = None,
+    budget: float | str | None = None,
 ) -> Job:
     """Start what `run` would do, and return a `Job` at once.
 
@@ -40,32 +44,25 @@ def submit(
 
     A sweep that `run` would refuse is refused here, before this returns.
     """
-    sweep, root = as_sweep(sweep), store_root(store)
+    sweep, root, goal = as_sweep(sweep), store_root(store), Goal.of(precision, budget)
     if is_queued(root):
         raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
+    plan = admit(sweep, root, replace, accept_change)
     if client is None and service_is_running():
-        _hand_over(sweep, admit(sweep, root, replace, accept_change), root, slice_seconds)
+        ticket = Ticket(root, packed(sweep), slice_seconds, secrets.token_hex(8), precision, budget)
+        # A driver of our own checks the sweep and lays out the store, which can then be opened.
+        with contextlib.closing(driver_for(plan, root, slice_seconds, goal)) as driver:
+            if not driver.schedule.finished:
+                write_ticket(ticket)
         return Job(root)
     with contextlib.suppress(ValueError):
         client = client or default_client()
-    _drive_in_background(admit(sweep, root, replace, accept_change), root, client, slice_seconds)
+    start_pool = choose_pool(client)
+    _drive_in_background(driver_for(plan, root, slice_seconds, goal), start_pool)
     return Job(root)
 
 
-def _hand_over(sweep: Sweep, plan: Plan, root: Path, slice_seconds: float) -> None:
-    ticket = Ticket(root, packed(sweep), slice_seconds, secrets.token_hex(8))
-    # A driver of our own checks the sweep and lays out the store, which can then be opened.
-    with contextlib.closing(Driver(plan, root, slice_seconds)) as driver:
-        if not driver.schedule.finished:
-            write_ticket(ticket)
-
-
-def _drive_in_background(
-    plan: Plan, root: Path, client: Client | None, slice_seconds: float
-) -> None:
-    start_pool = choose_pool(client)
-    driver = Driver(plan, root, slice_seconds)
-
+def _drive_in_background(driver: Driver, start_pool: Callable[[], Pool]) -> None:
     def work() -> None:
         with contextlib.suppress(CidflowError):  # The store says what stopped it.
             drive(driver, start_pool, Display())

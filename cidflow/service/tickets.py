@@ -26,6 +26,8 @@ class Ticket:
     slice_seconds: float
     token: str | None = None
     """Its store has the same, and so can be told from a later one at that path."""
+    precision: float | None = None
+    budget: float | str | None = None
 
     def fits_store(self) -> bool:
         return self.token is None or self.token == notes.read_ticket_token(self.root)
@@ -58,6 +60,7 @@ def write_ticket(ticket: Ticket) -> None:
     if ticket.token is not None:
         notes.write_ticket_token(ticket.root, ticket.token)
     fields: dict[str, Any] = {**vars(ticket), "root": str(ticket.root)}
+    fields = {key: value for key, value in fields.items() if value is not None}
     write_whole(ticket_path(ticket.root), pickle.dumps(fields), durable=True)
 
 

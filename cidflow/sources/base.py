@@ -148,6 +148,10 @@ class Source(ABC):
     def maker(self, value: float, seed: int) -> Maker:
         """What works on this run."""
 
+    def allows(self, value: float) -> bool:
+        """Whether it can be run at this value of the control, between two of the sweep's."""
+        return True
+
     def prepare(self, folder: Path) -> None:  # noqa: B027
         """Put what the workers will need into the source's own folder of the store."""
 

@@ -65,6 +65,13 @@ class Simulation(Source):
                 f'the control cannot be named "{self.control}", as part of a snapshot is'
             )
 
+    def allows(self, value: float) -> bool:
+        try:
+            self.check((value,))
+        except InputError:  # Its control may be a whole number.
+            return False
+        return True
+
     @property
     def fields(self) -> dict[str, Field]:
         return self._dynamics.fields

@@ -47,6 +47,8 @@ class StoredModel:
     """The blocks of points that sweeps have asked for; together they may not fill the axes."""
     let_go: dict[str, tuple[Axes, ...]] = field(default_factory=dict)
     """The blocks of points whose snapshots are absent on purpose, by what let them go."""
+    skipped: tuple[Axes, ...] = ()
+    """The blocks of requested points that are not computed, as their runs were stopped early."""
 
     def with_request(self, axes: Axes) -> "StoredModel":
         if any(request.covers(axes) for request in self.requests):
@@ -79,13 +81,15 @@ class StoredModel:
 
     def to_table(self, control: str) -> dict[str, Any]:
         """All but the kind, the parameters and the axes, which the manifest's ``sweep`` has."""
-        table = dataclasses.asdict(dataclasses.replace(self, requests=(), let_go={}))
-        for key in ("kind", "parameters", "axes", "let_go"):
+        table = dataclasses.asdict(dataclasses.replace(self, requests=(), let_go={}, skipped=()))
+        for key in ("kind", "parameters", "axes", "let_go", "skipped"):
             del table[key]
         if self.rules:
             del table["rules"]["unlike_stored"]
         for why, blocks in self.let_go.items():
             table.setdefault("let_go", {})[why] = [some.named(control) for some in blocks]
+        if self.skipped:
+            table["skipped"] = [some.named(control) for some in self.skipped]
         return {**table, "requests": [request.named(control) for request in self.requests]}
 
     @classmethod
@@ -109,6 +113,7 @@ class StoredModel:
                 why: tuple(Axes.from_named(some, control) for some in blocks)
                 for why, blocks in table.get("let_go", {}).items()
             },
+            tuple(Axes.from_named(some, control) for some in table.get("skipped", ())),
         )
 
 

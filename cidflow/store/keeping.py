@@ -17,7 +17,7 @@ from cidflow.core.jit import Array
 from cidflow.store.chunks import Index, index_of
 from cidflow.store.entries import StoredModel
 from cidflow.store.layout import snapshot_folder
-from cidflow.store.points import blocks_in, let_go, points_in
+from cidflow.store.points import blocks_in, let_go, points_in, wanted_of
 from cidflow.store.runs import RunFiles
 
 CHOICES = ("all", "last", "none")
@@ -60,7 +60,7 @@ def as_kept(
     if not (model.let_go or keep in ("last", "none")):
         return model
     asked = points_in(model.axes, blocks)
-    stay = staying(asked | done, model.axes, keep or "all")
+    stay = staying(asked | (done & ~let_go(model)), model.axes, keep or "all")
     own = [b for why, some in model.let_go.items() if why.startswith(_BY_SWEEP) for b in some]
     back = asked & stay & points_in(model.axes, own)
     if keep is None or not model.rebuildable:
@@ -101,7 +101,7 @@ def surplus(model: StoredModel, done: Array, blocks: Sequence[Axes], keep: str |
 def why_no_snapshots(model: StoredModel) -> str | None:
     if not model.fields:
         return "it has no snapshot yet"
-    if model.let_go and not (points_in(model.axes, model.requests) & ~let_go(model)).any():
+    if model.let_go and not (wanted_of(model, model.axes) & ~let_go(model)).any():
         return f"it has results only, as its snapshots were let go by {' and '.join(model.let_go)}"
     return None
 

@@ -63,9 +63,30 @@ def write_remarks(root: Path, remarks: list[str]) -> None:
     _set(driver_folder(root) / "remarks.json", remarks)
 
 
+def read_outcomes(root: Place) -> list[dict[str, Any]]:
+    """How the last driver's search for a precision ended, for each model."""
+    return read_note(driver_folder(root) / "outcomes.json") or []
+
+
+def write_outcomes(root: Path, outcomes: list[dict[str, Any]]) -> None:
+    _set(driver_folder(root) / "outcomes.json", outcomes)
+
+
+def read_spent(root: Path) -> list[list[Any]]:
+    """Rows of a label, a value of the control, core-seconds, and the time that those bought."""
+    return read_note(driver_folder(root) / "spent.json") or []
+
+
+def write_spent(root: Path, rows: list[list[Any]]) -> None:
+    _set(driver_folder(root) / "spent.json", rows)
+
+
 def lasting(root: Path) -> list[Path]:
     """The notes that still mean something when no driver runs."""
-    return [driver_folder(root) / f"{name}.json" for name in ("stop", "failures", "remarks")]
+    return [
+        driver_folder(root) / f"{name}.json"
+        for name in ("stop", "failures", "remarks", "spent", "outcomes")
+    ]
 
 
 def read_replaced(root: Path) -> tuple[list[str], list[str]]:

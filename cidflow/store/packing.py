@@ -18,7 +18,7 @@ from cidflow.store.keeping import is_within, letting_go, snapshot_files
 from cidflow.store.layout import checkpoint_folder, driver_folder, skeleton, source_folder
 from cidflow.store.manifest import Manifest
 from cidflow.store.places import locate
-from cidflow.store.points import block, let_go, points_in
+from cidflow.store.points import block, let_go, wanted_of
 from cidflow.store.results import ResultsTable
 from cidflow.store.snapshots import Snapshots
 
@@ -89,7 +89,7 @@ def _members(root: Path, snapshots: bool) -> Iterator[Member]:
     files = [path for path in (*notes.lasting(root), copy_mark(root)) if path.exists()]
     for label, model in manifest.models.items():
         yield from _snapshots(root, label, manifest, done[label])
-        unfinished = (points_in(model.axes, model.requests) & ~done[label]).any(axis=1)
+        unfinished = (wanted_of(model, model.axes) & ~done[label]).any(axis=1)
         for c, s in np.argwhere(unfinished | snapshots).tolist():
             folder = checkpoint_folder(root, label, model.axes.controls[c], model.axes.seeds[s])
             files += folder.glob("*.npz")

@@ -52,11 +52,15 @@ def blocks_in(axes: Axes, points: Array) -> tuple[Axes, ...]:
 
 
 def requested(manifest: Manifest) -> Array:
-    """The points that any sweep has asked of the store."""
+    """The points that any sweep has asked of the store, and has not skipped."""
     wanted = np.zeros(manifest.shape, bool)
     for row, model in enumerate(manifest.models.values()):
-        wanted[row] = points_in(manifest.axes, model.requests)
+        wanted[row] = wanted_of(model, manifest.axes)
     return wanted
+
+
+def wanted_of(model: StoredModel, axes: Axes) -> Array:
+    return points_in(axes, model.requests) & ~points_in(axes, model.skipped)
 
 
 def let_go(model: StoredModel) -> Array:

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from cidflow.core.axes import STOPPED
 from cidflow.core.errors import CidflowError, InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
@@ -60,7 +61,22 @@ def open_results(store: StorePath) -> xr.Dataset:
         if (promised := never_blank(manifest, name)[order[0].ravel()]).any():
             sound &= ~(values.map_blocks(is_blank, dtype=bool) & promised)
     variables["done"] = (manifest.dims, sound, DONE_ATTRS)
-    return with_origin(xr.Dataset(variables, coordinates), shown.to_attributes())
+    results = xr.Dataset(variables, coordinates)
+    if np.isfinite(stops := _stops(manifest, done)[order[0], order[1], 0, order[3]][:, :, 0]).any():
+        name = STOPPED + "_" * (STOPPED in results.variables)
+        attrs = {**results["time"].attrs, "long_name": "stopped early at", "role": STOPPED}
+        results.coords[name] = ("model", manifest.control.name, "seed"), stops, attrs
+    return with_origin(results, shown.to_attributes())
+
+
+def _stops(manifest: Manifest, done: Array) -> Array:
+    """The last time of each run whose later ones were skipped, and NaN for the others."""
+    times = np.array(manifest.axes.times)[:, None]
+    last = np.where(done, times, -np.inf).max(axis=2, keepdims=True, initial=-np.inf)
+    skipped = np.array([points_in(manifest.axes, m.skipped) for m in manifest.models.values()])
+    return np.where(
+        (skipped & (times > last)).any(axis=2, keepdims=True) & (last > -np.inf), last, np.nan
+    )
 
 
 def open_snapshots(store: StorePath, model: str) -> xr.Dataset:

@@ -122,7 +122,7 @@ class ResultsTable:
             self._withdrawn[index] = self.done[_region(index)].copy()
 
     def grown(self, manifest: Manifest) -> "ResultsTable":
-        """A copy to look at, with the room that an extension would add."""
+        """A copy with the room that an extension adds. Flush first, if it is to be written."""
         table = copy.copy(self)
         more = [(0, new - old) for new, old in zip(manifest.shape, self.done.shape, strict=True)]
         table._manifest, table.done = manifest, np.pad(self.done, more)

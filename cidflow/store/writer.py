@@ -6,12 +6,13 @@ import functools
 import itertools
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from cidflow.core import lease
-from cidflow.core.axes import Control, Runs
+from cidflow.core.axes import Axes, Control, Runs
 from cidflow.core.errors import CidflowError, InputError, Unreachable
 from cidflow.core.files import PARTIAL, is_there, names_in
 from cidflow.store import clearing, notes
@@ -22,7 +23,7 @@ from cidflow.store.holding import take_lease
 from cidflow.store.layout import driver_folder, laying_out, model_folders, source_folder
 from cidflow.store.legs import has_legs_beyond_the_first
 from cidflow.store.manifest import Manifest
-from cidflow.store.points import block, let_go
+from cidflow.store.points import block, blocks_in, let_go, points_in
 from cidflow.store.results import ResultsTable, read_variable
 
 _COPY_SECONDS = 3600.0  # A copy that was under way when something was replaced is over by then.
@@ -109,12 +110,22 @@ def _is_vacant(root: Path) -> bool:
     return not names
 
 
+def _outline(manifest: Manifest) -> Manifest:
+    """Without what the manifest alone records, and no other file shows."""
+    models = {
+        label: dataclasses.replace(model, requests=(), let_go={}, skipped=())
+        for label, model in manifest.models.items()
+    }
+    return dataclasses.replace(manifest, models=models)
+
+
 class StoreWriter:
     """Holds the lease from construction until `close`."""
 
     def __init__(self, root: Path, request: Request) -> None:
         extension_for(root, request)  # Refuse now, while not a byte has changed.
         self.root = root
+        self._laid_out: Manifest | None = None
         self.lease = take_lease(root)
         try:
             extension = extension_for(root, request)
@@ -142,12 +153,30 @@ class StoreWriter:
             self.results.clear_points(label, withdrawn)
             model = self.manifest.models[label].with_runs(added, withdrawn)
             models[label] = model.with_form(form) if form and not model.form else model
+        self._grow(models)
+
+    def request(self, label: str, due: Sequence[Axes], skipped: Sequence[Axes], own: Axes) -> None:
+        """Add a round's points. Of those that are `due` or its `own`, only `skipped` stay so."""
+        model = functools.reduce(
+            StoredModel.with_request, (*due, *skipped), self.manifest.models[label]
+        )
+        if model.skipped or skipped:
+            axes = model.axes
+            points = points_in(axes, model.skipped) & ~points_in(axes, (*due, own))
+            model = dataclasses.replace(
+                model, skipped=blocks_in(axes, points | points_in(axes, skipped))
+            )
+        if model.axes != self.manifest.models[label].axes:
+            self._grow({label: model})
+        elif model != self.manifest.models[label]:
+            self.update(label, model)
+
+    def _grow(self, models: dict[str, StoredModel]) -> None:
         self.flush()
         revised = self.manifest.with_models(models)
         if revised != self.manifest:
-            self.manifest = revised
+            self.manifest, self.results = revised, self.results.grown(revised)
             self._lay_out()
-            self.results = ResultsTable(self.root, self.manifest)
 
     def learn(self, label: str, form: Form | None = None, particles: int = 0) -> None:
         """Note what a task found out about a model's snapshots. The next `flush` commits it."""
@@ -207,10 +236,11 @@ class StoreWriter:
     def _lay_out(self) -> None:
         manifest = self.manifest
         clearing.make_room(self.root, self._written, manifest)
-        with laying_out(self.root, manifest, self._written):
+        same = self._laid_out == (outline := _outline(manifest))
+        with contextlib.nullcontext() if same else laying_out(self.root, manifest, self._written):
             if manifest != self._written:
                 manifest.write(self.root)
-        self._written = manifest
+        self._written, self._laid_out = manifest, outline
 
     def _finish_removals(self, manifest: Manifest) -> None:
         """A removed model's folders go last, so they show that something is left."""

@@ -19,6 +19,10 @@ class Part:
     """The label of its table, which a list of parameters turns into several."""
     unrounded: "Part | None" = None
     """The same with its parameters just as given, which is how format 1 would hold it."""
+    due: tuple[Axes, ...] | None = None
+    """In a round of a sweep that is steered: the points to compute, in place of `axes`."""
+    skipped: tuple[Axes, ...] = ()
+    """And those that are passed over, as their runs have stopped."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Plan:
     """The ways on for labels and variables that have changed; see `Request`."""
     keep: str | None = None
     """Which snapshots stay, if the sweep says."""
+    settles: bool = False
+    least_time: float | None = None
+    notice: str = ""
+    """What this round is for, if it is one of several."""
 
     @property
     def variables(self) -> dict[str, Measurement | Judgement]:

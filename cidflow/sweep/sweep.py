@@ -7,7 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.axes import USUAL_CONTROLS, Axes, Control, check_points, items_of
+from cidflow.core.axes import (
+    USUAL_CONTROLS,
+    Axes,
+    Control,
+    check_points,
+    is_several,
+    items_of,
+    parse_axis,
+)
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.names import check_control_name, check_label
 from cidflow.core.text import read_toml
@@ -27,7 +35,8 @@ from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_RUNS = 1_000_000
 
-_KEYS = ("control", "time", "seed", "estimators", "measurements", "keep", "models")
+_SETTINGS = ("keep", "until", "least_time")
+_KEYS = ("control", "time", "seed", "estimators", "measurements", *_SETTINGS, "models")
 _OUTSIDE = {"command": command_parts, "files": files_parts}
 
 _Table = tuple[str, type[Model] | str, dict[str, Any]]
@@ -60,6 +69,11 @@ class Sweep:
     keep
         Which snapshots stay in the store: ``"all"`` (the default), each run's ``"last"``, or
         ``"none"``. The results are the same.
+    until
+        ``"settled"`` stops runs once their values have been flat for a decade of time, unless they
+        are beside a transition. The default is ``"end"``.
+    least_time
+        The time before which no run is stopped; by default, a thousandth of the last.
     **values
         The control's values under its name, as in ``density=[0.6, 0.7]``: a list, or
         ``{"start": ..., "stop": ..., "num": ...}``. Any other name is a parameter, for each model
@@ -85,9 +99,12 @@ class Sweep:
         estimators: str | Iterable[str] = (),
         measurements: Mapping[str, Any] | None = None,
         keep: Any = None,
+        until: Any = None,
+        least_time: Any = None,
         **values: Any,
     ) -> None:
-        values |= {"time": time, "keep": keep, "seed": 1 if seed is None else seed}
+        values |= {"time": time, "seed": 1 if seed is None else seed}
+        values |= {"keep": keep, "until": until, "least_time": least_time}
         self._read(Path.cwd(), models, control, estimators, measurements, values)
 
     @classmethod
@@ -132,6 +149,8 @@ class Sweep:
             "estimators": list(plain.values()),
             **({"measurements": others} if others else {}),
             **({"keep": plan.keep} if plan.keep else {}),
+            **({"until": "settled"} if plan.settles else {}),
+            **({} if plan.least_time is None else {"least_time": plan.least_time}),
             "models": tables,
         }
 
@@ -173,10 +192,9 @@ class Sweep:
         setting = Setting(plan.control.name, self._folder, {}, values)
         setting.axes = setting.own_axes(values)
         known = set().union(*(_parameter_names(kind, table) for _, kind, table in self._tables))
-        keep = None if "keep" in known else values.pop("keep", None)  # A parameter keeps its name.
-        if keep is not None:
-            with at("keep"):
-                check_keep(keep)
+        # A model's parameter keeps its name.
+        own = {key: values.pop(key) for key in _SETTINGS if key in values and key not in known}
+        plan = _with_settings(plan, **own)
         for key in values.keys() - known:
             if key in USUAL_CONTROLS:
                 raise InputError(
@@ -200,7 +218,7 @@ class Sweep:
         ]:
             names = some(list(dict.fromkeys(strays)))
             warnings.warn(f"these files match no pattern, and are left out: {names}", stacklevel=2)
-        return dataclasses.replace(plan, parts=tuple(parts), keep=keep)
+        return dataclasses.replace(plan, parts=tuple(parts))
 
 
 SweepLike = Sweep | str | PathLike[str]
@@ -239,6 +257,22 @@ def packed(sweep: Sweep) -> bytes:
     code = [table["kind"] for table in models.values()]
     code += [table.get("function") for table in measurements.values()]
     return pickled({**arguments, **sweep._values}, filter(callable, code))
+
+
+def _with_settings(
+    plan: Plan, keep: Any = None, until: Any = "end", least_time: Any = None
+) -> Plan:
+    if keep is not None:
+        with at("keep"):
+            check_keep(keep)
+    if not isinstance(until, str) or until not in ("end", "settled"):
+        raise InputError(f"until: {unknown('choice', until, ('end', 'settled'))}")
+    if least_time is not None:
+        with at("least_time"):
+            if is_several(least_time):
+                raise InputError("expected one time")
+            (least_time,) = parse_axis("time", least_time)
+    return dataclasses.replace(plan, keep=keep, settles=until == "settled", least_time=least_time)
 
 
 def _kept(value: Any) -> Any:
