@@ -18,7 +18,7 @@ PLAIN = "a plain loop"
 
 def lattice(model: Manna | Clg, density: float) -> Row:
     state, stream = advanced(model, start(model, density, 0), 300), new_stream()
-    grid = model.snapshot(state).arrays["grid"].ravel().copy()
+    grid = model.snapshot(state).arrays["grid"].ravel().astype(np.uint8)
     if model.kind == "manna":
         name, peer = (
             f"Manna toppling, {model.size}²",

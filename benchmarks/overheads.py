@@ -42,9 +42,10 @@ def both(sweep: cidflow.Sweep, chunk: int) -> list[float]:
 def sweeps() -> Iterator[Row]:
     peer, density = "a bare pool of 2", {"start": 0.66, "stop": 0.76, "num": 11}
     long = cidflow.Sweep(
-        Manna(size=512), density=density, time={"stop": 4e4, "per_decade": 8}, seed=4
+        Manna(size=512), density=density, time={"stop": 1.5e4, "per_decade": 8}, seed=4
     )
-    yield Row("A sweep of 44 runs, 2 workers", peer, *both(long, 1), "s")
+    for number in 1, 2, 3:
+        yield Row(f"A sweep of 44 runs, 2 workers, timing {number}", peer, *both(long, 1), "s")
     density = {"start": 0.7, "stop": 0.8, "num": 100}
     short = cidflow.Sweep(Manna(size=64), density=density, time=[0, 10, 500], seed=20)
     times = (seconds * 1e3 / 6000 for seconds in both(short, 20))

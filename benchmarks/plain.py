@@ -1,11 +1,13 @@
-"""The loops that anyone would write first. They draw from the same fast generator as cidflow."""
+"""The best plain loops that we can write. They draw from the same fast generator as cidflow."""
 
 import math
 
 import numba
 import numpy as np
 
-from cidflow.core.jit import Array, u64
+from cidflow.core.jit import Array, i64, u64
+from cidflow.models.cells import wrapped
+from cidflow.models.elementary import direction
 from cidflow.models.streams import below, draw, load, save, uniform
 
 compiled = numba.njit(error_model="numpy")
@@ -13,32 +15,26 @@ compiled = numba.njit(error_model="numpy")
 
 @compiled
 def manna(heights: Array, side: int, stream: Array, moves: int) -> float:
-    active, count, clock, words = np.empty(len(heights), np.int32), 0, 0.0, load(stream)
+    """For heights of a byte, and a side that is a power of two."""
+    active, count, clock, words = np.empty(len(heights) + 1, np.uint32), u64(0), 0.0, load(stream)
     for site in np.flatnonzero(heights > 1):
         active[count] = site
-        count += 1
+        count += u64(1)
+    dx, dy = np.array([1, -1, 0, 0]).view(np.uint64), np.array([0, 0, side, -side]).view(np.uint64)
+    columns, rows = u64(side - 1), u64(side * side - side)
     for _ in range(moves):
-        clock += 1 / count
+        clock += 1 / i64(count)
         bits, words = draw(words)
         pick = below(bits, count)
-        site, count = active[pick], count - 1
+        here, count = u64(active[pick]), count - u64(1)
         active[pick] = active[count]
-        y, x = divmod(site, side)
-        particles, heights[site] = heights[site], 0
+        particles, heights[here] = heights[here], 0
         for _ in range(particles):
             way, bits = bits & u64(3), bits >> u64(2)
-            if way == 0:
-                target = y * side + (x + 1 if x + 1 < side else 0)
-            elif way == 1:
-                target = y * side + (x - 1 if x else side - 1)
-            elif way == 2:
-                target = (y + 1 if y + 1 < side else 0) * side + x
-            else:
-                target = (y - 1 if y else side - 1) * side + x
+            target = (here + dx[way]) & columns | (here + dy[way]) & rows
             heights[target] += 1
-            if heights[target] == 2:
-                active[count] = target
-                count += 1
+            active[count] = target
+            count += u64(heights[target] == 2)
     save(stream, words)
     return clock
 
@@ -85,15 +81,15 @@ def randorg(positions: Array, side: float, stream: Array, cycles: int) -> int:
                     j = heads[near_row, near_column]
                     while j >= 0:
                         dx, dy = abs(x - positions[j, 0]), abs(y - positions[j, 1])
-                        if min(dx, side - dx) ** 2 + min(dy, side - dy) ** 2 < 1:
-                            active[i] = active[j] = True
+                        near = min(dx, side - dx) ** 2 + min(dy, side - dy) ** 2 < 1
+                        active[i], active[j] = active[i] | near, active[j] | near
                         j = following[j]
             following[i], heads[row, column] = heads[row, column], i
         for i in np.flatnonzero(active):
             bits, words = draw(words)
-            angle = math.tau * uniform(bits)
-            positions[i, 0] = (positions[i, 0] + math.cos(angle) / 3) % side
-            positions[i, 1] = (positions[i, 1] + math.sin(angle) / 3) % side
+            cos, sin = direction(uniform(bits))
+            positions[i, 0] = wrapped(positions[i, 0] + cos / 3, side)
+            positions[i, 1] = wrapped(positions[i, 1] + sin / 3, side)
             moves += 1
     save(stream, words)
     return moves
@@ -154,7 +150,9 @@ def vicsek(
             following[i], heads[row, column] = heads[row, column], i
         for i in range(count):
             bits, words = draw(words)
-            angle = math.atan2(across[i], along[i]) + noise * math.tau * (uniform(bits) - 0.5)
-            cos[i], sin[i] = math.cos(angle), math.sin(angle)
-            x[i], y[i] = (x[i] + speed * cos[i]) % side, (y[i] + speed * sin[i]) % side
+            c, s = direction(noise * (uniform(bits) - 0.5))
+            a, b = along[i], across[i]
+            scale = 1 / math.sqrt(a * a + b * b + 1e-300)
+            cos[i], sin[i] = scale * (a * c - b * s), scale * (a * s + b * c)
+            x[i], y[i] = wrapped(x[i] + speed * cos[i], side), wrapped(y[i] + speed * sin[i], side)
     save(stream, words)

@@ -16,7 +16,7 @@ class Row:
 
     def __str__(self) -> str:
         times = f"{self.ours:.3g} | {self.theirs:.3g} | {self.unit}"
-        return f"| {self.path} | {self.peer} | {times} | {self.theirs / self.ours:.2f} |"
+        return f"| {self.path} | {self.peer} | {times} | {self.theirs / self.ours:.3g} |"
 
 
 HEADER = "| Path | Beside | cidflow | Peer | Unit | Times faster |\n|---|---|--:|--:|---|--:|"

@@ -9,7 +9,7 @@ import xarray as xr
 from cidflow.analysis.stacks import Dims, Stack, lattices, map_lattices, named
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.measure.estimators import check_method, estimate
+from cidflow.measure.estimators import check_method, estimate, estimate_each
 from cidflow.measure.symbols import as_lattice, encode
 
 
@@ -52,8 +52,7 @@ def relative_cid(stack: Stack, dims: Dims = None, *, estimator: str = "lz77") ->
 def _tiles(lattice: Array, tile: int, step: int, estimator: str) -> Array:
     views = np.lib.stride_tricks.sliding_window_view(labels_of(lattice), (tile,) * lattice.ndim)
     views = views[(slice(None, None, step),) * lattice.ndim]
-    shape = views.shape[: lattice.ndim]
-    return np.reshape([estimate(views[index], estimator).cid for index in np.ndindex(shape)], shape)
+    return estimate_each(views, lattice.ndim, estimator, "hilbert", normalize=True)
 
 
 def labels_of(lattice: Array) -> Array:

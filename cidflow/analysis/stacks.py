@@ -11,7 +11,7 @@ from cidflow.analysis.selection import marked_controls
 from cidflow.core.axes import STACK_DIMS
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
-from cidflow.measure.estimators import estimate
+from cidflow.measure.estimators import estimate, estimate_each
 from cidflow.measure.grading import Grading
 from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
@@ -32,8 +32,10 @@ def cid_of_stack(
 ) -> xr.DataArray:
     """The work of `cidflow.cid` when it is given `dims`."""
     grid, dims = lattices(stack, dims)
-    measure = partial(_cid, estimator=estimator, scan=scan, normalize=normalize)
-    result = map_lattices(measure, grid, dims).rename("cid" if normalize else "cid_raw")
+    measure = partial(
+        estimate_each, ndim=len(dims), estimator=estimator, scan=scan, normalize=normalize
+    )
+    result = map_blocks(measure, grid, dims).rename("cid" if normalize else "cid_raw")
     result.attrs = (
         {"long_name": "CID"} if normalize else {"long_name": "code length", "units": "bits/site"}
     )
@@ -166,13 +168,22 @@ def map_lattices(
 
     The function returns a number, or an array over the new `axes`.
     """
+    shape = tuple(axis.size for axis in axes)
+    return map_blocks(
+        partial(_map_block, function=function, ndim=len(dims), shape=shape), grid, dims, *axes
+    )
+
+
+def map_blocks(
+    function: Callable[[Array], Array], grid: xr.DataArray, dims: list[str], *axes: xr.DataArray
+) -> xr.DataArray:
+    """The same for a function of many lattices, which lie in an array's last axes."""
     sizes = {axis.dims[0]: axis.size for axis in axes}
     for name in sizes.keys() & set(stack_dims(grid)):
         raise InputError(f'the result needs the name "{name}"; use stack.rename({name}=...) first')
     result = xr.apply_ufunc(
-        _map_block,
+        function,
         grid,
-        kwargs={"function": function, "ndim": len(dims), "shape": tuple(sizes.values())},
         input_core_dims=[dims],
         output_core_dims=[list(sizes)],
         exclude_dims=set(dims),
@@ -202,8 +213,3 @@ def _map_block(
 def _entropy(lattice: Array) -> list[float]:
     found = vars(estimate(lattice, "entropy"))
     return [found["cid"], found["error"], found["reliable"]]
-
-
-def _cid(lattice: Array, estimator: str, scan: str, normalize: bool) -> float:
-    result = estimate(lattice, estimator, scan)
-    return result.cid if normalize else result.cid_raw

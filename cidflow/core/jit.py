@@ -78,6 +78,30 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.uint64), generate
 
 
+def _pair_at(context: Any, builder: Any, array: Any, value: Any, row: Any) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    return builder.gep(builder.bitcast(data, ir.VectorType(ir.DoubleType(), 2).as_pointer()), [row])
+
+
+def _pair_operation(name: str) -> Any:
+    def typed(_: Any, out: Any, row: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            target, *sources = (
+                _pair_at(context, builder, signature.args[n], *arguments[n : n + 2])
+                for n in (0, 2, 4)
+            )
+            result = getattr(builder, name)(*(builder.load(source, align=8) for source in sources))
+            builder.store(result, target, align=8)
+            return context.get_dummy_value()
+
+        return types.void(out, types.uint64, left, types.uint64, right, types.uint64), generate
+
+    return intrinsic(typed)
+
+
+add_pair, subtract_pair = _pair_operation("fadd"), _pair_operation("fsub")
+"""``(out, n, a, i, b, j)`` sets row n to a[i] ± b[j] at once, for contiguous rows of two floats."""
+
 leading_zeros: Callable[[Any], Any] = intrinsic(_leading_zeros)
 """The number of zero bits above the highest set bit of a 64-bit word."""
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import Array, add_pair, i64, inline, kernel, subtract_pair, u64
 
 DIAMETER = 2.0
-_BLOCK = 256
+_BLOCK = 64
 
 
 @kernel
@@ -78,25 +78,22 @@ def add_forces(positions: Array, pairs: Array, side: float, forces: Array) -> No
     Gathering, computing and scattering are three loops, so that the square roots vectorise.
     """
     xy, sums, ends = positions.ravel(), forces.ravel(), pairs.ravel()
-    dx, dy = np.empty(_BLOCK), np.empty(_BLOCK)
-    one, two = u64(1), u64(2)
+    gaps, one, two = np.empty(2 * _BLOCK), u64(1), u64(2)
     for first in range(0, len(pairs), _BLOCK):
         block = ends[2 * first : 2 * (first + _BLOCK)]
         size = u64(len(block) // 2)
         for n in range(size):
-            i, j = two * block[two * n], two * block[two * n + one]
-            dx[n], dy[n] = xy[i] - xy[j], xy[i + one] - xy[j + one]
+            subtract_pair(gaps, n, xy, block[two * n], xy, block[two * n + one])
         for n in range(size):
-            x = dx[n] - side * np.rint(dx[n] * (1 / side))
-            y = dy[n] - side * np.rint(dy[n] * (1 / side))
+            x, y = gaps[two * n], gaps[two * n + one]
+            x, y = x - side * np.rint(x * (1 / side)), y - side * np.rint(y * (1 / side))
             push = DIAMETER / np.sqrt(x * x + y * y + 1e-300) - 1
             push = push if push > 0 else 0.0
-            dx[n], dy[n] = push * x, push * y
+            gaps[two * n], gaps[two * n + one] = push * x, push * y
         for n in range(size):
-            i, j = two * block[two * n], two * block[two * n + one]
-            x, y = dx[n], dy[n]
-            sums[i], sums[i + one] = sums[i] + x, sums[i + one] + y
-            sums[j], sums[j + one] = sums[j] - x, sums[j + one] - y
+            i, j = block[two * n], block[two * n + one]
+            add_pair(sums, i, sums, i, gaps, n)
+            subtract_pair(sums, j, sums, j, gaps, n)
 
 
 def energy_and_forces(positions: Array, side: float) -> tuple[float, Array]:

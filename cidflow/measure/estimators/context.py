@@ -3,17 +3,20 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, i64, kernel, leading_zeros, u64
+from cidflow.core.jit import Array, i64, inline, kernel, leading_zeros, u64
 from cidflow.measure.estimators.base import Estimate, by_first_appearance
 
 MAX_SYMBOLS = 256
 
 Offsets = tuple[tuple[int, ...], ...]
 _TABULATED = 256
+_DENSE = 2  # the most entries a site in a table of all contexts
+_MEMO_BITS = 11
 
 
 def estimate(labels: Array, alphabet: int, scan: str) -> Estimate:
@@ -40,13 +43,16 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Estimate:
 
 def code_bits(lattice: Array, symbols: int) -> float:
     """−log2 of the probability of a lattice of labels below `symbols`."""
-    lattice, bits = lattice.squeeze().astype(np.uint8), (symbols - 1).bit_length()
+    lattice, bits = lattice.squeeze().astype(np.uint8, "C"), (symbols - 1).bit_length()
     depth = max(2, min(max(lattice.size.bit_length() - 2, 8), 24) // bits)
     logs = []
     for offsets in _neighbourhoods(lattice.ndim, depth):
         keys = _keys(lattice, offsets, bits)
-        keys.sort()
-        logs.append(_weighted_log(keys, depth, bits, symbols))
+        if 1 << bits * (depth + 1) <= _DENSE * lattice.size:
+            logs.append(_from_table(keys, depth, bits, symbols))
+        else:
+            keys.sort()
+            logs.append(_from_sorted(keys, depth, bits, symbols))
     return float(math.log(len(logs)) - np.logaddexp.reduce(logs)) / math.log(2)
 
 
@@ -71,11 +77,17 @@ def _keys(lattice: Array, offsets: Offsets, bits: int) -> Array:
     stand_in = np.zeros_like(lattice)
     for axis in range(lattice.ndim):
         _shift(lattice, tuple(-(other == axis) for other in range(lattice.ndim)), stand_in)
-    keys = np.zeros(lattice.shape, np.uint32)
-    for offset in offsets:
-        keys |= _shift(lattice, offset, stand_in.copy())
-        keys <<= bits
-    return (keys | lattice).ravel()
+    keys, shifted = np.zeros(lattice.shape, np.uint32), np.empty_like(lattice)
+    every = (*offsets, (0,) * lattice.ndim)
+    for first in range(0, len(every), 8 // bits):  # A byte at a time moves less memory.
+        group, byte = every[first : first + 8 // bits], np.zeros_like(lattice)
+        for offset in group:
+            shifted[...] = stand_in
+            byte *= np.uint8((1 << bits) % 256)
+            byte |= _shift(lattice, offset, shifted)
+        keys <<= bits * len(group)
+        keys |= byte
+    return keys.ravel()
 
 
 def _shift(lattice: Array, offset: tuple[int, ...], out: Array) -> Array:
@@ -87,36 +99,100 @@ def _shift(lattice: Array, offset: tuple[int, ...], out: Array) -> Array:
 
 
 @kernel
-def _weighted_log(keys: Array, depth: int, bits: int, symbols: int) -> float:
-    """The natural log of the weighted probability, from sorted keys.
+def _from_table(keys: Array, depth: int, bits: int, symbols: int) -> float:
+    """The natural log of the weighted probability, level by level from the counts of all contexts.
 
     The product of a context's successive predictions depends only on its final counts. So nothing
-    need be coded site by site: sorted keys visit the tree depth first, and each node is settled
-    when the last of its keys has passed.
+    need be coded site by site.
     """
-    prior = 1 / symbols  # Krichevsky and Trofimov's 1/2, for two symbols
-    rising = np.array([math.lgamma(n + prior) - math.lgamma(prior) for n in range(_TABULATED)])
-    factorial = np.array([math.lgamma(n + 1.0) for n in range(_TABULATED)])
-    counts, below = np.zeros((depth + 1, symbols), np.int64), np.zeros(depth + 1)
+    counts = np.zeros(1 << bits * (depth + 1), np.uint32)
+    for key in keys:
+        counts[key] += 1
+    weighted, tables = np.empty(1 << bits * depth), _tables(symbols)
+    if symbols == 2:  # With constants, the loops unroll.
+        return _by_levels(counts, weighted, depth, 1, 2, tables)
+    return _by_levels(counts, weighted, depth, bits, symbols, tables)
+
+
+@inline
+def _by_levels(
+    counts: Array, weighted: Array, depth: int, bits: int, symbols: int, tables: Any
+) -> float:
+    nodes, width = u64(len(weighted)), u64(1) << u64(bits)
+    for node in range(nodes):
+        weighted[node] = _own(counts, node * width, symbols, tables)[0]
+    for _ in range(depth):  # Each level takes the place of the one below it.
+        nodes >>= u64(bits)
+        for node in range(nodes):
+            first, below = node * width, 0.0
+            for symbol in range(u64(symbols)):
+                total = np.uint32(0)
+                for child in range(first, first + u64(symbols)):
+                    total += counts[child * width + symbol]
+                counts[first + symbol] = total
+                below += weighted[first + symbol]
+            own, count = _own(counts, first, symbols, tables)
+            weighted[node] = _mixed(own, below, tables) if count > 1 else own
+    return weighted[0]
+
+
+@kernel
+def _from_sorted(keys: Array, depth: int, bits: int, symbols: int) -> float:
+    """The same where most contexts never occur.
+
+    Sorted keys visit the tree depth first, and a node is settled when its last key has passed.
+    """
+    tables = _tables(symbols)
+    counts, below = np.zeros((depth + 1) * symbols, np.uint32), np.zeros(depth + 1)
     weighted = 0.0
     for i in range(len(keys)):
-        counts[depth, keys[i] & (1 << bits) - 1] += 1
+        counts[depth * symbols + (keys[i] & (1 << bits) - 1)] += 1
         shared = -1  # the deepest node that the next key also passes through
         if i + 1 < len(keys):
             differing = 64 - i64(leading_zeros(u64(keys[i] ^ keys[i + 1]) >> u64(bits)))
             shared = depth - (differing + bits - 1) // bits if differing else depth
         for level in range(depth, shared, -1):
-            own, total = 0.0, 0
-            for symbol in range(symbols):
-                n = counts[level, symbol]
-                own += rising[n] if n < _TABULATED else math.lgamma(n + prior) - math.lgamma(prior)
-                total, counts[level, symbol] = total + n, 0
+            weighted, count = _own(counts, u64(level * symbols), symbols, tables)
+            for entry in range(level * symbols, (level + 1) * symbols):
                 if level:
-                    counts[level - 1, symbol] += n
-            weighted = own - (factorial[total] if total < _TABULATED else math.lgamma(total + 1.0))
-            if level < depth and total > 1:
-                weighted = np.logaddexp(weighted, below[level]) - math.log(2)
+                    counts[entry - symbols] += counts[entry]
+                counts[entry] = 0
+            if level < depth and count > 1:
+                weighted = _mixed(weighted, below[level], tables)
             below[level] = 0.0
             if level:
                 below[level - 1] += weighted
     return weighted
+
+
+@kernel
+def _tables(symbols: int) -> tuple[Array, Array, Array]:
+    prior = 1 / symbols  # Krichevsky and Trofimov's 1/2, for two symbols
+    rising = np.array([math.lgamma(n + prior) - math.lgamma(prior) for n in range(_TABULATED)])
+    factorial = np.array([math.lgamma(n + 1.0) for n in range(_TABULATED)])
+    return rising, factorial, np.ones((1 << _MEMO_BITS, 3))
+
+
+@inline
+def _own(counts: Array, first: Any, symbols: int, tables: Any) -> tuple[float, int]:
+    """The log of the probability that one context gives its sites, and their number."""
+    (rising, factorial, _), prior, own, total = tables, 1 / symbols, 0.0, u64(0)
+    for entry in range(first, first + u64(symbols)):
+        n = counts[entry]
+        own += rising[n] if n < _TABULATED else math.lgamma(n + prior) - math.lgamma(prior)
+        total += n
+    return own - (factorial[total] if total < _TABULATED else math.lgamma(total + 1.0)), total
+
+
+@inline
+def _mixed(own: float, below: float, tables: Any) -> float:
+    """Small subtrees are much alike, so the last results are remembered."""
+    memo, word = (
+        tables[2],
+        np.float64(own).view(np.uint64) + u64(3) * np.float64(below).view(np.uint64),
+    )
+    slot = word * u64(0x9E3779B97F4A7C15) >> u64(64 - _MEMO_BITS)
+    if memo[slot, 0] != own or memo[slot, 1] != below:
+        memo[slot, 0], memo[slot, 1] = own, below
+        memo[slot, 2] = np.logaddexp(own, below) - math.log(2)
+    return memo[slot, 2]

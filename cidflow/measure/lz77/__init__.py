@@ -63,6 +63,14 @@ def count_factors(labels: Array, alphabet: int, extra: int = 0) -> int:
     return _parse(labels, alphabet, np.empty((0, 2), np.int32), extra)
 
 
+def count_rows(rows: Array, alphabet: int) -> Array:
+    """`count_factors` for each row, without its cost for each call."""
+    counts = indexed.count_rows(rows, alphabet)
+    for row in np.flatnonzero(counts < 0):
+        counts[row] = count_factors(rows[row], alphabet)
+    return counts
+
+
 def _parse(labels: Array, alphabet: int, factors: Array, extra: int = 0) -> int:
     """Count the factors, and write (source, length) into as many rows as `factors` has."""
     count = indexed.parse(labels, alphabet, factors, extra)

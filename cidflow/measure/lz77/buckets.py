@@ -13,8 +13,8 @@ import numpy as np
 from cidflow.core.jit import Array, kernel, u64
 
 _ONE = 2**32 - 1  # Probabilities are 32-bit fractions, so a product fits a machine word.
-_MAX_GRAM_BITS = 12  # The model's table then stays in the fastest caches.
-_SAMPLES = 2**15
+_MAX_GRAM_BITS = 16  # The model's table then stays in the caches.
+_STRIDE = 7  # The model is fitted to one machine word in so many.
 _PSEUDOCOUNT = 0.02
 
 
@@ -33,7 +33,7 @@ class Code:
         gram_bits = min(_MAX_GRAM_BITS, len(labels).bit_length() - 9)
         order = max(gram_bits // bits - 1, 0)
         if order:
-            counts = _sample_grams(packed, len(labels), bits, order)
+            counts = _sample_grams(packed[: len(labels) * bits // 64 + 1 : _STRIDE], bits, order)
         else:
             counts = np.bincount(labels, minlength=alphabet)
         return cls(bits, order, *_intervals(counts, 1 << bits if order else alphabet, alphabet))
@@ -43,15 +43,15 @@ class Code:
 
         The sequence counts as followed by zeros for ever, as it is when packed.
         """
-        _encode_suffixes(labels, self.table, self.bits, self.order, buckets, out)
+        encode_suffixes(labels, self.table, self.bits, self.order, buckets, out)
 
 
 @kernel
-def _sample_grams(packed: Array, sites: int, bits: int, order: int) -> Array:
-    """Count words of ``order + 1`` symbols, at all offsets of evenly spaced machine words."""
+def _sample_grams(words: Array, bits: int, order: int) -> Array:
+    """Count words of ``order + 1`` symbols, at all offsets of some machine words."""
     gram_bits = bits * (order + 1)
     counts = np.zeros(1 << gram_bits, np.int64)
-    for word in packed[: sites * bits // 64 + 1 : max(7, sites // _SAMPLES) | 1]:
+    for word in words:
         for shift in range(0, 64 - gram_bits + 1, bits):
             counts[(word << u64(shift)) >> u64(64 - gram_bits)] += 1
     return counts
@@ -82,7 +82,7 @@ def _intervals(counts: Array, row: int, alphabet: int) -> tuple[Array, float]:
 
 
 @kernel
-def _encode_suffixes(
+def encode_suffixes(
     labels: Array, table: Array, bits: int, order: int, buckets: int, out: Array
 ) -> None:
     # Backward, because each suffix's code is the next one's, scaled into one interval.

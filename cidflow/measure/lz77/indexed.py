@@ -22,8 +22,8 @@ from cidflow.core.jit import (
     prefetch,
     u64,
 )
-from cidflow.measure.lz77.buckets import Code
-from cidflow.measure.lz77.packing import pack, word_at
+from cidflow.measure.lz77.buckets import Code, encode_suffixes
+from cidflow.measure.lz77.packing import pack, pack_into, word_at
 
 _LOOKAHEAD = 48  # Buckets are fetched from memory this many positions before they are needed.
 
@@ -48,8 +48,7 @@ def parse(
     sites = len(labels)
     packed, bits = pack(labels, alphabet)
     code = Code.fit(labels, packed, bits, alphabet)
-    # Fewer buckets make insertions cheaper and searches dearer, and low entropy has few searches.
-    buckets = int(sites * min(max(2 * code.entropy, 1 / 16), 7 / 8)) + 1
+    buckets = _buckets(sites, code)
     memory = _scratch(sites + _LOOKAHEAD + buckets + 2 * MASK_WIDTH)
     memory[sites:] = 0
     links, heads = memory[: sites + _LOOKAHEAD], memory[sites + _LOOKAHEAD :]
@@ -58,6 +57,35 @@ def parse(
         budget = _ADVANCE_PER_SITE * sites + 2**14
     count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget)
     return count if count >= 0 else None
+
+
+def count_rows(rows: Array, alphabet: int) -> Array:
+    """The factors of each of many short sequences, under one code; -1 where the index gave up."""
+    labels = rows.ravel()
+    code = Code.fit(labels, *pack(labels, alphabet), alphabet)
+    log_bits, buckets = code.bits.bit_length() - 1, _buckets(rows.shape[1], code)
+    return _count_rows(rows, code.table, log_bits, code.order, buckets)
+
+
+@kernel
+def _count_rows(rows: Array, table: Array, log_bits: int, order: int, buckets: int) -> Array:
+    sites, bits, counts = rows.shape[1], 1 << log_bits, np.empty(len(rows), np.int64)
+    packed, factors = np.zeros(sites * bits // 64 + 3, np.uint64), np.empty((0, 2), np.int32)
+    links = np.zeros(sites + _LOOKAHEAD, np.uint32)
+    heads = np.empty(buckets + 2 * MASK_WIDTH, np.uint32)
+    for n in range(len(rows)):
+        heads[:] = 0
+        pack_into(rows[n], bits, packed)
+        encode_suffixes(rows[n], table, bits, order, buckets, links)
+        counts[n] = _parse(
+            packed, log_bits, sites, heads, links, factors, i64(0), 64 * sites + 2**16
+        )
+    return counts
+
+
+def _buckets(sites: int, code: Code) -> int:
+    """Fewer make insertions cheaper and searches dearer, and low entropy has few searches."""
+    return int(sites * min(max(2 * code.entropy, 1 / 16), 7 / 8)) + 1
 
 
 def _scratch(words: int) -> Array:

@@ -14,12 +14,12 @@ def pack(labels: Array, alphabet: int) -> tuple[Array, int]:
     if bits == 1:
         packed.view(np.uint8)[: -(-len(labels) // 8)] = np.packbits(labels)
         return packed.view(">u8").astype(np.uint64), bits
-    _pack(labels, bits, packed)
+    pack_into(labels, bits, packed)
     return packed, bits
 
 
 @kernel
-def _pack(labels: Array, bits: int, packed: Array) -> None:
+def pack_into(labels: Array, bits: int, packed: Array) -> None:
     per_word = 64 // bits
     for index in range(-(-len(labels) // per_word)):
         symbols = labels[index * per_word : (index + 1) * per_word]
