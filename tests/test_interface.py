@@ -14,7 +14,7 @@ NAMES = {
         "quantize remeasure run sequences submit"
     ),
     "analysis": (
-        "correlation_length critical_exponents effective_rate export extrapolate "
+        "correlation_length critical_exponents effective_rate export extrapolate hold_last "
         "local_cid number_variance ordering_gap pair_correlation phase_diagram refine relative_cid "
         "relaxation_times scaling structure_factor transitions"
     ),
@@ -39,7 +39,7 @@ NAMES = {
 FLAGS = {
     "run": (
         "--store --workers --scheduler --cluster --slice-seconds --refine --dry-run "
-        "--replace --accept-change"
+        "--replace --accept-change --precision --budget"
     ),
     "presets": (""),
     "remeasure": (
@@ -57,7 +57,7 @@ FLAGS = {
     "analyze": ("--json --variable --since"),
     "export": ("--output -o"),
     "serve": ("--workers --cluster"),
-    "submit": ("--store --slice-seconds --replace --accept-change"),
+    "submit": ("--store --slice-seconds --replace --accept-change --precision --budget"),
     "cancel": (""),
     "pack": ("--output -o --snapshots --no-snapshots"),
     "remove": ("--model --keep --yes"),

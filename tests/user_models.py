@@ -118,3 +118,31 @@ class Swarm(CustomModel):
 
     def mark_active(self, arrays):
         return arrays["charges"] > 2
+
+
+class Melt(CustomModel):
+    """Coins whose bias follows a law of the control and of time. A cycle costs nothing.
+
+    It is ordered above `critical`, but only from the time `delay` / (its distance from there).
+    """
+
+    control = "drive"
+    size: int = 64
+    critical: float = 0.437
+    delay: float = 0.0
+    step: float = 0.3
+
+    @property
+    def shape(self):
+        return (self.size, self.size)
+
+    def start(self, drive, rng):
+        return {"drive": drive, "age": 0, "key": int(rng.integers(2**31))}
+
+    def cycle(self, state, rng):
+        state["age"] += 1
+
+    def observe(self, state):
+        ordered = (state["drive"] - self.critical) * (state["age"] + 1) > self.delay
+        coins = np.random.default_rng([int(state["key"]), int(state["age"])]).random(self.shape)
+        return {"grid": coins < 0.4 - 0.05 * state["drive"] - self.step * ordered}

@@ -157,7 +157,7 @@ def with_parameters(answer: xr.Dataset, values: xr.DataArray) -> xr.Dataset:
     """Label the models as `values` does, but for parameters whose names the answer uses."""
     labels = values["model"].coords
     return answer.assign_coords(
-        {k: c for k, c in labels.items() if k == "model" or k not in answer}
+        {k: c.variable for k, c in labels.items() if k == "model" or k not in answer}
     )
 
 

@@ -13,11 +13,15 @@ from cidflow.steering.settling import Settling
 from cidflow.steering.study import Rounds, Study
 
 REACHED, NO_TRANSITION, STALLED, SPENT = "reached", "no transition", "stalled", "budget spent"
+FAILED = "failed"
 
-_LATER = 10 ** (np.arange(1, 6) / 10)
+_PER_DECADE, _LATER = 10, 5  # A step in time adds so many of such times.
+_GRID_SHARE, _DRIFT_SHARE = 0.7, 0.9  # of the precision, that these parts of the error may keep
+_SURE_SEEDS, _SURE_DRIFT = 4, 2.0  # With fewer, a drift counts only beyond so many times the noise.
+_VAIN_TIMES = 2
 _HALVED = 3
 _SEEDED = 8
-_MOST_SEEDS = 256
+_AMPLE_SEEDS, _MOST_SEEDS = 16, 256
 _SEARCHES = 2  # with twice the points and seeds each
 _PATIENCE, _GAIN = 4, 0.85  # It gives up once so many steps have not cut the error to this.
 
@@ -32,6 +36,7 @@ class Aiming:
             precision,
             allows,
         )
+        self._vain_times = 0
         self.outcome = SPENT
         """Until the rounds have come to an end of their own."""
 
@@ -42,66 +47,73 @@ class Aiming:
 
     def rounds(self) -> Rounds:
         errors: list[float] = []
-        searches, confirmed = 0, False
+        searches, confirmed, steps = 0, False, set[str]()
         while True:
             findings, before = self.findings(), self._extent()
             if math.isnan(findings[0].location):
                 searches += len(self._study.seeds) >= LEAST_POINTS
-                if searches > _SEARCHES - (findings[0].verdict == "none found"):
+                if searches > _SEARCHES + bool(errors) - (findings[0].verdict == "none found"):
                     self.outcome = NO_TRANSITION
                     return
-                steps = self._search()
+                confirmed, steps = False, self._search()
             else:
                 errors.append(max(finding.error for finding in findings))
+                self._vain_times += "time" in steps and errors[-1] > _GAIN * errors[-2]
                 met = errors[-1] <= self._precision and not self._lacks_times()
-                # An error that has just come out small may have done so by luck.
-                if met and confirmed:
-                    self.outcome = REACHED
+                earlier = min(errors[:-_PATIENCE], default=math.inf)
+                tried = self._vain_times >= _VAIN_TIMES or self._seeds(findings[0]) >= _AMPLE_SEEDS
+                if confirmed if met else tried and min(errors[-_PATIENCE:]) > _GAIN * earlier:
+                    self.outcome = REACHED if met else STALLED
                     return
-                if not met and min(errors[-_PATIENCE:]) > _GAIN * min(
-                    errors[:-_PATIENCE], default=math.inf
-                ):
-                    self.outcome = STALLED
-                    return
+                # An error that has just come out small may have done so by luck, so it must stand
+                # up to fresh seeds.
                 open_ = [f for f in findings if met or f.error > self._precision] or findings
-                confirmed, steps = met, self._step(open_)
+                confirmed, steps = met, {self._step(f, "time" in steps, met) for f in open_}
+                if "time" in steps:
+                    self._add_time()
             if self._extent() == before:
                 self.outcome = REACHED if confirmed else STALLED if errors else NO_TRANSITION
                 return
-            yield f"adding {steps}"
+            yield f"adding {' and '.join(sorted(steps))}"
             yield from self._settling.rounds()
 
-    def _step(self, findings: list[Finding]) -> str:
-        steps = set()
-        for finding in findings:
-            noise = math.hypot(finding.spread, finding.spacing / 2)
-            moving = finding.drift > max(noise, finding.width / 2)
-            blurred = finding.width / 2 > noise and finding.advice == RUN_LATER
-            if self._study.end and (moving or blurred or self._lacks_times()):
-                steps.add("time")
-            elif finding.spacing > max(finding.spread, finding.width / 2) and self._halve(finding):
-                steps.add("values")
-            else:
-                self._add_seeds(self._nearest(finding))
-                steps.add("seeds")
-        if "time" in steps:
-            self._add_time()
-        return " and ".join(sorted(steps))
+    def _step(self, finding: Finding, after_time: bool, met: bool) -> str:
+        """Time is the dearest, and in a small system it can lead away from the transition."""
+        study, nearest = self._study, self._nearest(finding)
+        noise, blur = math.hypot(finding.spread, finding.spacing / 2), finding.width / 2
+        seeds = self._seeds(finding)
+        changing = finding.advice == RUN_LATER or not all(map(self._settling.is_flat, nearest[:2]))
+        moving = finding.drift > max(noise, blur, _DRIFT_SHARE * self._precision)
+        lagging = study.end and (moving or (blur > noise and changing))
+        sure = seeds >= _SURE_SEEDS or (
+            moving and finding.drift > _SURE_DRIFT * noise and seeds > 1
+        )
+        tired = self._vain_times >= _VAIN_TIMES or (self._vain_times and after_time)
+        if self._lacks_times() or (lagging and sure and not (met or tired)):
+            return "time"
+        coarse = finding.spacing > max(finding.spread, blur / 2, finding.drift / 2)
+        if coarse and not met and self._halve(finding):
+            return "values"
+        self._add_seeds(nearest)
+        return "seeds"
 
-    def _search(self) -> str:
+    def _search(self) -> set[str]:
         study = self._study
         if len(study.seeds) >= LEAST_POINTS:
             self._add_seeds(study.controls)
         for pair in itertools.pairwise(study.controls):
             self._add_between(*pair)
-        return "values and seeds"
+        return {"values", "seeds"}
 
     def _halve(self, finding: Finding) -> bool:
         def distance(pair: tuple[float, float]) -> float:
             return max(pair[0] - finding.location, finding.location - pair[1])
 
         pairs = sorted(itertools.pairwise(self._study.controls), key=distance)[:_HALVED]
-        return sum(self._add_between(*pair) for pair in pairs) > 0
+        left = self._precision**2 - finding.drift**2  # If nothing is, time will see to the drift.
+        room = self._precision if left <= 0 else max(math.sqrt(left), self._precision / 2)
+        wide = [pair for pair in pairs if (pair[1] - pair[0]) / 2 > _GRID_SHARE * room]
+        return sum(self._add_between(*pair) for pair in wide) > 0
 
     def _add_between(self, low: float, high: float) -> bool:
         """The value near the middle that has the fewest digits."""
@@ -120,6 +132,9 @@ class Aiming:
         within = sum(abs(value - finding.location) < 2 * finding.error for value in controls)
         return controls[: max(_SEEDED, within)]
 
+    def _seeds(self, finding: Finding) -> int:
+        return min(len(self._study.seeds[value]) for value in self._nearest(finding))
+
     def _add_seeds(self, values: list[float]) -> None:
         """Twice as many as the fewest of them has."""
         study = self._study
@@ -131,16 +146,13 @@ class Aiming:
             study.stopped.discard(value)
 
     def _add_time(self) -> None:
-        study, last = self._study, self._study.times[-1]
-        aim = study.end * _LATER[-1]
-        if last < aim * 0.999:
-            step = np.unique([rounded(time, 4) for time in study.end * _LATER])
-            whole = not (study.times % 1).any()  # A program may count in steps.
-            step = np.unique(np.ceil(step)) if whole else step
-            study.times = np.append(
-                study.times, step[step > 1.1 * last] if step[-1] > 1.1 * last else step[-1]
-            )
-        study.end = study.at_or_after(aim)
+        study = self._study
+        start = math.ceil(_PER_DECADE * math.log10(study.end) - 0.01)
+        later = np.array([rounded(10 ** ((start + n + 1) / _PER_DECADE), 4) for n in range(_LATER)])
+        if not (study.times % 1).any():  # A program may count in steps.
+            later = np.unique(np.ceil(later))
+        study.times = np.append(study.times, later[later > 1.05 * study.times[-1]])
+        study.end = study.at_or_after(later[-1])
 
     def _lacks_times(self) -> bool:
         """Without an earlier time, the error would say nothing of drift."""

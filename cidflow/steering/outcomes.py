@@ -5,7 +5,7 @@ from typing import Any
 
 from cidflow.analysis.singularities import Finding
 from cidflow.progress.tally import duration
-from cidflow.steering.aiming import NO_TRANSITION, REACHED, SPENT
+from cidflow.steering.aiming import FAILED, NO_TRANSITION, REACHED, SPENT
 
 
 def outcome_of(
@@ -15,7 +15,9 @@ def outcome_of(
     placed = sorted((f for f in findings if math.isfinite(f.location)), key=lambda f: f.location)
     places = " and ".join(map(_place, placed))
     if outcome == REACHED:
-        text = f"the precision is reached, at {control} {places}"
+        text = f"the precision is reached, at {control} {places}, for this size of system"
+    elif outcome == FAILED:
+        text = "some runs failed, so no more were added"
     elif outcome == NO_TRANSITION:
         text = f"no transition was found, with more values and seeds too: {findings[0].reason}"
     elif outcome != SPENT:

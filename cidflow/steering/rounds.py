@@ -14,7 +14,7 @@ import numpy as np
 from cidflow.core.axes import Axes, Runs, blocks_of
 from cidflow.core.jit import Array
 from cidflow.engine.journal import Journal
-from cidflow.steering.aiming import Aiming
+from cidflow.steering.aiming import FAILED, Aiming
 from cidflow.steering.goal import Goal
 from cidflow.steering.outcomes import outcome_of
 from cidflow.steering.settling import DEFAULT_LEAST, Settling, first_look
@@ -126,14 +126,15 @@ class _Steered:
 
     def outcome(self, control: str, spent: float) -> dict[str, Any]:
         assert self._aiming is not None
+        outcome = FAILED if self._failed() else self._aiming.outcome
         vars(self._study).update(self._accepted)
         study = self._study
         whole = all(
             v in study.stopped or study.reach.get(v, -1) >= study.own.times[-1]
             for v in study.own.controls
         )
-        findings = self._aiming.findings() if whole else []
-        return outcome_of(self.part.label, self._aiming.outcome, findings, control, spent)
+        findings = self._aiming.findings() if whole and not self._failed() else []
+        return outcome_of(self.part.label, outcome, findings, control, spent)
 
     def _all_rounds(self, settles: bool, on_budget: bool) -> Rounds:
         study = self._study
@@ -147,7 +148,11 @@ class _Steered:
         if settles:
             yield from self._settling.rounds()
         if self._aiming is not None:
-            yield from self._aiming.rounds()
+            for notice in self._aiming.rounds():
+                if self._failed():  # More runs would fail too, or go where these have left a gap.
+                    vars(study).update(self._accepted)
+                    return
+                yield notice
 
     def _state(self) -> dict[str, Any]:
         study = self._study
@@ -158,12 +163,15 @@ class _Steered:
 
     def _points(self) -> tuple[Runs, Runs]:
         """A run that has failed is left alone."""
-        failed = {(f.value, f.seed) for f in self._journal.failures if f.model == self.part.label}
+        failed = self._failed()
         due, skipped = (
             {run: t for run, t in runs.items() if run not in failed}
             for runs in self._study.points()
         )
         return due, skipped
+
+    def _failed(self) -> set[tuple[float, int]]:
+        return {(f.value, f.seed) for f in self._journal.failures if f.model == self.part.label}
 
     def _lacking(self, due: Runs) -> dict[Key, float]:
         lacking = defaultdict[Key, float](float)

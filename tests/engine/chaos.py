@@ -7,22 +7,32 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import logging
+import multiprocessing
 import random
-import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
+from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 import cidflow
+from cidflow.clusters.choice import choose_pool
+from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.engine.running import run_to_end
 from cidflow.engine.tasks import SliceOrder, simulate
+from cidflow.steering.course import driver_for
+from cidflow.store.notes import read_failures
 from cidflow.store.verification import verify
-from tests.helpers import assert_one_trajectory, drive, start_cli, toy_table, write_sweep
+from tests.helpers import assert_one_trajectory, drive, toy_table, write_sweep
 
 MODELS = {
     "manna": {"size": 48},
@@ -50,60 +60,78 @@ def sweep_file(folder, stage, keep):
     return write_sweep(folder, {**MODELS, "toy": toy}, **keys).rename(folder / f"{stage}.toml")
 
 
-def disturb(driver, rng, kills):
-    harm, process = (
-        rng.choice(["worker", "worker", "program", "driver"]),
-        psutil.Process(driver.pid),
-    )
-    wait_while_running(driver, lambda: len(process.children()) > 1)  # and not the trial run alone
-    time.sleep(rng.uniform(0, 2.5))
+def drive_on(address, sweep, store):
+    """In a process of its own. That is forked, as are the workers, so a kill costs little."""
+    warnings.simplefilter("ignore")
+    with Client(address) as client:
+        plan = admit(cidflow.Sweep.load(sweep), store, trial=False)
+        run_to_end(driver_for(plan, store, 0.05, None), choose_pool(client), progress=False)
+
+
+@contextlib.contextmanager
+def forked_cluster():
+    settings = {"worker.multiprocessing-method": "forkserver", "scheduler.allowed-failures": 0}
+    with dask.config.set({f"distributed.{key}": value for key, value in settings.items()}):
+        get_mp_context()
+        multiprocessing.set_forkserver_preload(["tests.engine.warm"])
+        options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+        with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+            yield cluster
+
+
+def disturb(driver, cluster, rng, kills):
+    harm = rng.choice(["worker", "worker", "program", "driver"])
+    time.sleep(rng.uniform(0, 1))
     with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-        victims = [process] if harm == "driver" else process.children()
+        nannies = [
+            n for n in cluster.workers.values() if n.worker_address in cluster.scheduler.workers
+        ]
+        victims = [
+            psutil.Process(p.pid) for p in ([driver] if harm == "driver" else nannies) if p.pid
+        ]
         if harm == "program":  # It is there only now and then.
             victims = [child for worker in victims for child in worker.children()]
-        if driver.poll() is None:
+        if driver.is_alive():
             rng.choice(victims).kill()
             kills[harm] += 1
     if harm == "driver":
-        driver.wait()
+        driver.join()
 
 
-def wait_while_running(driver, condition):
-    while driver.poll() is None:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            if value := condition():
-                return value
-        time.sleep(0.0005)
-    return None
-
-
-def disturbed_store(folder, least_kills, keep, rng, kills):
+def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
     """Extend a store stage by stage, under fire. Returns the last stage."""
     store, stale = folder / "chaos.zarr", []
 
     def start():
-        arguments = ("run", sweep, "--store", store, "--workers", 2, "--slice-seconds", 0.05)
-        return start_cli(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        arguments = cluster.scheduler_address, sweep, store
+        process = multiprocessing.get_context("forkserver").Process(target=drive_on, args=arguments)
+        process.start()
+        return process
 
     for stage in range(STAGES_A_STORE):
         sweep = sweep_file(folder, stage, keep)
         if stage:  # Kill the driver once it has begun to rewrite the metadata.
             metadata = store / rng.choice(["results/cid", "results/time", "snapshots/clg/grid"])
             before, driver = (metadata / "zarr.json").read_bytes(), start()
-            wait_while_running(driver, lambda: (metadata / "zarr.json").read_bytes() != before)  # noqa: B023
+            while driver.is_alive() and (metadata / "zarr.json").read_bytes() == before:
+                time.sleep(0.0005)
             driver.kill()
-            driver.wait()
+            driver.join()
             kills["driver, extending"] += 1
         with contextlib.closing(Driver(cidflow.Sweep.load(sweep)._plan, store)) as planner:
             orders = (task.order for task in iter(planner.schedule.next_task, None))
             stale += [order for order in orders if isinstance(order, SliceOrder)][-6:]
         driver = start()
-        while driver.poll() != 0:
-            assert driver.returncode in (None, -9), "a driver failed"
-            if driver.returncode:
+        while driver.exitcode != 0:
+            if driver.exitcode:
+                # A run that keeps losing its worker is given up, and the next driver retries.
+                given_up = [failure.traceback for failure in read_failures(store)]
+                assert driver.exitcode == -9 or (
+                    given_up and all("died" in why for why in given_up)
+                )
                 driver = start()
             if kills.total() < least_kills:
-                disturb(driver, rng, kills)
+                disturb(driver, cluster, rng, kills)
             else:
                 time.sleep(0.3)
             # A task of an earlier driver finishes now, as if its lease had been slow to vanish.
@@ -131,7 +159,8 @@ def run_chaos(folder, least_kills, seed, say=lambda text: None):
     rng, kills, compared, differing, damage = random.Random(seed), Counter(), 0, 0, []
     for number, keep in enumerate(itertools.cycle(KEEPS)):
         own = folder / str(number)
-        last = disturbed_store(own, least_kills, keep, rng, kills)
+        with forked_cluster() as cluster:
+            last = disturbed_store(own, cluster, least_kills, keep, rng, kills)
         drive(cidflow.Sweep.load(own / f"{last}.toml"), own / "calm.zarr")
         for earlier in range(last):
             drive(cidflow.Sweep.load(own / f"{earlier}.toml"), own / "calm.zarr")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -122,3 +123,15 @@ def test_a_million_coins():
 def test_a_lattice_must_be_scanned_first():
     with pytest.raises(cidflow.InputError, match="flatten"):
         cidflow.factorize(np.eye(4, dtype=int))
+
+
+@pytest.mark.parametrize("shape", [(2,), (65,), (5, 7), (32, 32), (4, 4, 4), (128, 128)])
+@pytest.mark.parametrize("symbols", [1, 2, 5, 3000])
+def test_many_small_lattices_give_what_each_does_alone(shape, symbols):
+    rng = np.random.default_rng(symbols)
+    stack = np.floor(symbols * rng.random((3, 4, *shape)) ** 3) - 2
+    stack[0, 0], stack[0, 1] = 0, np.arange(stack[0, 0].size).reshape(shape) % 37 == 0
+    expected = np.array([[cidflow.cid(lattice) for lattice in row] for row in stack])
+    stack[1, 2] = expected[1, 2] = np.nan
+    found = cidflow.cid(xr.DataArray(stack), dims=[f"dim_{n + 2}" for n in range(len(shape))])
+    np.testing.assert_array_equal(found, expected)
