@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
     from cidflow.api.cid import cid
     from cidflow.api.entropy import entropy
+    from cidflow.api.filming import read_film
     from cidflow.api.importing import import_files
     from cidflow.api.measuring import measure_files
     from cidflow.api.quantize import quantize
@@ -47,6 +48,7 @@ __all__ = [
     "open_snapshots",
     "plots",
     "quantize",
+    "read_film",
     "remeasure",
     "run",
     "sequences",
@@ -67,6 +69,7 @@ _HOMES = {
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
     "quantize": "api.quantize",
+    "read_film": "api.filming",
     "remeasure": "engine.remeasuring",
     "run": "api.running",
 }

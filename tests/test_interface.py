@@ -11,10 +11,11 @@ NAMES = {
     "": (
         "CidflowError InputError Job Sweep __version__ analysis cid cluster entropy exact "
         "factorize flatten import_files measure_files models open_results open_snapshots plots "
-        "quantize remeasure run sequences submit"
+        "quantize read_film remeasure run sequences submit"
     ),
     "analysis": (
-        "correlation_length critical_exponents effective_rate export extrapolate hold_last "
+        "correlation_length critical_exponents effective_rate entropy_production entropy_rate "
+        "export extrapolate hold_last "
         "local_cid number_variance ordering_gap pair_correlation phase_diagram refine relative_cid "
         "relaxation_times scaling structure_factor transitions"
     ),
@@ -28,7 +29,7 @@ NAMES = {
     ),
     "models.streams": "below draw load save uniform uniforms",
     "plots": (
-        "cid_curves compare overview phase_diagram preview relaxation_curves scaling "
+        "cid_curves compare local_map overview phase_diagram preview relaxation_curves scaling "
         "slowing_down snapshot"
     ),
     "sequences": (
@@ -51,7 +52,8 @@ FLAGS = {
         "--estimator --scan --json --output -o --preview --threshold --levels --as-is "
         "--bins --bin-size --species --box --periodic --no-periodic --format --dimensions "
         "--key --channel --frame-column --workers --scheduler --store --model --density "
-        "--temperature --seed --time --control --values --sectors --limits --columns"
+        "--temperature --seed --time --control --values --sectors --limits --columns "
+        "--film --map --window --reverse"
     ),
     "plot": ("--output -o --variable --over"),
     "analyze": ("--json --variable --since"),

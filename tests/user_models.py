@@ -146,3 +146,26 @@ class Melt(CustomModel):
         ordered = (state["drive"] - self.critical) * (state["age"] + 1) > self.delay
         coins = np.random.default_rng([int(state["key"]), int(state["age"])]).random(self.shape)
         return {"grid": coins < 0.4 - 0.05 * state["drive"] - self.step * ordered}
+
+
+class Clocks(CustomModel):
+    """Each site steps round three states, forwards exp(drive) times as often as backwards."""
+
+    control = "drive"
+    size: int = 16
+    nap: float = 0.0
+
+    @property
+    def shape(self):
+        return (self.size, self.size)
+
+    def start(self, drive, rng):
+        return {"hands": rng.integers(3, size=self.shape), "on": 0.6 / (1 + np.exp(-drive))}
+
+    def cycle(self, state, rng):
+        time.sleep(self.nap)
+        draws = rng.random(self.shape)
+        state["hands"] += (draws < state["on"]) + 2 * (draws >= state["on"]) * (draws < 0.6)
+
+    def observe(self, state):
+        return {"grid": state["hands"] % 3}

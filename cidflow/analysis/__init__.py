@@ -10,12 +10,15 @@ from cidflow.analysis.sizes import scaling
 from cidflow.analysis.slowing import critical_exponents, relaxation_times
 from cidflow.analysis.spatial import local_cid, relative_cid
 from cidflow.analysis.structure import number_variance, pair_correlation, structure_factor
+from cidflow.analysis.temporal import entropy_production, entropy_rate
 from cidflow.analysis.transition import refine, transitions
 
 __all__ = [
     "correlation_length",
     "critical_exponents",
     "effective_rate",
+    "entropy_production",
+    "entropy_rate",
     "export",
     "extrapolate",
     "hold_last",

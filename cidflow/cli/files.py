@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cidflow.cli.films import measure_film
 from cidflow.cli.options import (
     AsJson,
     Estimator,
@@ -17,7 +18,7 @@ from cidflow.cli.options import (
     joined,
     numbers,
 )
-from cidflow.cli.output import prepare_figure, print_json, print_table, save_figure
+from cidflow.cli.output import check_figure, print_json, print_table, save_figure
 from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,6 +74,18 @@ def measure(
     time: Annotated[
         str | None, _option("DT|T,T,...", "The interval, or each frame's time.")
     ] = None,
+    film: Annotated[
+        bool, typer.Option("--film", help="Give the entropy rate and production instead.")
+    ] = False,
+    map_file: Annotated[
+        Path | None, _option("OUT", "Map the production: a picture, .nc or .csv.", "--map")
+    ] = None,
+    window: Annotated[
+        int | None, _option("N", "The side of the map's cells; by default 2.")
+    ] = None,
+    reverse: Annotated[
+        str | None, _option("A:B,...", "Symbols that swap when time is reversed.")
+    ] = None,
 ) -> None:
     """Measure images, movies, arrays, text, particle tables and trajectories."""
     check_one_cluster(workers, scheduler)
@@ -109,6 +122,9 @@ def measure(
         raise InputError(
             "to import, give --store, --model and --density or --control, and no --json or -o"
         )
+    film = film or any(option is not None for option in (map_file, window, reverse))
+    if film and (store or workers or scheduler or (estimator, scan) != ("lz77", "hilbert")):
+        raise InputError("--film takes no --store, --workers, --scheduler, --estimator or --scan")
     if output is not None:
         from cidflow.analysis.exporting import check_target
 
@@ -117,6 +133,9 @@ def measure(
     with joined(scheduler) as client:
         if preview is not None:
             _draw_preview(files, reading, preview)
+        if film:
+            measure_film(files, reading, window, map_file, reverse, as_json, output)
+            return
         from cidflow.api.importing import import_files
         from cidflow.api.measuring import measure_files
 
@@ -131,17 +150,10 @@ def measure(
 
 
 def _draw_preview(files: list[str], reading: dict[str, Any], path: Path) -> None:
-    if path.resolve() in {Path(file).resolve() for file in files} or _is_foreign(path):
-        raise InputError(f"--preview names the picture to write, and {path} would be overwritten")
-    prepare_figure(path)
+    check_figure("--preview", path, files)
     from cidflow.plots import preview
 
     save_figure(preview(files, **reading), path)
-
-
-def _is_foreign(path: Path) -> bool:
-    """Whether a file is there that Matplotlib did not write, as in ``--preview *.png``."""
-    return path.is_file() and b"matplotlib" not in path.read_bytes().lower()
 
 
 def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:

@@ -33,6 +33,14 @@ def prepare_figure(path: Path) -> None:
     matplotlib.use("agg")
 
 
+def check_figure(option: str, path: Path, inputs: list[str]) -> None:
+    """Refuse to overwrite a file that Matplotlib did not write, as in ``--preview *.png``."""
+    foreign = path.is_file() and b"matplotlib" not in path.read_bytes().lower()
+    if foreign or path.resolve() in {Path(name).resolve() for name in inputs}:
+        raise InputError(f"{option} names the picture to write, and {path} would be overwritten")
+    prepare_figure(path)
+
+
 def save_figure(figure: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=150)

@@ -11,9 +11,9 @@ import numpy as np
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
 from cidflow.store.snapshots import Encoded, Snapshots
-from cidflow.sweep.measurements import Compression, Function, Judgement, Measurement
+from cidflow.sweep.measurements import Compression, FilmRate, Function, Judgement, Measurement
 
-Recipe = Compression | Judgement | bytes
+Recipe = Compression | FilmRate | Judgement | bytes
 """A measurement as it travels. A function is pickled, so that no scheduler has to import it."""
 
 

@@ -27,7 +27,7 @@ from cidflow.sources.base import Source
 from cidflow.store import notes
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import StoreWriter
-from cidflow.sweep.measurements import Compression
+from cidflow.sweep.measurements import Compression, FilmRate
 from cidflow.sweep.plan import Plan
 
 _BATCH_SITES = 2**25
@@ -246,8 +246,8 @@ class Schedule(TaskQueue):
             return
         times, stored = list(observed), self._store.manifest.models[run.block.label]
         meter = self._meter(run, anew=None not in observed.values())
-        size = max(1, _BATCH_SITES // math.prod(stored.fields["grid"].shape))
-        if any(isinstance(recipe, bytes) for recipe in meter.recipes.values()):
+        size = max(1, _BATCH_SITES // max(math.prod(f.shape) for f in stored.fields.values()))
+        if any(isinstance(recipe, bytes | FilmRate) for recipe in meter.recipes.values()):
             size = min(size, _FUNCTION_BATCH)
         for start in range(0, len(times), size):
             share = {moment: observed[moment] for moment in times[start : start + size]}

@@ -26,7 +26,7 @@ def as_lattice(data: Any) -> Array:
         _check_size(len(data))
     elif isinstance(shape := getattr(data, "shape", None), tuple):
         _check_size(math.prod(shape))  # before a lazy or broadcast array is realised
-    lattice = _as_array(data)
+    lattice = as_array(data)
     if lattice.ndim == 0:
         raise InputError(
             f"expected a string, bytes, list or array of at least 2 sites, "
@@ -105,7 +105,7 @@ def _check_size(sites: int) -> None:
         )
 
 
-def _as_array(data: Any) -> Array:
+def as_array(data: Any) -> Array:
     if isinstance(data, str):
         return np.frombuffer(data.encode("utf-32-le", "surrogatepass"), "<U1")
     if isinstance(data, bytes | bytearray):

@@ -1,6 +1,7 @@
 """Pictures of single snapshots."""
 
 import math
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -14,7 +15,18 @@ from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.measure.quantization import box_fractions
 from cidflow.models.registry import MODELS
-from cidflow.plots.style import BLUE, VERMILION, axes_or_new, finish, label_of
+from cidflow.plots.style import (
+    BESIDE,
+    BLUE,
+    SHADES,
+    VERMILION,
+    axes_or_new,
+    finish,
+    label_of,
+    state_colour,
+)
+
+_MOST_STATES = 20
 
 
 def snapshot(frame: xr.Dataset, *, field: str | None = None, ax: Axes | None = None) -> Axes:
@@ -27,36 +39,79 @@ def snapshot(frame: xr.Dataset, *, field: str | None = None, ax: Axes | None = N
     `field` names another grid to draw, or values to colour the particles by. Those named
     ``"headings"``, and vectors, take the colour of their direction.
     """
+    frame = one_snapshot(frame)
+    if field is not None and field not in (names := frame.data_vars.keys() - {"box", "positions"}):
+        raise InputError(unknown("field", field, map(str, names)))
+    return draw_snapshot(axes_or_new(ax), frame, field)
+
+
+def one_snapshot(frame: xr.Dataset) -> xr.Dataset:
+    """Checked and loaded, without its film or any padding."""
     if not isinstance(frame, xr.Dataset) or "grid" not in frame:
         raise InputError("expected one snapshot of the Dataset that open_snapshots returns")
+    if "frame" in frame.dims and "frame" not in frame["grid"].dims:
+        frame = frame.drop_dims("frame")
     counting = stack_dims(frame)
     if several := [dim for dim in counting if frame.sizes.get(dim, 1) > 1]:
         raise InputError(f"select one snapshot first: there are several along {', '.join(several)}")
     frame = frame.squeeze([dim for dim in counting if dim in frame.dims]).compute()
     if frame["grid"].isnull().any():
         raise InputError("there is nothing to draw: this snapshot is not computed yet")
-    if field is not None and field not in (names := frame.data_vars.keys() - {"box", "positions"}):
-        raise InputError(unknown("field", field, map(str, names)))
-    if "positions" in frame:
-        frame = frame.dropna("particle", subset=["positions"])
-    active, ax = None if field else _active(frame), axes_or_new(ax)
-    if "particle" in frame[field or ("positions" if "positions" in frame else "grid")].dims:
-        _draw_particles(ax, frame, active, frame[field] if field else None)
+    return frame.dropna("particle", subset=["positions"]) if "positions" in frame else frame
+
+
+def draw_snapshot(
+    ax: Axes, frame: xr.Dataset, field: str | None, limits: tuple[float, float] | None = None
+) -> Axes:
+    """`limits` fix the scale of the colours, for the frames of a movie."""
+    active, shown = None if field else active_in(frame), shown_of(frame, field)
+    if "particle" in shown.dims:
+        _draw_particles(ax, frame, active, shown if field else None, limits)
+        key = []
     else:
-        _draw_lattice(ax, frame[field or "grid"], active)
-    if active is not None and active.any():
-        ax.legend(
-            handles=[Patch(color=VERMILION, label="active")], fontsize="small", loc="upper right"
-        )
-    named = [
-        dim for dim in counting if dim in frame.coords and dim not in ("model", "seed", "frame")
+        key = _draw_lattice(ax, shown, active, limits)
+    if active is not None and (active.any() or limits):
+        key.append(Patch(color=VERMILION, label="active"))
+    if key:
+        title = label_of(shown) if len(key) > 1 else None
+        ax.legend(handles=key, title=title, ncols=1 + len(key) // 13, **BESIDE)
+    where = [
+        f"{dim} {frame[dim].item():g}"
+        for dim in stack_dims(frame)
+        if dim in frame.coords and dim not in ("model", "seed") and np.isfinite(frame[dim])
     ]
-    where = [f"{dim} {frame[dim].item():g}" for dim in named]
-    ax.set_title(", ".join(filter(None, [frame.attrs.get("model"), *where])), fontsize="medium")
+    title = ", ".join(filter(None, [frame.attrs.get("model"), *where]))
+    ax.set_title(title, fontsize="medium", parse_math=False)
     return ax
 
 
-def _active(frame: xr.Dataset) -> Array | None:
+def shown_of(frame: xr.Dataset, field: str | None) -> xr.DataArray:
+    return frame[field or ("positions" if "positions" in frame else "grid")]
+
+
+def draw_underlay(ax: Axes, frame: xr.Dataset) -> Array:
+    """In grey. Returns the edges of one site of its grid, as rows, in the units of the axes."""
+    if "positions" not in frame:
+        values = frame["grid"].values
+        ax.imshow(
+            as_plane(values, 0),
+            origin="lower",
+            cmap="Greys",
+            vmax=values.max() + np.ptp(values) / 2,
+        )
+        return np.eye(2)
+    _draw_particles(ax, frame, None, None, None)
+    ax.collections[-1].set_facecolor("0.25")
+    return box_edges(frame)[:2, :2] / np.array(frame["grid"].shape[:-3:-1])[:, None]
+
+
+def box_edges(frame: xr.Dataset) -> Array:
+    attrs, ndim = frame["positions"].attrs, frame.sizes["axis"]
+    box = frame["box"].values if "box" in frame else np.broadcast_to(attrs["box"], ndim)
+    return box if box.ndim == 2 else np.diag(box)
+
+
+def active_in(frame: xr.Dataset) -> Array | None:
     """A user's model has stored its marks, and a built-in one can be asked."""
     if "active" in frame:
         return frame["active"].values > 0
@@ -68,11 +123,14 @@ def _active(frame: xr.Dataset) -> Array | None:
 
 
 def _draw_particles(
-    ax: Axes, frame: xr.Dataset, active: Array | None, values: xr.DataArray | None
+    ax: Axes,
+    frame: xr.Dataset,
+    active: Array | None,
+    values: xr.DataArray | None,
+    limits: tuple[float, float] | None,
 ) -> None:
     attrs, points = frame["positions"].attrs, frame["positions"].values
-    box = frame["box"].values if "box" in frame else np.broadcast_to(attrs["box"], points.shape[1])
-    edges = box if box.ndim == 2 else np.diag(box)
+    edges = box_edges(frame)
     periodic = np.array(attrs.get("periodic", True), bool)
     points = points - (np.floor(box_fractions(points, edges)) * periodic) @ edges
     corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ edges[:2, :2]
@@ -95,7 +153,7 @@ def _draw_particles(
         disks.set(array=angles % math.tau, cmap="hsv", clim=(0, math.tau))
         ax.figure.colorbar(disks, ax=ax, label=f"{label_of(values)} (rad)")
     else:
-        disks.set_array(values.values)
+        disks.set(array=values.values, clim=limits or (None, None))
         ax.figure.colorbar(disks, ax=ax, label=label_of(values))
     ax.add_collection(disks)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
@@ -110,13 +168,34 @@ def as_plane(values: Array, padding: float) -> Array:
     return np.pad(values, (0, -len(values) % width), constant_values=padding).reshape(-1, width)
 
 
-def _draw_lattice(ax: Axes, grid: xr.DataArray, active: Array | None) -> None:
+def _draw_lattice(
+    ax: Axes, grid: xr.DataArray, active: Array | None, limits: tuple[float, float] | None
+) -> list[Patch]:
+    """Returns the key: a colour for each of a few states. More, or real values, get a bar."""
     values = as_plane(grid.values.astype(np.float64), np.nan)
     marks = np.zeros(values.shape, bool) if active is None else as_plane(active, False)
     quiet = values[~marks & np.isfinite(values)]
-    low, high = (min(quiet.min(), 0), quiet.max()) if quiet.size else (0, 1)
-    shades = mpl.colors.LinearSegmentedColormap.from_list("occupancy", ["white", BLUE])
-    image = shades((values - low) / (high - low or 1))
+    low, high = limits or ((quiet.min(), quiet.max()) if quiet.size else (0, 1))
+    whole, labels = not (quiet % 1).any(), bool(grid.attrs.get("labels"))
+    states: Any = np.arange(low, high + 1) if whole and high - low < _MOST_STATES else []
+    states = [-1, 1] if (low, high) == (-1, 1) and whole and quiet.all() else states
+    if labels and len(states):
+        colours = [state_colour(int(state)) for state in states]
+    else:
+        colours = list(SHADES(np.subtract(states, min(low, 0)) / (high - min(low, 0) or 1)))
+    if len(states):
+        table = mpl.colors.to_rgba_array([*colours, "white"])  # NaN sorts last.
+        image = table[np.searchsorted(states, values)]
+    else:
+        scale = mpl.cm.ScalarMappable(
+            mpl.colors.Normalize(low, high), "turbo" if labels else "viridis"
+        )
+        image = scale.to_rgba(values)
+        ax.figure.colorbar(scale, ax=ax, label=label_of(grid))
     image[marks] = mpl.colors.to_rgba(VERMILION)
-    ax.imshow(image, origin="lower")
+    ax.imshow(image, origin=grid.attrs.get("origin", "lower"))
     finish(ax, "x (sites)", "y (sites)" if grid.ndim > 1 else "row of the folded ring")
+    return [
+        Patch(facecolor=colour, edgecolor="0.5", linewidth=0.5, label=f"{state:g}")
+        for state, colour in zip(states, colours, strict=True)
+    ]

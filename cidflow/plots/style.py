@@ -12,11 +12,37 @@ from matplotlib.axes import Axes
 from cidflow.analysis.selection import one_model
 from cidflow.core.errors import InputError
 
-PANEL = (4.8, 3.6)
+PANEL = (5.8, 3.6)
 
 # Okabe and Ito's palette, without its yellow.
 BLUE, VERMILION = "#0072B2", "#D55E00"
 _COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_STATES = (
+    *_COLOURS[:6],
+    "#F0E442",
+    "#000000",
+    "#999999",
+    "#FFFFFF",
+    *mpl.colormaps["tab20b"](range(0, 20, 2)),
+)
+SHADES = mpl.colors.LinearSegmentedColormap.from_list("occupancy", ["white", BLUE])
+
+BESIDE: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+    "fontsize": "small",
+    "title_fontsize": "small",
+    "alignment": "left",
+    "handlelength": 1.5,
+    "borderaxespad": 0.3,
+}
+"""A legend to the right of its axes, where it can cover nothing."""
+
+# Journals refuse Type 3 fonts. The setting is read when a figure is saved, which the user does.
+for _setting in "pdf.fonttype", "ps.fonttype":
+    if mpl.rcParams[_setting] == 3:
+        mpl.rcParams[_setting] = 42
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -47,6 +73,11 @@ def distinct_styles() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "marker": marker}
 
 
+def state_colour(state: int) -> Any:
+    """The same for a state in every picture."""
+    return _STATES[state % len(_STATES)]
+
+
 def band(ax: Axes, x: Any, y: Any, spread: Any, **style: Any) -> None:
     x, y, spread = (np.asarray(array)[np.isfinite(np.asarray(y))] for array in (x, y, spread))
     ax.fill_between(x, y - spread, y + spread, color=style["color"], alpha=0.25, linewidth=0)
@@ -59,15 +90,7 @@ def finish(ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None) -> 
     if title:
         ax.set_title(title, parse_math=False)
     if legend is not None and (entries := len(ax.get_legend_handles_labels()[0])):
-        ax.legend(
-            title=label_of(legend),
-            ncols=2 if entries > 4 else 1,
-            edgecolor="none",
-            fontsize="small",
-            title_fontsize="small",
-            columnspacing=1,
-            handlelength=1.5,
-        )
+        ax.legend(title=label_of(legend), ncols=1 + entries // 15, **BESIDE)
     return ax
 
 

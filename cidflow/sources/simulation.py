@@ -1,5 +1,6 @@
 """A model as a source of snapshots, and one slice of its run."""
 
+import dataclasses
 import functools
 import math
 import pickle
@@ -8,15 +9,20 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cidflow.core.axes import Axes
 from cidflow.core.clock import working_time
 from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
 from cidflow.core.reach import PYTHON, Reach
 from cidflow.core.user_code import pickled
+from cidflow.measure.temporal.samples import measuring_bytes, measuring_seconds
 from cidflow.models.base import WORK_PER_SECOND, Model, State
 from cidflow.models.fields import Field
 from cidflow.models.protocol import Dynamics, given_parameters, is_built_in, rules_of
 from cidflow.sources.base import Cost, Maker, Measure, Slice, Source
+from cidflow.sources.filming import FILM, Film, Shoot
 from cidflow.store.checkpoints import Written
 from cidflow.store.entries import StoredModel
 from cidflow.store.rules import Rules
@@ -26,6 +32,7 @@ _MOST_MOVES = 2**22  # A kernel returns, and can be stopped, after this much wor
 _DURABLE_SECONDS = 1.0  # A checkpoint that took longer to reach is worth an fsync.
 _FORECAST_SECONDS = 0.25
 _FORECAST_MOVES = 2**19
+_FORECAST_FRAMES = 16
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Simulation(Source):
     model: Model
     control: str
     fixed: float | None = None
+    film: Film | None = None
     tried: Rules | None = None
     """Its rules with a trial run, if there has been one."""
 
@@ -74,7 +82,7 @@ class Simulation(Source):
 
     @property
     def fields(self) -> dict[str, Field]:
-        return self._dynamics.fields
+        return {**self._dynamics.fields, **({FILM: self.film.field} if self.film else {})}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -90,16 +98,20 @@ class Simulation(Source):
     @functools.cached_property
     def packed(self) -> bytes:
         """Pickled, so that a scheduler never has to import a user's class."""
-        return pickled((self.model, self.control, self.fixed), [type(self.model)])
+        return pickled((self.model, self.control, self.fixed, self.film), [type(self.model)])
 
     def table(self) -> dict[str, Any]:
-        return {"kind": self.model.kind, **self.parameters}
+        return {"kind": self.model.kind, **self.parameters, **self._settings}
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {FILM: self.film.table} if self.film else {}
 
     def entry(self, axes: Axes) -> StoredModel:
         model, dynamics = self.model, self._dynamics
         rules = self.tried or (Rules(self.reach.digests, PYTHON) if self.reach else None)
-        described = model.kind, self.parameters, dynamics.fields, model.observables
-        return StoredModel(*described, dynamics.time_unit, rules=rules).with_request(axes)
+        described = model.kind, self.parameters, self.fields, model.observables
+        return StoredModel(*described, dynamics.time_unit, self._settings, rules).with_request(axes)
 
     def maker(self, value: float, seed: int) -> Maker:
         return functools.partial(_make, self.packed)
@@ -123,7 +135,24 @@ class Simulation(Source):
         size = sum(map(len, snapshots.encode(arrays).values()))
         measure(arrays, small.fields)
         costs = finished - started + seconds, working_time() - finished, size
-        return Cost(*(scale * cost for cost in costs))
+        cost = Cost(*(scale * cost for cost in costs))
+        return self._with_film(cost, small, state, scale, until) if self.film else cost
+
+    def _with_film(
+        self, cost: Cost, small: Dynamics, state: State, scale: float, until: float
+    ) -> Cost:
+        assert self.film is not None
+        film, frames, started = self.film, list[Array](), working_time()
+        while len(frames) < min(film.frames, _FORECAST_FRAMES):
+            frames.append(film.frame_of(small, state))
+            small.advance(state, state.clock + film.interval, _FORECAST_MOVES)
+        taken, each = np.stack(frames), (working_time() - started) / len(frames) * scale
+        pace = cost.run_seconds / until if until else 0.0
+        seconds = film.frames * max(each, pace * film.interval) + measuring_seconds(film.sites)
+        form = dataclasses.replace(film.field, shape=taken.shape)
+        (chunk,) = Snapshots(Path(), "", {FILM: form}).encode({FILM: taken}).values()
+        size = len(chunk) * film.sites / taken.size
+        return Cost(cost.run_seconds, cost.snapshot_seconds + seconds, cost.snapshot_bytes + size)
 
     def memory(self, value: float, measure: Measure) -> float:
         whole, value = self.at(value)
@@ -140,7 +169,8 @@ class Simulation(Source):
         finally:
             if not was_tracing:
                 tracemalloc.stop()
-        return peak * math.prod(whole.model.shape) / math.prod(small.model.shape)
+        film = measuring_bytes(self.film.sites) if self.film else 0
+        return film + peak * math.prod(whole.model.shape) / math.prod(small.model.shape)
 
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
@@ -157,13 +187,15 @@ _warm: set[type] = set()
 
 
 def _make(packed: bytes, work: Slice) -> None:
-    _Stretch(*unpacked(packed).at(work.files.value), work).run()
+    source = unpacked(packed)
+    _Stretch(*source.at(work.files.value), source.film, work).run()
 
 
 class _Stretch:
     """Goes on from the run's checkpoint for a while, writing the snapshots that fall due."""
 
-    def __init__(self, dynamics: Dynamics, value: float, work: Slice) -> None:
+    def __init__(self, dynamics: Dynamics, value: float, film: Film | None, work: Slice) -> None:
+        self._film, self._shot = film, list[Shoot]()
         self._dynamics, self._value, self._work, self._files = dynamics, value, work, work.files
         self._started = working_time()
         self._budget = int(min(max(work.seconds * WORK_PER_SECOND, 1), _MOST_MOVES))
@@ -188,8 +220,7 @@ class _Stretch:
             state = self._latest(state, moment)
             if not self._reach(state, moment, due[-1]) or not work.is_wanted():
                 break
-            self._write_snapshot(state, moment)
-            if moment != due[-1] and work.must_stop():
+            if not self._write_snapshot(state, moment) or (moment != due[-1] and work.must_stop()):
                 break
         else:
             state = self._latest(state, math.inf)
@@ -225,10 +256,18 @@ class _Stretch:
             if reached or self._work.must_stop():
                 return reached
 
-    def _write_snapshot(self, state: State, moment: float) -> None:
-        snapshots = self._files.snapshots
+    def _write_snapshot(self, state: State, moment: float) -> bool:
+        """Returns False if its film is not finished."""
+        snapshots, work = self._files.snapshots, self._work
         if self._final is None:
             snapshot = self._dynamics.snapshot(state)
+            if self._film is not None:
+                shoot = Shoot(self._film, self._dynamics, self._files, moment)
+                frames = shoot.take(state, self._budget, work.must_stop, work.is_wanted)
+                if frames is None or not work.is_wanted():
+                    return False
+                snapshot.arrays[FILM] = frames
+                self._shot.append(shoot)
             chunks, observables = snapshots.encode(snapshot.arrays), snapshot.observables
             if state.absorbed:
                 self._final = chunks, observables
@@ -236,6 +275,7 @@ class _Stretch:
             chunks, observables = self._final
         noted = {**observables, **self._work.put(moment, chunks)}
         self._written[moment] = self._work.written[moment] = noted
+        return True
 
     def _save(self, state: State) -> None:
         """Checkpoint, now that the snapshots are written, and drop what that makes useless."""
@@ -246,3 +286,5 @@ class _Stretch:
         for checkpoint in self._checkpoints:
             if checkpoint.path != saved and checkpoint.state.moves <= state.moves:
                 checkpoint.path.unlink(missing_ok=True)
+        for shoot in self._shot:
+            shoot.clear()

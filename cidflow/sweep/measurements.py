@@ -22,7 +22,9 @@ from cidflow.measure.estimators import Estimate, check_method, estimate
 from cidflow.measure.estimators.entropy import Judged
 from cidflow.measure.grading import Grading
 from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
+from cidflow.measure.temporal import rates
 from cidflow.models.fields import Field, is_per_particle
+from cidflow.sources.filming import FILM
 
 _KEYS = (
     *("estimator", "scan", "bins", "field", "sectors", "levels", "limits"),
@@ -85,7 +87,7 @@ class Compression:
         return None
 
     def apply(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Estimate:
-        grid = self._grid(arrays, fields)
+        grid = self.grid(arrays, fields)
         result = estimate(grid, self.estimator, self.scan)
         if not self.given_occupancy:
             return result
@@ -96,7 +98,7 @@ class Compression:
             return Judged(bits, bits, None, error, result.reliable and occupancy.reliable)
         return Estimate(bits, bits)
 
-    def _grid(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Array:
+    def grid(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Array:
         name = self.field or "grid"
         if not (self.bins or is_per_particle(fields[name])):
             return self.grading.of_sites(arrays[name]) if self.grading else arrays[name]
@@ -151,10 +153,37 @@ class Function:
 
 
 @dataclass(frozen=True)
+class FilmRate:
+    """One of the two rates of a snapshot's film."""
+
+    name: str
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        units = "bits/site/frame" if self.name == "entropy_rate" else "nats/frame"
+        return {"long_name": self.name.replace("_", " "), "units": units, "estimator": "context"}
+
+    def objection(self, fields: Mapping[str, Field]) -> str | None:
+        return None if FILM in fields and fields[FILM].dims[0] == "frame" else "it has no film"
+
+    def apply(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Judged:
+        reverse = rates.reversal(fields[FILM].attrs.get("reverse"))
+        labels, turned, alphabet = rates.labelled(arrays[FILM], reverse)
+        if self.name == "entropy_rate":
+            found = rates.entropy_rate(labels, alphabet)
+        else:
+            found = rates.entropy_production(labels, turned, alphabet, "context")
+        return Judged(found.rate, found.rate, None, found.error, not found.doubt)
+
+
+FILM_RATES = {name: FilmRate(name) for name in ("entropy_rate", "entropy_production")}
+
+
+@dataclass(frozen=True)
 class Judgement:
     """What a compression says of its own value, which is stored beside that."""
 
-    of: Compression
+    of: Compression | FilmRate
     part: str
     """"error" or "reliable"."""
 
@@ -168,16 +197,18 @@ class Judgement:
         return self.of.objection(fields)
 
 
-Measurement = Compression | Function
+Measurement = Compression | FilmRate | Function
 
 
 def judgements_of(name: str, measurement: Measurement) -> dict[str, Judgement]:
-    if not (isinstance(measurement, Compression) and measurement.estimator == "entropy"):
+    if isinstance(measurement, Function) or (
+        isinstance(measurement, Compression) and measurement.estimator != "entropy"
+    ):
         return {}
     return {f"{name}_{part}": Judgement(measurement, part) for part in ("error", "reliable")}
 
 
-def parse_measurement(table: Any, folder: Path | None = None) -> Measurement:
+def parse_measurement(table: Any, folder: Path | None = None) -> Compression | Function:
     """From a table of keys, of which those that are None count as not given, or a function."""
     table = {"function": table} if callable(table) else table
     if not isinstance(table, Mapping):

@@ -1,6 +1,7 @@
 """From one table of a sweep to its labelled models. There is a function for each kind of source."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import warnings
@@ -20,14 +21,17 @@ from cidflow.models.base import Model
 from cidflow.models.protocol import given_parameters
 from cidflow.sources.command import OWN_NAMES, Command, CommandTable
 from cidflow.sources.files import Files, FilesTable
+from cidflow.sources.filming import FILM
 from cidflow.sources.ledger import Place
 from cidflow.sources.outputs import read_options
 from cidflow.sources.patterns import Listing, list_pattern
 from cidflow.sources.simulation import Simulation
 from cidflow.sources.templates import names_in_template, plain_number
+from cidflow.sweep.films import parse_film
 from cidflow.sweep.plan import Part
 
 MAX_MODELS = 1000
+NO_FILM = "only a model can be filmed; for a trajectory in files, use `cidflow measure --film`"
 
 
 @dataclass
@@ -73,9 +77,10 @@ def model_parts(
             raise InputError(f"{kind.kind} is swept over {control}, not {other}")
     own = setting.own_axes(table)
     names = {*kind.model_fields, kind.control} - {control}
-    table = setting.with_shared(table, names)
+    table = setting.with_shared(table, {*names, FILM})
+    film = None if FILM in names else table.pop(FILM, None)  # A parameter keeps its name.
     for key in table.keys() - names - {one.alias for one in kind.model_fields.values()}:
-        raise InputError(unknown("key", key, [*names, "kind", control, "time", "seed"]))
+        raise InputError(unknown("key", key, [*names, "kind", control, "time", "seed", FILM]))
     if turned and kind.control not in table:
         raise InputError(f"give {kind.control} a value, as the control is now {control}")
     axes = setting.block(own, kind.default_axes)
@@ -88,6 +93,9 @@ def model_parts(
             values[control] = axes.controls[0]
         model = kind(**values)
         source = Simulation(_with_exact_defaults(model) if rounding else model, control, fixed)
+        if film is not None:
+            with at(FILM):
+                source = dataclasses.replace(source, film=parse_film(film, source.fields))
         return Part(_label(label, source.parameters, listed), source, axes, label)
 
     for values, given, listed in _combinations(table):
@@ -172,6 +180,8 @@ def files_parts(label: str, table: dict[str, Any], setting: Setting) -> Iterator
 
 
 def _table(kind: Any, table: dict[str, Any], setting: Setting) -> Any:
+    if FILM in table:
+        raise InputError(NO_FILM)
     table = {key: str(value) if isinstance(value, Path) else value for key, value in table.items()}
     if isinstance(folder := table.get("folder", ""), str):
         table["folder"] = setting.folder / Path(folder).expanduser()

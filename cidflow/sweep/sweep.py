@@ -24,19 +24,33 @@ from cidflow.core.validation import at
 from cidflow.models.base import Model
 from cidflow.models.protocol import control_of, given_parameters
 from cidflow.models.registry import MODELS, model_class
+from cidflow.sources.filming import FILM
 from cidflow.sources.patterns import some
 from cidflow.sources.simulation import Simulation
 from cidflow.sources.templates import names_in_template
 from cidflow.store.keeping import check_keep
-from cidflow.sweep.measurements import Compression, parse_measurements
-from cidflow.sweep.parts import MAX_MODELS, Setting, command_parts, files_parts, model_parts
+from cidflow.sweep.measurements import (
+    FILM_RATES,
+    Compression,
+    FilmRate,
+    Function,
+    parse_measurements,
+)
+from cidflow.sweep.parts import (
+    MAX_MODELS,
+    NO_FILM,
+    Setting,
+    command_parts,
+    files_parts,
+    model_parts,
+)
 from cidflow.sweep.plan import Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_RUNS = 1_000_000
 
 _SETTINGS = ("keep", "until", "least_time")
-_KEYS = ("control", "time", "seed", "estimators", "measurements", *_SETTINGS, "models")
+_KEYS = ("control", "time", "seed", "estimators", "measurements", *_SETTINGS, FILM, "models")
 _OUTSIDE = {"command": command_parts, "files": files_parts}
 
 _Table = tuple[str, type[Model] | str, dict[str, Any]]
@@ -69,6 +83,9 @@ class Sweep:
     keep
         Which snapshots stay in the store: ``"all"`` (the default), each run's ``"last"``, or
         ``"none"``. The results are the same.
+    film
+        Take a film at each time, such as ``{"frames": 1000, "interval": 1}``. The results then have
+        ``entropy_rate`` and ``entropy_production``. A model's table may have a film of its own.
     until
         ``"settled"`` stops runs once their values have been flat for a decade of time, unless they
         are beside a transition. The default is ``"end"``.
@@ -99,12 +116,13 @@ class Sweep:
         estimators: str | Iterable[str] = (),
         measurements: Mapping[str, Any] | None = None,
         keep: Any = None,
+        film: Any = None,
         until: Any = None,
         least_time: Any = None,
         **values: Any,
     ) -> None:
         values |= {"time": time, "seed": 1 if seed is None else seed}
-        values |= {"keep": keep, "until": until, "least_time": least_time}
+        values |= {"keep": keep, "film": film, "until": until, "least_time": least_time}
         self._read(Path.cwd(), models, control, estimators, measurements, values)
 
     @classmethod
@@ -143,7 +161,7 @@ class Sweep:
             for name, m in plan.measurements.items()
             if isinstance(m, Compression) and m == Compression(m.estimator) and name == m.name
         }
-        others = {name: m.table() for name, m in plan.measurements.items() if name not in plain}
+        others = {name: m.table() for name, m in _given(plan).items() if name not in plain}
         return {
             **({"control": vars(plan.control).copy()} if self._names_control else {}),
             "estimators": list(plain.values()),
@@ -195,7 +213,7 @@ class Sweep:
         # A model's parameter keeps its name.
         own = {key: values.pop(key) for key in _SETTINGS if key in values and key not in known}
         plan = _with_settings(plan, **own)
-        for key in values.keys() - known:
+        for key in values.keys() - known - {FILM}:
             if key in USUAL_CONTROLS:
                 raise InputError(
                     f"{key} is not the control, {setting.control}: a sweep has one control axis"
@@ -210,7 +228,13 @@ class Sweep:
                 )
             _check_size(parts)
         for key in values.keys() - setting.used:
+            if key == FILM and not any(isinstance(part.source, Simulation) for part in parts):
+                raise InputError(f"{FILM}: {NO_FILM}")
             raise InputError(f"{key} has no effect, as every model that has it sets it itself")
+        if any(getattr(part.source, FILM, None) for part in parts):
+            for name in _given(plan).keys() & FILM_RATES.keys():
+                raise InputError(f"measurements.{name}: that name is taken by a rate of the film")
+            plan = dataclasses.replace(plan, measurements={**plan.measurements, **FILM_RATES})
         _check_together(parts, plan)
         matched = set().union(*(listing.matches for listing in setting.listings))
         if strays := [
@@ -252,11 +276,16 @@ def packed(sweep: Sweep) -> bytes:
             )
         elif isinstance(kind, type) and MODELS.get(kind.kind) is kind:
             models[label]["kind"] = kind.kind
-    measurements = {name: measurement.table() for name, measurement in plan.measurements.items()}
+    measurements = {name: measurement.table() for name, measurement in _given(plan).items()}
     arguments = {"models": models, "control": vars(plan.control), "measurements": measurements}
     code = [table["kind"] for table in models.values()]
     code += [table.get("function") for table in measurements.values()]
     return pickled({**arguments, **sweep._values}, filter(callable, code))
+
+
+def _given(plan: Plan) -> dict[str, Compression | Function]:
+    """The measurements that the user has named. A film brings its own."""
+    return {name: m for name, m in plan.measurements.items() if not isinstance(m, FilmRate)}
 
 
 def _with_settings(

@@ -1,5 +1,6 @@
 """Finding a model in a store that holds its parameters unrounded, as format 1 did."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -31,7 +32,7 @@ def as_stored(part: Part, manifest: Manifest) -> Part:
             if (label, stored.parameters) == (part.label, source.parameters):
                 break
             model = type(source.model)(**stored.parameters)
-            return Part(label, Simulation(model, source.control), part.axes, part.family)
+            return Part(label, dataclasses.replace(source, model=model), part.axes, part.family)
     return part
 
 

@@ -71,7 +71,18 @@ def count_rows(rows: Array, alphabet: int) -> Array:
     return counts
 
 
-def _parse(labels: Array, alphabet: int, factors: Array, extra: int = 0) -> int:
+def cross_lengths(labels: Array, other: Array, alphabet: int) -> Array:
+    """The lengths of the greedy phrases of `labels`: each the longest that `other` has, or 1."""
+    joined = np.concatenate(
+        [other, [alphabet], labels],
+        dtype=np.uint8 if alphabet < 256 else np.uint32,
+        casting="unsafe",
+    )
+    factors = np.empty((len(labels), 2), np.int32)
+    return np.maximum(factors[: _parse(joined, alphabet + 1, factors, 0, len(other) + 1), 1], 1)
+
+
+def _parse(labels: Array, alphabet: int, factors: Array, extra: int = 0, known: int = 0) -> int:
     """Count the factors, and write (source, length) into as many rows as `factors` has."""
-    count = indexed.parse(labels, alphabet, factors, extra)
-    return suffix_array.parse(labels, factors, extra) if count is None else count
+    count = indexed.parse(labels, alphabet, factors, extra, known=known)
+    return suffix_array.parse(labels, factors, extra, known) if count is None else count

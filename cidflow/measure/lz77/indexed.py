@@ -39,11 +39,17 @@ _kept = threading.local()
 
 
 def parse(
-    labels: Array, alphabet: int, factors: Array, extra: int = 0, budget: int | None = None
+    labels: Array,
+    alphabet: int,
+    factors: Array,
+    extra: int = 0,
+    budget: int | None = None,
+    known: int = 0,
 ) -> int | None:
     """Count the factors, and write (source, length) into as many rows as `factors` has.
 
     Returns None if the buckets are so crowded that the work outgrows its opening `budget`.
+    If the first sites are `known`, only the rest is parsed, and only into parts of those.
     """
     sites = len(labels)
     packed, bits = pack(labels, alphabet)
@@ -55,7 +61,9 @@ def parse(
     code.assign(labels, buckets, links)
     if budget is None:
         budget = _ADVANCE_PER_SITE * sites + 2**14
-    count = _parse(packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget)
+    count = _parse(
+        packed, bits.bit_length() - 1, sites, heads, links, factors, extra, budget, known
+    )
     return count if count >= 0 else None
 
 
@@ -78,7 +86,7 @@ def _count_rows(rows: Array, table: Array, log_bits: int, order: int, buckets: i
         pack_into(rows[n], bits, packed)
         encode_suffixes(rows[n], table, bits, order, buckets, links)
         counts[n] = _parse(
-            packed, log_bits, sites, heads, links, factors, i64(0), 64 * sites + 2**16
+            packed, log_bits, sites, heads, links, factors, i64(0), 64 * sites + 2**16, i64(0)
         )
     return counts
 
@@ -107,6 +115,7 @@ def _parse(
     factors: Array,
     extra: int,
     work: int,
+    known: int,
 ) -> int:
     # A bucket is a linked list. links[i] holds the bucket of position i until i is inserted, and
     # the next entry of its list afterwards. An entry is 4 * position + 2, plus 1 if the list goes
@@ -115,12 +124,13 @@ def _parse(
     buckets = heads[MASK_WIDTH:]
     pending = np.zeros(4, np.uint64)  # a ring of the entries still to be tried
     scale, one = u64(log_bits), u64(1)
-    start, end, count = u64(0), one, 1
+    start, end, count = u64(0), u64(max(known, 1)), i64(not known)
+    indexed = u64(known if known else sites)
     if len(factors):
         factors[0, 0], factors[0, 1] = -1, 0
 
     while end < u64(sites):
-        for position in range(start, end):
+        for position in range(start, min(end, indexed)):
             prefetch(buckets, u64(links[position + u64(_LOOKAHEAD)]))
             bucket = links[position]
             head = buckets[bucket]

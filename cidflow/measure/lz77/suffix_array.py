@@ -12,13 +12,14 @@ import numpy as np
 from cidflow.core.jit import Array, kernel
 
 
-def parse(labels: Array, factors: Array, extra: int = 0) -> int:
+def parse(labels: Array, factors: Array, extra: int = 0, known: int = 0) -> int:
     """Count the factors, and write (source, length) into as many rows as `factors` has."""
     from pydivsufsort import divsufsort
 
     with _thread_pools().limit(limits=1, user_api="openmp"):
         suffixes = divsufsort(labels).astype(np.int32, copy=False)
-    return _parse(labels, _earlier_neighbours(suffixes), factors, extra)
+    neighbours = _known_neighbours(suffixes, known) if known else _earlier_neighbours(suffixes)
+    return _parse(labels, neighbours, factors, extra, known)
 
 
 @functools.cache
@@ -46,8 +47,19 @@ def _earlier_neighbours(suffixes: Array) -> Array:
 
 
 @kernel
-def _parse(labels: Array, neighbours: Array, factors: Array, extra: int) -> int:
-    start = count = 0
+def _known_neighbours(suffixes: Array, known: int) -> Array:
+    """The same among the first `known` suffixes alone."""
+    neighbours, below, above = np.empty((len(suffixes), 2), np.int32), -1, -1
+    for rank in range(len(suffixes)):
+        rising, falling = suffixes[rank], suffixes[len(suffixes) - 1 - rank]
+        neighbours[rising, 0], neighbours[falling, 1] = below, above
+        below, above = rising if rising < known else below, falling if falling < known else above
+    return neighbours
+
+
+@kernel
+def _parse(labels: Array, neighbours: Array, factors: Array, extra: int, start: int) -> int:
+    count = 0
     while start < len(labels):
         source, longest = -1, 0
         for side in range(2):

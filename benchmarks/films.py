@@ -1,0 +1,103 @@
+"""Series and films whose rates are known exactly."""
+
+import math
+from collections.abc import Callable
+
+import numba
+import numpy as np
+
+from cidflow.core.jit import Array
+
+Generator = np.random.Generator
+
+
+def ring(
+    states: int, on: float, back: float, shape: int | tuple[int, ...], rng: Generator
+) -> Array:
+    """Walks around a ring, in their steady state. Time is the first axis."""
+    draws = rng.random(shape)
+    steps = (draws < on).astype(np.int64) - (draws > 1 - back)
+    return (rng.integers(states, size=steps.shape[1:]) + steps.cumsum(axis=0)) % states
+
+
+def ring_rate(on: float, back: float) -> float:
+    return (on - back) * math.log(on / back)
+
+
+def chain(matrix: Array, steps: int, rng: Generator) -> Array:
+    return _walk(matrix.cumsum(axis=1), rng.random(steps + 1000))[-steps:]
+
+
+@numba.njit
+def _walk(sums: Array, draws: Array) -> Array:
+    states = np.zeros(len(draws), np.int64)
+    for i in range(1, len(draws)):
+        states[i] = np.searchsorted(sums[states[i - 1], :-1], draws[i])
+    return states
+
+
+def chain_rate(matrix: Array) -> float:
+    flows = np.linalg.matrix_power(matrix, 4096)[0][:, None] * matrix
+    return float((flows * np.log(flows / flows.T)).sum())
+
+
+def plaquettes(driven: Array, frames: int, rng: Generator) -> Array:
+    """A particle in each 2 × 2 plaquette, which circulates where `driven`."""
+    shape = (frames, *driven.shape)
+    corners = np.where(driven, ring(4, 0.5, 0.25, shape, rng), ring(4, 0.375, 0.375, shape, rng))
+    film = np.zeros((frames, *(2 * side for side in driven.shape)), np.uint8)
+    for corner, (y, x) in enumerate([(0, 0), (0, 1), (1, 1), (1, 0)]):
+        film[:, y::2, x::2] = corners == corner
+    return film
+
+
+RULES: dict[str, tuple[int, Callable[[Array], Array]]] = {
+    "identity": (2, lambda x: x),
+    "rule 90": (1, lambda x: np.roll(x, 1) ^ np.roll(x, -1)),
+    "rule 30": (1, lambda x: np.roll(x, 1) ^ (x | np.roll(x, -1))),
+    "XOR of four": (
+        2,
+        lambda x: np.roll(x, 1, 0) ^ np.roll(x, -1, 0) ^ np.roll(x, 1, 1) ^ np.roll(x, -1, 1),
+    ),
+    "Toom": (2, lambda x: x.astype(int) + np.roll(x, -1, 0) + np.roll(x, -1, 1) >= 2),
+    "Life": (
+        2,
+        lambda x: np.isin(
+            2 * sum(np.roll(x, s, (0, 1)).astype(int) for s in _SQUARE) - x, (5, 6, 7)
+        ),
+    ),
+}
+_SQUARE = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)]
+
+
+def automaton(
+    rule: str, side: int, frames: int, drift: tuple[int, ...], rng: Generator, flips: float = 0.1
+) -> Array:
+    """Its entropy rate is that of the flips."""
+    ndim, step = RULES[rule]
+    film = [rng.random((side,) * ndim) < 0.5]
+    for _ in range(frames + 100):
+        moved = np.roll(step(film[-1]), drift[:ndim], range(ndim))
+        film.append(moved ^ (rng.random(moved.shape) < flips))
+    return np.array(film[-frames:])
+
+
+def ring_matrix(states: int, on: float, back: float) -> Array:
+    still = np.eye(states)
+    return on * np.roll(still, 1, 1) + back * np.roll(still, -1, 1) + (1 - on - back) * still
+
+
+def hidden_rate(matrix: Array, seen_as: Array, series: Array) -> float:
+    """Of a long series, by the forward algorithm with the true chain."""
+    ahead, back = (_log_likelihood(matrix, seen_as, one) for one in (series, series[::-1].copy()))
+    return (ahead - back) / len(series)
+
+
+@numba.njit
+def _log_likelihood(matrix: Array, seen_as: Array, series: Array) -> float:
+    belief, total = np.ones(len(matrix)) / len(matrix), 0.0
+    for symbol in series:
+        belief = (belief @ matrix) * (seen_as == symbol)
+        total += math.log(belief.sum())
+        belief /= belief.sum()
+    return total

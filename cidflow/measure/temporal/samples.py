@@ -1,0 +1,149 @@
+"""A film as samples: each a site of a frame, forwards in time and perhaps backwards too.
+
+The samples fall into blocks, which are nearly independent. The even blocks are scored by a tree
+that has learnt the odd ones, and the reverse.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cidflow.core.jit import Array
+from cidflow.measure.temporal.features import MARGIN, REACH, Feature, choose
+from cidflow.measure.temporal.trees import Tree
+
+BLOCKS = 32
+MOST_SAMPLES = 2**21
+"""Of a larger film of lattices, strips are taken."""
+
+_DEEPEST = 16
+_BEYOND_CHANCE = 10  # bits
+_CHOSEN_FROM = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The mean nats a sample in each block, with a row for each direction of time."""
+
+    nats: Array
+    early: Array
+    """The same from half as much learning."""
+    unseen: Array
+    weights: Array
+    """Each block's share of the samples."""
+    visits: float
+    """The samples for each kind of step."""
+    one_way: bool
+    """Whether some short step is common backwards, and never comes forwards."""
+
+    def mean(self, blocks: Array) -> float:
+        return float(blocks @ self.weights)
+
+    def scatter(self, blocks: Array) -> float:
+        """The standard error of `mean`."""
+        count, excess = (
+            int(np.count_nonzero(self.weights)),
+            (blocks - self.mean(blocks)) * self.weights,
+        )
+        return math.sqrt(excess @ excess * count / max(count - 1, 1))
+
+
+class Samples:
+    """`films` are the labels forwards, and if a second is given, backwards."""
+
+    def __init__(self, films: list[Array], alphabet: int, reach: int | None) -> None:
+        frames, *shape = films[0].shape
+        self._shape, self._directions = tuple(shape), len(films)
+        most = REACH.get(len(shape), 0) if reach is None else reach
+        self._reach = tuple(min(most, side // 3) for side in shape)
+        self._lags = (1 + (frames >= 32)) if shape else min(_DEEPEST, max(1, frames // 64))
+        pads = [(0, 0), (0, 0), *((r + MARGIN,) * 2 for r in self._reach)]
+        labels = np.stack(films).astype(np.min_scalar_type(alphabet), copy=False)
+        padded = np.pad(labels, pads, constant_values=alphabet)
+        self._labels, self._strides = padded.ravel(), np.array(padded.strides) // padded.itemsize
+
+        times = np.arange(self._lags, frames)
+        sites = _strips(math.prod(shape), MOST_SAMPLES // len(times))
+        self._indices = np.unravel_index(sites, shape) if shape else ()
+        places = np.zeros(len(sites), np.int64)
+        for index, pad, stride in zip(self._indices, pads[2:], self._strides[2:], strict=True):
+            places += (index + pad[0]) * stride
+        starts = np.arange(len(films))[:, None] * self._strides[0] + times * self._strides[1]
+        self._places = (starts[..., None] + places).ravel()
+
+        # A step and its reversal must fall into one block.
+        spans = min(BLOCKS, max(1, len(times) // (8 * self._lags))) if shape else BLOCKS
+        strips = BLOCKS // spans
+        moments = np.stack([times, frames - times][: len(films)])
+        span, strip = moments * spans // frames, np.arange(len(sites)) * strips // len(sites)
+        turned = (strip + span[..., None] * (1 - strips % 2)) % strips  # into a chessboard
+        self._blocks = (span[..., None] * strips + turned).astype(np.uint8).ravel()
+
+    def scores(self, *, inner: bool) -> Scores:
+        """If `inner`, the sites whose context crosses an edge are left out, unless most do."""
+        count, blocks = len(self._places) // self._directions, self._blocks
+        rows = np.repeat(np.arange(self._directions, dtype=np.uint8) * BLOCKS, count) + blocks
+        sums, symbols = np.zeros((4, self._directions * BLOCKS)), self._labels[self._places]
+        tree, visits, one_way = None, math.inf, False
+        for fold in 0, 1:
+            learnt, scored = np.flatnonzero(blocks[:count] % 2 == fold), blocks % 2 != fold
+            features = self._features(learnt, symbols)
+            if tree is None or self._shape:
+                tree = Tree(symbols, (self._values(feature) for feature in features))
+            if inner and (whole := scored & self._inside(features)).sum() > scored.sum() / 4:
+                scored = whole
+            nats, unseen = tree.scores(learnt, scored)
+            halves = [tree.scores(learnt[blocks[learnt] % 4 // 2 == n], scored)[0] for n in (0, 1)]
+            for total, each in zip(sums, (nats, sum(halves) / 2, unseen, None), strict=True):
+                total += np.bincount(rows[scored], each, len(total))
+            visits = min(visits, count / int(np.count_nonzero(tree.steps(np.arange(count), 1))))
+            for depth in (1, 2) if self._directions == 2 else ():
+                ahead, back = (tree.steps(np.arange(count) + start, depth) for start in (0, count))
+                one_way |= back[ahead == 0].max(initial=0) > _BEYOND_CHANCE + math.log2(len(back))
+        *parts, sizes = sums.reshape(4, self._directions, BLOCKS)
+        nats, early, unseen = parts / np.maximum(sizes, 1)
+        weights = sizes.mean(axis=0) * sizes.all(axis=0)
+        return Scores(nats, early, unseen, weights / weights.sum(), visits, one_way)
+
+    def _features(self, learnt: Array, symbols: Array) -> list[Feature]:
+        if not self._shape:
+            return [(-lag,) for lag in range(1, self._lags + 1)]
+        picks = np.random.PCG64(0).random_raw(min(len(learnt), _CHOSEN_FROM))
+        some = learnt[
+            np.argsort(picks) if len(picks) == len(learnt) else picks % np.uint64(len(learnt))
+        ]
+        values = functools.partial(self._values, samples=some)
+        return choose(values, symbols[some], self._reach, self._lags)
+
+    def _values(self, feature: Feature, samples: Array | slice = slice(None)) -> Array:
+        places = self._places[samples]
+        if len(feature) > len(self._shape):
+            return self._labels[places + self._strides[1:] @ feature]
+        outer, inner = self._strides[feature[0] + 1 : feature[0] + 3]
+        return (places % outer // inner % 2).astype(self._labels.dtype)
+
+    def _inside(self, features: list[Feature]) -> Array:
+        inside = np.ones(len(self._indices[0]) if self._shape else 1, bool)
+        for feature in (f for f in features if len(f) > len(self._shape)):
+            for index, step, side in zip(self._indices, feature[1:], self._shape, strict=True):
+                inside &= (index + step >= 0) & (index + step < side)
+        return np.tile(inside, len(self._places) // len(inside))
+
+
+def measuring_seconds(sites: int) -> float:
+    """Roughly, for both rates of a film of so many sites in all."""
+    return 1.0 * min(1, sites / 2**16) + 1.5e-6 * min(sites, MOST_SAMPLES) + 2e-8 * sites
+
+
+def measuring_bytes(sites: int) -> float:
+    return 200 * min(sites, MOST_SAMPLES) + 12 * sites
+
+
+def _strips(sites: int, most: int) -> Array:
+    """All the sites, or evenly spaced stretches of them."""
+    if sites <= max(most, BLOCKS):
+        return np.arange(sites)
+    length = max(most // BLOCKS, 1)
+    return (np.arange(BLOCKS)[:, None] * sites // BLOCKS + np.arange(length)).ravel()

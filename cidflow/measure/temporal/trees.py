@@ -1,0 +1,125 @@
+"""A context tree that is fitted to some samples, frozen, and then scores the others.
+
+A node is a context: the values of the first few features. A cell is a node and the symbol that came
+with it. The depths are mixed by context-tree weighting, as in the estimator ``context``.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from cidflow.core.jit import Array, kernel, leading_zeros, u64
+
+_LEAST_VISITS = 6  # It grows no deeper once its nodes have so few samples each.
+
+
+@dataclass(frozen=True)
+class _Level:
+    node_of_cell: Array
+    parent_cell: Array
+    parent_node: Array
+
+
+class Tree:
+    """It has room for all the samples, of which `scores` counts only some."""
+
+    def __init__(self, symbols: Array, features: Iterable[Array]) -> None:
+        self._cells, firsts = number_pairs(symbols, np.zeros(len(symbols), np.uint8))
+        self._alphabet, root = max(len(firsts), 2), np.zeros(1, np.int32)
+        self._levels = [_Level(zeros := np.zeros(len(firsts), np.int32), zeros, root)]
+        for feature in features:
+            cells, firsts = number_pairs(self._cells, feature)
+            parents, self._cells = self._cells[firsts], cells
+            above = self._levels[-1].node_of_cell[parents]
+            nodes, firsts = number_pairs(above, feature[firsts])
+            self._levels.append(_Level(nodes, parents, above[firsts]))
+            if len(firsts) * _LEAST_VISITS > len(symbols):
+                break
+
+    def steps(self, samples: Array, depth: int) -> Array:
+        """How often each symbol comes with each value of the first few features, among these."""
+        return self._counts(samples)[: depth + 1][-1]
+
+    def scores(self, learnt: Array, scored: Array) -> tuple[Array, Array]:
+        """The nats of each scored sample, and the part of them for never having been seen."""
+        prior, counts = prior_of(self._alphabet), self._counts(learnt)
+        totals = [
+            np.bincount(level.node_of_cell, n)
+            for level, n in zip(self._levels, counts, strict=True)
+        ]
+        stops = self._stops(counts, totals, prior)
+        chance, unseen, going = np.zeros(1), np.zeros(1), np.ones(1)
+        own, new = np.full(1, 1 / self._alphabet), np.ones(1, bool)
+        for level, count, total, stop in zip(self._levels, counts, totals, stops, strict=True):
+            nodes, going = level.node_of_cell, going[level.parent_node]
+            weight = (going * stop)[nodes]
+            # A context that was never visited knows no more than its parent.
+            visited, parents = total[nodes] > 0, level.parent_cell
+            own = np.where(
+                visited, (count + prior) / (total[nodes] + prior * self._alphabet), own[parents]
+            )
+            new = np.where(visited, count == 0, new[parents])
+            chance, unseen = chance[parents] + weight * own, unseen[parents] + weight * new
+            going = going * (1 - stop)
+        nats, cells = -np.log(chance), self._cells[scored]
+        return nats[cells], (nats * unseen)[cells]
+
+    def _counts(self, samples: Array) -> list[Array]:
+        counts = [np.bincount(self._cells[samples], minlength=len(self._levels[-1].node_of_cell))]
+        for level in self._levels[:0:-1]:
+            counts.insert(0, np.bincount(level.parent_cell, counts[0]).astype(np.int64))
+        return counts
+
+    def _stops(self, counts: list[Array], totals: list[Array], prior: float) -> list[Array]:
+        """For each node: the chance that its context is deep enough, if none above it was."""
+        stops: list[Array] = []
+        below: Array | None = None
+        mass = prior * self._alphabet
+        for level, count, total in zip(self._levels[::-1], counts[::-1], totals[::-1], strict=True):
+            own: Array = np.bincount(level.node_of_cell, _rising(count, prior)) - _rising(
+                total.astype(np.int64), mass
+            )
+            if below is None:
+                stop, weighted = np.ones(len(own)), own
+            else:
+                stop, weighted = expit(own - below), np.logaddexp(own, below) - math.log(2)
+            stops.insert(0, stop)
+            below = np.bincount(level.parent_node, weighted)
+        return stops
+
+
+def prior_of(alphabet: int) -> float:
+    """The count that each symbol starts with. Of many symbols, few follow any one context."""
+    return 2 / alphabet
+
+
+def _rising(counts: Array, prior: float) -> Array:
+    logs, some = np.zeros(len(counts)), counts > 0
+    logs[some] = gammaln(counts[some] + prior) - gammaln(prior)
+    return logs
+
+
+@kernel
+def number_pairs(first: Array, second: Array) -> tuple[Array, Array]:
+    """A number for each pair, in the order of their first appearances; and where those are."""
+    width = u64(second.max()) + u64(1)
+    kinds, bits = (u64(first.max()) + u64(1)) * width, u64(65) - leading_zeros(u64(len(first)))
+    direct = kinds <= u64(1) << bits
+    slots = np.full(kinds if direct else u64(1) << bits, -1, np.int32)
+    numbers, places, count = np.empty(len(first), np.int32), np.empty(len(first), np.int32), 0
+    for i in range(len(first)):
+        slot = u64(first[i]) * width + u64(second[i])
+        if not direct:
+            slot = slot * u64(0x9E3779B97F4A7C15) >> (u64(64) - bits)
+            while slots[slot] >= 0 and (
+                first[places[slots[slot]]] != first[i] or second[places[slots[slot]]] != second[i]
+            ):
+                slot = (slot + u64(1)) & u64(len(slots) - 1)
+        if slots[slot] < 0:
+            slots[slot], places[count] = count, i
+            count += 1
+        numbers[i] = slots[slot]
+    return numbers, places[:count].copy()

@@ -1,0 +1,78 @@
+"""Maps of a local measure, over the picture that they were taken from."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cidflow.analysis.stacks import stack_dims
+from cidflow.core.errors import InputError
+from cidflow.core.jit import Array
+from cidflow.plots.snapshots import draw_underlay, one_snapshot
+from cidflow.plots.style import BLUE, axes_or_new, finish, label_of
+
+_OPACITY = 0.7
+
+
+def local_map(
+    found: xr.DataArray | xr.Dataset, over: xr.Dataset | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw a map from `analysis.local_cid`, or from `analysis.entropy_production` with a window.
+
+    `over` is the snapshot to draw beneath, in grey. If that has particles, the map is scaled from
+    bins to their lengths. By default, entropy production lies over its film's mean picture, and is
+    the more opaque the greater it is. Of a volume, the first plane is shown.
+    """
+    is_rate = isinstance(found, xr.Dataset) and "rate" in found
+    values = found["rate"] if is_rate else found
+    if not isinstance(values, xr.DataArray):
+        raise InputError("expected a map from local_cid, or from entropy_production(window=...)")
+    counting = [dim for dim in stack_dims(values) if dim in values.dims]
+    if several := [dim for dim in counting if values.sizes[dim] > 1]:
+        raise InputError(f"select one map first: there are several along {', '.join(several)}")
+    found = found.squeeze(counting).compute()
+    values, ax = found["rate"] if is_rate else found, axes_or_new(ax)
+    if not values.ndim:
+        raise InputError("this is one number; for a map, give entropy_production a window")
+    if values.ndim == 1:
+        errors = found["error"] if is_rate else None
+        ax.errorbar(values[values.dims[0]], values, errors, color=BLUE, marker="o", markersize=2.5)
+        return finish(ax, "x (sites)", values)
+    values = values[(0,) * (values.ndim - 2)]
+    edges: Any = np.meshgrid(*(_edges(values[dim].values) for dim in values.dims[::-1]))
+    finish(ax, "x (sites)", "y (sites)").set_aspect("equal")
+    covers = over is not None or (is_rate and "picture" in found)
+    if over is not None:
+        edges = np.tensordot(draw_underlay(ax, one_snapshot(over)).T, np.add(edges, 0.5), 1)
+        edges = edges if "positions" in over else edges - 0.5
+    elif covers:
+        picture = found["picture"][(0,) * (found["picture"].ndim - 2)]
+        low, high = float(picture.min()), float(picture.max())
+        grey: dict[str, Any] = {"cmap": "Greys", "vmin": low, "vmax": high + (high - low or 1) / 2}
+        ax.imshow(picture, origin=picture.attrs.get("origin", "lower"), **grey)
+    colours, limits = (
+        mpl.colormaps["plasma_r" if is_rate else "viridis"](np.linspace(0, 1, 256)),
+        {},
+    )
+    if is_rate:  # Noise alone should not fill the scale.
+        top = np.nanmax(
+            [np.nanmax(values, initial=0), 6 * np.nanmedian(found["error"].fillna(0)), 1e-12]
+        )
+        limits = {"vmin": 0, "vmax": top}
+    if covers:
+        colours[:, 3] = np.linspace(0, 1, 256) ** 0.5 * 0.9 if is_rate else _OPACITY
+    shown = ax.get_xlim(), ax.get_ylim()
+    mesh = ax.pcolormesh(
+        *edges, values, cmap=mpl.colors.ListedColormap(colours), rasterized=True, **limits
+    )
+    if covers:
+        ax.set(xlim=shown[0], ylim=shown[1])
+    ax.figure.colorbar(mesh, ax=ax, label=label_of(values))
+    return ax
+
+
+def _edges(centres: Array) -> Array:
+    step = centres[1] - centres[0] if len(centres) > 1 else 2 * centres[0] + 1
+    return np.append(centres, centres[-1] + step) - step / 2
