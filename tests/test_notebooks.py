@@ -14,7 +14,14 @@ pytestmark = pytest.mark.slow
 
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
 SMALL = {"manna": 24, "randorg": 10, "hard-disks": 10, "abp": 6}
-SMALLER = {"vicsek": ("size = 32", "size = 6"), "abp-phases": ("size = 56", "size = 6")}
+SMALLER = {
+    "vicsek": ("size = 32", "size = 6"),
+    "abp-phases": ("size = 56", "size = 6"),
+    "abp-films": (
+        "size = 64\nfilm = { frames = 4000, interval = 4, bins = 64 }",
+        "size = 6\nfilm = { frames = 400, interval = 4, bins = 6 }",
+    ),
+}
 
 
 def shrunk(preset):

@@ -115,6 +115,7 @@ def test_a_whole_lattice(rng):
         (ring(3, 0.5, 0.25, (100, 40, 50), rng), 2000 * RING),
         (ring(3, 0.3, 0.3, (6, 9000), rng), 0),
         (films.plaquettes(np.ones((6, 6), bool), 3000, rng), 36 * RING),
+        (ring(3, 0.5, 0.25, (2000, 10, 10), rng) * rng.choice([1, 2], (10, 10)) % 3, 100 * RING),
         (films.plaquettes(np.ones((1, 1), bool), 10**5, rng), RING),
     ]:
         found = entropy_production(film)

@@ -16,6 +16,10 @@ from cidflow.measure.temporal.trees import prior_of
 Feature = tuple[int, ...]
 """An offset in time and in space; or with one number, the axis whose parity is the feature."""
 
+PLACE: Feature = ()
+"""Which site it is."""
+Cost = Callable[[list[Feature]], float]
+
 REACH = {1: 16, 2: 8, 3: 3, 4: 1}
 """The largest drift that is looked for, in sites a frame along each axis, by dimension."""
 MARGIN = 2
@@ -25,9 +29,14 @@ _SEARCHED = 2**14
 
 
 def choose(
-    values: Callable[[Feature], Array], symbols: Array, reach: tuple[int, ...], lags: int
+    values: Callable[[Feature], Array],
+    symbols: Array,
+    reach: tuple[int, ...],
+    lags: int,
+    *,
+    local: bool,
 ) -> list[Feature]:
-    """`values` gives a feature of some samples, which have these `symbols`."""
+    """`values` gives a feature of the samples that have these `symbols`. `local` allows PLACE."""
     known: dict[Feature, Array] = {}
     alphabet = max(len(np.unique(symbols)), 2)
 
@@ -40,33 +49,47 @@ def choose(
         return _code_length(keys, symbols, alphabet, prior_of(alphabet))
 
     ndim, origin = len(reach), (0,) * len(reach)
-    drifts = sorted(
-        itertools.product(*(range(-r, r + 1) for r in reach)), key=lambda d: sum(map(abs, d))
-    )
-    patches = [_patch(drift, shape) for shape in _shapes(ndim, alphabet) for drift in drifts]
+    drifts = itertools.product(*(range(-r, r + 1) for r in reach))
+    nearest_first = sorted(drifts, key=lambda drift: sum(map(abs, drift)))
+    patches = [_patch(drift, shape) for shape in _shapes(ndim, alphabet) for drift in nearest_first]
     patch = min([[], *patches], key=lambda features: cost(features, _SEARCHED))
-    drift = patch[0][1:] if patch else origin
-    chosen = list(patch)
-    while chosen:
-        losses = {f: cost([other for other in chosen if other != f]) for f in chosen}
-        chosen.sort(key=losses.__getitem__, reverse=True)
-        if losses[chosen[-1]] > cost(chosen):
-            break
-        chosen.pop()
-
     near = _ball(ndim, 4 if ndim <= 2 else 1)
-    pool = [*_patch(origin, near), *_patch(drift, near), *((0, *o) for o in near if o < origin)]
-    pool += [(-lag, *o) for lag in range(2, lags + 1) for o in _ball(ndim, 1)]
-    pool = [
-        f for f in dict.fromkeys([*pool, *((axis,) for axis in range(ndim))]) if f not in chosen
-    ]
-    spare = _SPARE  # The whole film can afford more than these samples, and a tree prunes itself.
+    pool = [*_patch(origin, near), *_patch(patch[0][1:] if patch else origin, near)]
+    pool += [(0, *offset) for offset in near if offset < origin]
+    pool += [(-lag, *offset) for lag in range(2, lags + 1) for offset in _ball(ndim, 1)]
+    pool = list(dict.fromkeys([*pool, *((axis,) for axis in range(ndim))]))
+    # A film may be driven in one way here and in another there, which would cancel if pooled.
+    starts = [_pruned(patch, cost), *[[PLACE]] * local]
+    grown = [_grown(start, pool, cost) for start in starts]
+    return min(grown, key=lambda pair: pair[1])[0]
+
+
+def _pruned(features: list[Feature], cost: Cost) -> list[Feature]:
+    """The most telling first, and without those that tell nothing."""
+    while features:
+        losses = {f: cost([other for other in features if other != f]) for f in features}
+        features = sorted(features, key=losses.__getitem__, reverse=True)
+        if losses[features[-1]] > cost(features):
+            break
+        features.pop()
+    return features
+
+
+def _grown(chosen: list[Feature], pool: list[Feature], cost: Cost) -> tuple[list[Feature], float]:
+    """With a few more than pay here, as the whole film can afford more, and a tree prunes itself.
+
+    Also returns the least cost on the way.
+    """
+    pool, spare, least = [f for f in pool if f not in chosen], _SPARE, cost(chosen)
     while pool and spare and len(chosen) < _MOST_FEATURES:
         costs = {feature: cost([*chosen, feature]) for feature in pool}
         pool.remove(best := min(costs, key=costs.__getitem__))
-        spare -= costs[best] > cost(chosen)
-        chosen.append(best)
-    return chosen
+        chosen, spare, least = (
+            [*chosen, best],
+            spare - (costs[best] > least),
+            min(least, costs[best]),
+        )
+    return chosen, least
 
 
 def _shapes(ndim: int, alphabet: int) -> list[list[tuple[int, ...]]]:

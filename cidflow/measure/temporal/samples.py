@@ -1,7 +1,7 @@
 """A film as samples: each a site of a frame, forwards in time and perhaps backwards too.
 
-The samples fall into blocks, which are nearly independent. The even blocks are scored by a tree
-that has learnt the odd ones, and the reverse.
+The samples fall into blocks, which are nearly independent. Each half of the blocks, or fold, is
+scored by a tree that has learnt the other.
 """
 
 import functools
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cidflow.core.jit import Array
-from cidflow.measure.temporal.features import MARGIN, REACH, Feature, choose
+from cidflow.measure.temporal.features import MARGIN, PLACE, REACH, Feature, choose
 from cidflow.measure.temporal.trees import Tree
 
 BLOCKS = 32
@@ -19,6 +19,7 @@ MOST_SAMPLES = 2**21
 """Of a larger film of lattices, strips are taken."""
 
 _DEEPEST = 16
+_LOCAL_STEPS = 256  # With so many, each site can be learnt on its own.
 _BEYOND_CHANCE = 10  # bits
 _CHOSEN_FROM = 2**16 - 1
 
@@ -65,6 +66,7 @@ class Samples:
         self._labels, self._strides = padded.ravel(), np.array(padded.strides) // padded.itemsize
 
         times = np.arange(self._lags, frames)
+        self._steps = len(times)
         sites = _strips(math.prod(shape), MOST_SAMPLES // len(times))
         self._indices = np.unravel_index(sites, shape) if shape else ()
         places = np.zeros(len(sites), np.int64)
@@ -78,24 +80,27 @@ class Samples:
         strips = BLOCKS // spans
         moments = np.stack([times, frames - times][: len(films)])
         span, strip = moments * spans // frames, np.arange(len(sites)) * strips // len(sites)
-        turned = (strip + span[..., None] * (1 - strips % 2)) % strips  # into a chessboard
-        self._blocks = (span[..., None] * strips + turned).astype(np.uint8).ravel()
+        self._blocks = (span[..., None] * strips + strip).astype(np.uint8).ravel()
+        # What flows out of one span flows into the next, so the two folds meet in time only once.
+        span, strip = np.divmod(np.arange(BLOCKS), strips)
+        self._quarters = span * 4 // spans if spans >= 4 else strip % 2 * 2 + strip // 2 % 2
 
     def scores(self, *, inner: bool) -> Scores:
         """If `inner`, the sites whose context crosses an edge are left out, unless most do."""
         count, blocks = len(self._places) // self._directions, self._blocks
         rows = np.repeat(np.arange(self._directions, dtype=np.uint8) * BLOCKS, count) + blocks
         sums, symbols = np.zeros((4, self._directions * BLOCKS)), self._labels[self._places]
+        quarters = self._quarters.astype(np.uint8)[blocks]
         tree, visits, one_way = None, math.inf, False
         for fold in 0, 1:
-            learnt, scored = np.flatnonzero(blocks[:count] % 2 == fold), blocks % 2 != fold
+            learnt, scored = np.flatnonzero(quarters[:count] // 2 == fold), quarters // 2 != fold
             features = self._features(learnt, symbols)
             if tree is None or self._shape:
                 tree = Tree(symbols, (self._values(feature) for feature in features))
             if inner and (whole := scored & self._inside(features)).sum() > scored.sum() / 4:
                 scored = whole
             nats, unseen = tree.scores(learnt, scored)
-            halves = [tree.scores(learnt[blocks[learnt] % 4 // 2 == n], scored)[0] for n in (0, 1)]
+            halves = [tree.scores(learnt[quarters[learnt] % 2 == n], scored)[0] for n in (0, 1)]
             for total, each in zip(sums, (nats, sum(halves) / 2, unseen, None), strict=True):
                 total += np.bincount(rows[scored], each, len(total))
             visits = min(visits, count / int(np.count_nonzero(tree.steps(np.arange(count), 1))))
@@ -115,10 +120,13 @@ class Samples:
             np.argsort(picks) if len(picks) == len(learnt) else picks % np.uint64(len(learnt))
         ]
         values = functools.partial(self._values, samples=some)
-        return choose(values, symbols[some], self._reach, self._lags)
+        local = self._steps >= _LOCAL_STEPS
+        return choose(values, symbols[some], self._reach, self._lags, local=local)
 
     def _values(self, feature: Feature, samples: Array | slice = slice(None)) -> Array:
         places = self._places[samples]
+        if feature == PLACE:
+            return (places % self._strides[1]).astype(np.int32)
         if len(feature) > len(self._shape):
             return self._labels[places + self._strides[1:] @ feature]
         outer, inner = self._strides[feature[0] + 1 : feature[0] + 3]
