@@ -29,7 +29,8 @@ NAMES = {
     ),
     "models.streams": "below draw load save uniform uniforms",
     "plots": (
-        "cid_curves compare local_map overview phase_diagram preview relaxation_curves scaling "
+        "cid_curves compare local_map movie overview "
+        "phase_diagram preview relaxation_curves scaling "
         "slowing_down snapshot"
     ),
     "sequences": (
@@ -55,8 +56,9 @@ FLAGS = {
         "--temperature --seed --time --control --values --sectors --limits --columns "
         "--film --map --window --reverse"
     ),
-    "plot": ("--output -o --variable --over"),
-    "analyze": ("--json --variable --since"),
+    "plot": ("--output -o --variable --over --model --times --since --until --band --at"),
+    "analyze": ("--json --variable --since --until --model"),
+    "report": ("--output -o --variable --since --until --model"),
     "export": ("--output -o"),
     "serve": ("--workers --cluster"),
     "submit": ("--store --slice-seconds --replace --accept-change --precision --budget"),

@@ -30,7 +30,7 @@ _LEAST_RANGE = 2.0
 _RESAMPLES = 2000
 _CHUNKS = 10  # to bound the memory of all pairs of all resamples
 _NEAREST = 2.0  # errors of the transition's place
-_FARTHEST = 0.2  # of the critical value
+FARTHEST = 0.2  # of the critical value
 
 
 def relaxation_times(
@@ -132,7 +132,7 @@ def critical_exponents(
         tau["model"].values, tau.transpose("model", ...).values, wholes, strict=True
     ):
         place, error = _place(critical, label)
-        limits = window or (_NEAREST * error, _FARTHEST * abs(place))
+        limits = window or (_NEAREST * error, FARTHEST * abs(place))
         sides = [
             _widened(*(_exponent(sign * (x - place), t, error, limits) for t in (times, whole)))
             for sign in SIDES.values()

@@ -1,17 +1,15 @@
 """All the conclusions about each model, as plain records."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import size_families, variable_of
+from cidflow.analysis.selection import control_of, size_families, variable_of
 from cidflow.analysis.sizes import LEAST_SIZES, scaling
-from cidflow.analysis.slowing import critical_exponents, relaxation_times
+from cidflow.analysis.slowing import FARTHEST, critical_exponents, relaxation_times
 from cidflow.analysis.transition import RUN_LATER, transitions
-
-Record = dict[str, Any]
+from cidflow.analysis.wording import Record
 
 
 def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[Record]:
@@ -40,6 +38,10 @@ def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[R
 
 
 def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[str, Record]:
+    control, place = results[control_of(results)], found["critical"].item()
+    near = abs(control - place) <= 1.001 * FARTHEST * abs(place)  # No other would be used.
+    if control.ndim and near.any():
+        results = results.isel({control.name: near.values})
     fits = critical_exponents(relaxation_times(results, variable), found)
     fits = fits.drop_vars(["critical", "prefactor"])
     return {str(side): _plain(fits.sel(side=side)) for side in fits["side"].values}

@@ -23,7 +23,8 @@ _app = typer.Typer(
 )
 for _command in (
     *(sweeps.run, sweeps.presets, sweeps.remeasure, status.status),
-    *(files.measure, conclusions.plot, conclusions.analyze, conclusions.export),
+    *(files.measure, conclusions.plot, conclusions.analyze),
+    *(conclusions.report, conclusions.export),
     *(upkeep.pack, upkeep.remove),
     *(service.serve, service.submit, service.cancel),
 ):

@@ -1,35 +1,67 @@
 """The commands that turn a store into figures, conclusions and files."""
 
+import fnmatch
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cidflow.cli.options import AsJson, Readable, Variable
-from cidflow.cli.output import prepare_figure, print_json, save_figure
+from cidflow.cli.options import AsJson, Readable, Variable, numbers
+from cidflow.cli.output import disk_size, prepare_figure, print_json, print_table, save_figure
+from cidflow.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Models = Annotated[
+    list[str] | None,
+    typer.Option("--model", metavar="LABEL", help="Only this model, or these, as in 'abp-*'."),
+]
+Since = Annotated[
+    float | None, typer.Option(metavar="TIME", help="Average each run from this time on.")
+]
+Until = Annotated[float | None, typer.Option(metavar="TIME", help="Leave out the later times.")]
 
 
 def plot(
     store: Readable,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The figure's file: .png, .pdf, .svg, ...")
+        Path, typer.Option("--output", "-o", help="A figure: .png, .pdf, .svg; or .gif, .mp4.")
     ] = Path("cid.png"),
     variable: Variable = "cid",
     over: Annotated[
         str | None, typer.Option(metavar="PARAMETER", help="Draw the phase diagram over this.")
     ] = None,
+    models: Models = None,
+    times: Annotated[
+        str | None, typer.Option(metavar="T,T,...", help="Draw the curves of these times.")
+    ] = None,
+    since: Since = None,
+    until: Until = None,
+    band: Annotated[
+        str, typer.Option(metavar="NAME", help="Of the seeds: sd, se, ci, range or none.")
+    ] = "sd",
+    at: Annotated[
+        float | None, typer.Option(metavar="X", help="For a movie: the value of the control.")
+    ] = None,
 ) -> None:
-    """Draw CID against the control at several times, one panel a model."""
-    prepare_figure(output)
+    """Draw CID against the control at several times, one panel a model; or a movie of a run."""
+    is_movie = output.suffix.lower() in (".gif", ".mp4")
+    if at is not None and not is_movie:
+        raise InputError("--at chooses the run of a movie; name one, as in -o run.gif")
+    if (is_movie or over) and (times or band != "sd"):
+        raise InputError("--times and --band are for curves, and not for a movie or --over")
+    prepare_figure(output.with_suffix(".png") if is_movie else output)
     from cidflow import analysis, plots
 
-    if over is None:
-        save_figure(plots.overview(_load(store), variable), output)
+    results = _load(store, models, since, until)
+    if is_movie:
+        plots.movie(_run_of(store, results, at).sel(time=slice(since, until)), output)
+    elif over is None:
+        chosen = numbers("--times", times)
+        save_figure(plots.overview(results, variable, times=chosen, since=since, band=band), output)
     else:
-        diagram = analysis.phase_diagram(_load(store), over, variable)
+        diagram = analysis.phase_diagram(results, over, variable, since=since)
         save_figure(plots.phase_diagram(diagram).figure, output)
     print(f"Wrote {output}")
 
@@ -38,21 +70,39 @@ def analyze(
     store: Readable,
     as_json: AsJson = False,
     variable: Variable = "cid",
-    since: Annotated[
-        float | None, typer.Option(metavar="TIME", help="Average each run from this time on.")
-    ] = None,
+    since: Since = None,
+    until: Until = None,
+    models: Models = None,
 ) -> None:
     """Find each model's transitions, their order and exponents, and their limit over sizes."""
     from cidflow.analysis.selection import control_of
     from cidflow.analysis.summary import summarize
-    from cidflow.cli.reports import print_reports
 
-    results = _load(store)
+    results = _load(store, models, since, until)
     reports = summarize(results, variable, since)
     if as_json:
         print_json(reports)
     else:
-        print_reports(reports, variable, results[control_of(results)])
+        _print_conclusions(reports, variable, since, results[control_of(results)])
+
+
+def report(
+    store: Readable,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path(
+        "report.html"
+    ),
+    variable: Variable = "cid",
+    since: Since = None,
+    until: Until = None,
+    models: Models = None,
+) -> None:
+    """Write one web page of the curves, snapshots, conclusions and methods. It works offline."""
+    from cidflow.report.page import check_target, write_report
+
+    check_target(output)
+    prepare_figure(output.with_suffix(".png"))
+    write_report(store, _load(store, models, since, until), output, variable, since)
+    print(f"Wrote {output} ({disk_size(output.stat().st_size)})")
 
 
 def export(
@@ -68,7 +118,68 @@ def export(
     print(f"Wrote {output}")
 
 
-def _load(store: str) -> "xr.Dataset":
+def _load(
+    store: str,
+    models: list[str] | None = None,
+    since: float | None = None,
+    until: float | None = None,
+) -> "xr.Dataset":
     from cidflow.store.reader import open_results
 
-    return open_results(store).load()
+    results = open_results(store)
+    if models:
+        labels = results["model"].values.tolist()
+        for pattern in (name for name in models if not fnmatch.filter(labels, name)):
+            raise InputError(unknown("model", pattern, labels))
+        results = results.sel(
+            model=[x for x in labels if any(fnmatch.fnmatchcase(x, p) for p in models)]
+        )
+    if since is not None or until is not None:
+        times = results["time"].values
+        if not results.sel(time=slice(since, until)).sizes["time"]:
+            raise InputError(
+                f"that leaves no time; the store's are from {times[0]:g} to {times[-1]:g}"
+            )
+        results = results.sel(time=slice(None, until))
+    return results.load()
+
+
+def _run_of(store: str, results: "xr.Dataset", at: float | None) -> "xr.Dataset":
+    """The first seed that has a snapshot, at the nearest value."""
+    from cidflow.analysis.selection import control_of
+    from cidflow.store.reader import open_snapshots
+
+    if results.sizes["model"] > 1:
+        raise InputError(
+            f"a movie shows one model; give --model, such as {results['model'].values[0]}"
+        )
+    stack, control = open_snapshots(store, results["model"].item()), control_of(results)
+    if at is None and stack.sizes[control] > 1:
+        example = stack[control].values[-1]
+        raise InputError(f"a movie shows one run; give its {control}, as in --at {example:g}")
+    runs = stack.sel({control: at or 0}, method="nearest")
+    return runs.isel(seed=int(runs["done"].any("time").values.argmax()))
+
+
+def _print_conclusions(
+    reports: list[dict[str, Any]], variable: str, since: float | None, control: "xr.DataArray"
+) -> None:
+    from cidflow.analysis import wording
+
+    def advice(record: dict[str, Any]) -> str:
+        return f"\n  Next: {record['advice']}" if record["advice"] else ""
+
+    for one in reports:
+        for bend in one["transitions"] or [one]:
+            print(f"{one['model']}: {wording.bend_in_words(bend, control)}{advice(bend)}")
+        if rows := wording.exponent_rows(one["exponents"]):
+            header, *rows = ([f"  {row[0]}", *row[1:]] for row in (wording.EXPONENT_COLUMNS, *rows))
+            print_table(header, rows)
+    for limit in filter(None, (one["scaling"] for one in reports)):
+        sizes = f"sizes {limit['sizes'][0]:g} to {limit['sizes'][-1]:g}"
+        words = wording.limit_in_words(limit, control)
+        print(f"{limit['model']}, over {sizes}: {words}{advice(limit)}")
+    if any(bend["order"] for one in reports for bend in one["transitions"]):
+        print(f"An order is that of the singularity of {variable}; another quantity may jump.")
+    if since is not None:
+        print(f"Each run was averaged from time {since:g} on, so the errors leave out any drift.")

@@ -1,18 +1,12 @@
 """The ``status`` command."""
 
-import os
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from cidflow.cli.options import AsJson, Readable
 from cidflow.cli.output import print_json, print_table, rough
 from cidflow.core.errors import InputError
-
-if TYPE_CHECKING:
-    from cidflow.progress.status import Status
-    from cidflow.store.places import Place
 
 _SHOWN = 10
 
@@ -25,14 +19,15 @@ def status(
     ] = False,
 ) -> None:
     """Show what is done and what is left. The exit status is 0 only if all is done and sound."""
+    from cidflow.service.job import export_at, status_of
     from cidflow.store import verification
     from cidflow.store.places import locate
 
     place = locate(store)
-    if (found := _status_of_export(place)) and verify:
+    if verify and export_at(place) is not None:
         raise InputError(f"{place} is an export; only a store or a pack can be verified")
     damage, marked = verification.verify(place) if verify else ([], True)
-    report = (found or _status_of_store(place)).to_dict()
+    report = status_of(place).to_dict()
     if verify:
         report["damage"] = [
             {
@@ -50,23 +45,6 @@ def status(
         if verify:
             _print_damage(report)
     raise typer.Exit(0 if report["state"] == "done" and not damage else 1)
-
-
-def _status_of_store(place: "Place") -> "Status":
-    from cidflow.progress.status import read_status
-    from cidflow.service.job import Job
-
-    return Job(place).status() if isinstance(place, Path) else read_status(place, None)
-
-
-def _status_of_export(place: "Place") -> "Status | None":
-    if isinstance(place, Path) and os.path.exists(place / "driver"):  # noqa: PTH110 (never raises)
-        return None  # It is a store, and importing xarray would double the time.
-    from cidflow.progress.status import export_status
-    from cidflow.store.exports import manifest_of, open_export
-
-    results = open_export(place, "cid")
-    return None if results is None else export_status(place, results, manifest_of(results))
 
 
 def _print_status(report: dict[str, Any]) -> None:

@@ -108,6 +108,22 @@ def blocks_of(runs: Runs) -> tuple[Axes, ...]:
     return tuple(Axes(tuple(values), *rest) for rest, values in controls.items())
 
 
+def span_of(values: Iterable[float]) -> str:
+    """
+    >>> span_of([0.5, 0.1]), span_of(range(6))
+    ('0.1, 0.5', '6 values from 0 to 5')
+    """
+    texts = [
+        f"{value:.6g}" if value % 1 else f"{int(value):,}".replace(",", "\u202f")
+        for value in sorted(values)
+    ]
+    return (
+        ", ".join(texts)
+        if len(texts) < 5
+        else f"{len(texts):,} values from {texts[0]} to {texts[-1]}"
+    )
+
+
 def check_points(models: int, axes: Axes) -> None:
     """The driver holds the whole table of results in memory."""
     if models * axes.snapshots > MAX_POINTS:

@@ -4,6 +4,7 @@ from cidflow.plots.curves import cid_curves, compare
 from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
 from cidflow.plots.maps import local_map
+from cidflow.plots.movies import movie
 from cidflow.plots.phases import phase_diagram
 from cidflow.plots.previews import preview
 from cidflow.plots.sizes import scaling
@@ -13,6 +14,7 @@ __all__ = [
     "cid_curves",
     "compare",
     "local_map",
+    "movie",
     "overview",
     "phase_diagram",
     "preview",

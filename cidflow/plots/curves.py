@@ -14,14 +14,14 @@ from cidflow.analysis.selection import (
     control_of,
     each_model,
     late,
-    mean_and_spread,
     pick_model,
     variable_of,
 )
+from cidflow.analysis.wording import with_error
 from cidflow.core.errors import InputError, unknown
 from cidflow.plots.style import (
     axes_or_new,
-    band,
+    curve,
     distinct_styles,
     drawable,
     finish,
@@ -41,9 +41,10 @@ def cid_curves(
     variable: str = "cid",
     times: Sequence[float] | None = None,
     transition: xr.Dataset | None = None,
+    band: str = "sd",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw CID against density, one curve a time, with a band of ± one standard deviation.
+    """Draw CID against density, one curve a time: the mean over the seeds, with a band.
 
     Parameters
     ----------
@@ -57,6 +58,9 @@ def cid_curves(
         The times to draw, each taken to the nearest stored one. By default up to six.
     transition
         From `analysis.transitions`, to mark its place and error; hatched if it is rounded.
+    band
+        What of the seeds to shade: ``"sd"`` for their standard deviation, ``"se"`` for the standard
+        error of their mean, ``"ci"`` for its 95% interval, their ``"range"``, or ``"none"``.
     ax
         Where to draw; by default on a new figure. Every plot takes this, and returns it.
     """
@@ -65,14 +69,14 @@ def cid_curves(
         chosen = _spread_out(values["time"].values)
     else:
         chosen = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
-    mean, spread = mean_and_spread(values.sel(time=chosen))
+    shaded = False
     control, label = values[control_of(values)], str(values["model"].item())
     for moment, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
-        curve = mean.sel(time=moment), spread.sel(time=moment)
-        band(ax, control, *curve, color=colour, marker="o", label=f"{moment:g}")
+        style = {"color": colour, "marker": "o", "label": f"{moment:g}"}
+        shaded |= curve(ax, control, values.sel(time=moment), band, **style)
     if transition is not None:
         _mark(ax, pick_model(transition, label))
-    return finish(ax, control, values, title=label, legend=values["time"])
+    return finish(ax, control, values, title=label, legend=values["time"], band=band * shaded)
 
 
 def _mark(ax: Axes, found: xr.Dataset) -> None:
@@ -80,6 +84,8 @@ def _mark(ax: Axes, found: xr.Dataset) -> None:
     for place, error, verdict in np.broadcast(*columns):
         if np.isfinite(place):
             shade: dict[str, Any] = {"fill": False, "hatch": "///"} if verdict == "rounded" else {}
+            name = "rounded bend" if verdict == "rounded" else "transition"
+            shade["label"] = f"{name}\n{with_error(place, error)}"
             ax.axvspan(
                 place - error, place + error, color="0.5", alpha=0.3, lw=0, zorder=0, **shade
             )
@@ -90,12 +96,14 @@ def compare(
     models: Sequence[str] | None = None,
     *,
     variable: str = "cid",
+    band: str = "sd",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw several models at their last times, such as dynamics and their reference ensembles.
 
     `results` is a Dataset or the path of a store; a list of those; or a dict of them by the names
-    to show. Models that share a label are all drawn, and told apart in the legend.
+    to show. Models that share a label are all drawn, and told apart in the legend. `band` is as
+    for `cid_curves`.
     """
     curves = [
         (name, str(values["model"].item()), values)
@@ -107,20 +115,20 @@ def compare(
     for label in chosen:
         if label not in labels:
             raise InputError(unknown("model", label, labels))
-    curves = [curve for label in chosen for curve in curves if curve[1] == label and curve[2].size]
-    if not curves or (models is not None and {curve[1] for curve in curves} != set(chosen)):
+    curves = [one for label in chosen for one in curves if one[1] == label and one[2].size]
+    if not curves or (models is not None and {one[1] for one in curves} != set(chosen)):
         raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
     if len(controls := {control_of(values) for *_, values in curves}) > 1:
         raise InputError(f"these are swept over {' and '.join(sorted(controls))}; draw them apart")
-    ax, seen = axes_or_new(ax), Counter[tuple[str, str]]()
+    ax, seen, shaded = axes_or_new(ax), Counter[tuple[str, str]](), False
     for (name, label, values), style in zip(curves, distinct_styles(), strict=False):
         seen[name, label] += 1
-        twins = sum((name, label) == curve[:2] for curve in curves) > 1
+        twins = sum((name, label) == one[:2] for one in curves) > 1
         marks = [name] * bool(name and labels.count(label) > 1) + [str(seen[name, label])] * twins
         text = f"{label} ({', '.join(marks)})" if marks else label
         control = values[control_of(values)]
-        band(ax, control, *mean_and_spread(late(values)), label=text.replace("$", r"\$"), **style)
-    return finish(ax, control, values, legend="")
+        shaded |= curve(ax, control, late(values), band, label=text.replace("$", r"\$"), **style)
+    return finish(ax, control, values, legend="", band=band * shaded)
 
 
 def _named_results(results: Any) -> list[tuple[str, xr.Dataset]]:

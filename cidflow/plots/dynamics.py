@@ -8,12 +8,12 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from cidflow.analysis.decay import decay_curve
-from cidflow.analysis.selection import control_of, mean_and_spread, output_name, pick_model
+from cidflow.analysis.selection import control_of, output_name, pick_model
 from cidflow.analysis.slowing import SIDES
 from cidflow.core.errors import InputError
 from cidflow.plots.style import (
     axes_or_new,
-    band,
+    curve,
     distinct_styles,
     drawable,
     finish,
@@ -30,11 +30,13 @@ def relaxation_curves(
     variable: str = "cid",
     at: Sequence[float] | None = None,
     fits: xr.Dataset | None = None,
+    band: str = "sd",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw CID against log time, at up to six densities or at those nearest to `at`.
 
     `fits`, from `analysis.relaxation_times`, are drawn as dashed lines where they succeeded.
+    `band` is as for `cid_curves`.
     """
     if fits is not None and fits.attrs.get("variable", variable) != variable:
         raise InputError(f"the fits are of {fits.attrs['variable']}; give that as variable=")
@@ -45,16 +47,18 @@ def relaxation_curves(
             np.linspace(0, control.size - 1, _MOST_CURVES).round().astype(int)
         ].tolist()
     chosen = np.unique(control.sel({control.name: np.atleast_1d(at)}, method="nearest"))
-    values = values.isel(time=values["time"].values > 0)
+    values, shaded = values.isel(time=values["time"].values > 0), False
     for value, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
-        mean, spread = mean_and_spread(values.sel({control.name: value}))
-        band(ax, mean["time"], mean, spread, color=colour, marker="o", label=f"{value:g}")
+        samples = values.sel({control.name: value})
+        shaded |= curve(
+            ax, samples["time"], samples, band, color=colour, marker="o", label=f"{value:g}"
+        )
         if fits is None:
             continue
         fit = pick_model(fits, label).reindex({control.name: [value]}).squeeze()
         if fit["status"] == "ok":
             first = float(fit["fitted_from"] if "fitted_from" in fit else fits.attrs["since"])
-            t = np.geomspace(first, float(mean["time"][-1]), 200)
+            t = np.geomspace(first, float(samples.dropna("time", how="all")["time"][-1]), 200)
             parameters = (
                 fit[output_name(name, values)].item()
                 for name in ("tau", "delta", "amplitude", "plateau")
@@ -62,7 +66,7 @@ def relaxation_curves(
             ax.plot(t, decay_curve(t, *parameters), "k--", linewidth=0.8)
     ax.set_xscale("log")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    return finish(ax, values["time"], values, title=label, legend=control)
+    return finish(ax, values["time"], values, title=label, legend=control, band=band * shaded)
 
 
 def slowing_down(
@@ -75,7 +79,8 @@ def slowing_down(
     """Draw τ against the distance from the transition, with the fitted power laws.
 
     The arguments are from `analysis.relaxation_times` and `analysis.critical_exponents`. Draw a
-    second variable on the same axes to compare the two. Open markers are above the transition.
+    second variable on the same axes to compare the two. Open markers are above the transition. Each
+    exponent is given with its 95% interval.
     """
     times, ax = pick_model(relaxation, model).squeeze("model"), axes_or_new(ax)
     label, control = str(times["model"].item()), times[control_of(times)]
@@ -94,7 +99,8 @@ def slowing_down(
             ends = np.array([fit["nearest"], fit["farthest"]])
             line = fit["prefactor"].item() * ends ** -fit["nu"].item()
             ax.plot(ends, line, "-" if sign < 0 else "--", color=style["color"], linewidth=1)
-            text += rf": $\nu_\parallel$ = {fit['nu'].item():.2f}"
+            nu, low, high = (fit[name].item() for name in ("nu", "nu_low", "nu_high"))
+            text += f"\n$\\nu_\\parallel$ = {nu:.2f} ({low:.2f} to {high:.2f})"
         points = distance[shown], tau.values[shown], times["tau_error"].values[shown]
         face = style["color"] if sign < 0 else "white"
         ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cidflow.core.jit import Array
-from cidflow.plots.snapshots import as_plane
+from cidflow.plots.painting import as_plane
 from cidflow.plots.style import BLUE, finish
 from cidflow.progress.tally import count
 from cidflow.readers.binning import Binning

@@ -1,9 +1,7 @@
 """Pictures of single snapshots."""
 
 import math
-from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -15,18 +13,8 @@ from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
 from cidflow.measure.quantization import box_fractions
 from cidflow.models.registry import MODELS
-from cidflow.plots.style import (
-    BESIDE,
-    BLUE,
-    SHADES,
-    VERMILION,
-    axes_or_new,
-    finish,
-    label_of,
-    state_colour,
-)
-
-_MOST_STATES = 20
+from cidflow.plots.painting import as_plane, paint
+from cidflow.plots.style import BLUE, VERMILION, axes_or_new, finish, label_of, legend_beside
 
 
 def snapshot(frame: xr.Dataset, *, field: str | None = None, ax: Axes | None = None) -> Axes:
@@ -73,8 +61,7 @@ def draw_snapshot(
     if active is not None and (active.any() or limits):
         key.append(Patch(color=VERMILION, label="active"))
     if key:
-        title = label_of(shown) if len(key) > 1 else None
-        ax.legend(handles=key, title=title, ncols=1 + len(key) // 13, **BESIDE)
+        legend_beside(ax, key, label_of(shown) if len(key) > 1 else "")
     where = [
         f"{dim} {frame[dim].item():g}"
         for dim in stack_dims(frame)
@@ -102,10 +89,21 @@ def draw_underlay(ax: Axes, frame: xr.Dataset) -> Array:
         return np.eye(2)
     _draw_particles(ax, frame, None, None, None)
     ax.collections[-1].set_facecolor("0.25")
-    return box_edges(frame)[:2, :2] / np.array(frame["grid"].shape[:-3:-1])[:, None]
+    return _edges(frame)[:2, :2] / np.array(frame["grid"].shape[:-3:-1])[:, None]
 
 
-def box_edges(frame: xr.Dataset) -> Array:
+def disks_of(frame: xr.Dataset) -> tuple[Array, Array, Array, float]:
+    """The centres, wrapped into the box; the box's least and greatest x and y; and the diameter."""
+    attrs, points, edges = frame["positions"].attrs, frame["positions"].values, _edges(frame)
+    periodic = np.array(attrs.get("periodic", True), bool)
+    points = points - (np.floor(box_fractions(points, edges)) * periodic) @ edges
+    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ edges[:2, :2]
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    spacing = math.sqrt(np.prod(high - low) / max(len(points), 100))
+    return points[:, :2], low, high, attrs.get("diameter", spacing / 2)
+
+
+def _edges(frame: xr.Dataset) -> Array:
     attrs, ndim = frame["positions"].attrs, frame.sizes["axis"]
     box = frame["box"].values if "box" in frame else np.broadcast_to(attrs["box"], ndim)
     return box if box.ndim == 2 else np.diag(box)
@@ -129,20 +127,13 @@ def _draw_particles(
     values: xr.DataArray | None,
     limits: tuple[float, float] | None,
 ) -> None:
-    attrs, points = frame["positions"].attrs, frame["positions"].values
-    edges = box_edges(frame)
-    periodic = np.array(attrs.get("periodic", True), bool)
-    points = points - (np.floor(box_fractions(points, edges)) * periodic) @ edges
-    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ edges[:2, :2]
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    spacing = math.sqrt(np.prod(high - low) / max(len(points), 100))
-    diameter = attrs.get("diameter", spacing / 2)
+    points, low, high, diameter = disks_of(frame)
     disks = EllipseCollection(
         diameter,
         diameter,
         0,
         units="xy",
-        offsets=points[:, :2],
+        offsets=points,
         offset_transform=ax.transData,
         linewidths=0,
     )
@@ -160,42 +151,16 @@ def _draw_particles(
     finish(ax, "x", "y")
 
 
-def as_plane(values: Array, padding: float) -> Array:
-    """A lattice's first plane, or a long sequence folded into rows."""
-    if values.ndim > 1:
-        return values[(0,) * (values.ndim - 2)]
-    width = len(values) if len(values) <= 64 else 2 * math.ceil(math.sqrt(len(values)) / 2)
-    return np.pad(values, (0, -len(values) % width), constant_values=padding).reshape(-1, width)
-
-
 def _draw_lattice(
     ax: Axes, grid: xr.DataArray, active: Array | None, limits: tuple[float, float] | None
 ) -> list[Patch]:
-    """Returns the key: a colour for each of a few states. More, or real values, get a bar."""
-    values = as_plane(grid.values.astype(np.float64), np.nan)
-    marks = np.zeros(values.shape, bool) if active is None else as_plane(active, False)
-    quiet = values[~marks & np.isfinite(values)]
-    low, high = limits or ((quiet.min(), quiet.max()) if quiet.size else (0, 1))
-    whole, labels = not (quiet % 1).any(), bool(grid.attrs.get("labels"))
-    states: Any = np.arange(low, high + 1) if whole and high - low < _MOST_STATES else []
-    states = [-1, 1] if (low, high) == (-1, 1) and whole and quiet.all() else states
-    if labels and len(states):
-        colours = [state_colour(int(state)) for state in states]
-    else:
-        colours = list(SHADES(np.subtract(states, min(low, 0)) / (high - min(low, 0) or 1)))
-    if len(states):
-        table = mpl.colors.to_rgba_array([*colours, "white"])  # NaN sorts last.
-        image = table[np.searchsorted(states, values)]
-    else:
-        scale = mpl.cm.ScalarMappable(
-            mpl.colors.Normalize(low, high), "turbo" if labels else "viridis"
-        )
-        image = scale.to_rgba(values)
+    """Returns the key."""
+    image, states, scale = paint(grid, active, limits)
+    if scale is not None:
         ax.figure.colorbar(scale, ax=ax, label=label_of(grid))
-    image[marks] = mpl.colors.to_rgba(VERMILION)
     ax.imshow(image, origin=grid.attrs.get("origin", "lower"))
     finish(ax, "x (sites)", "y (sites)" if grid.ndim > 1 else "row of the folded ring")
     return [
-        Patch(facecolor=colour, edgecolor="0.5", linewidth=0.5, label=f"{state:g}")
-        for state, colour in zip(states, colours, strict=True)
+        Patch(facecolor=colour, edgecolor="0.5", linewidth=0.5, label=state)
+        for state, colour in states.items()
     ]

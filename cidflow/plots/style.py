@@ -8,26 +8,21 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from scipy import stats
 
-from cidflow.analysis.selection import one_model
-from cidflow.core.errors import InputError
+from cidflow.analysis.selection import mean_and_spread, one_model
+from cidflow.core.errors import InputError, unknown
 
-PANEL = (5.8, 3.6)
+PANEL = (4.8, 3.6)
+BANDS = {"sd": "± 1 SD", "se": "± 1 SE", "ci": "95% interval", "range": "range", "none": ""}
+"""What a band may show of the seeds, and its words in a legend."""
 
 # Okabe and Ito's palette, without its yellow.
 BLUE, VERMILION = "#0072B2", "#D55E00"
-_COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_STATES = (
-    *_COLOURS[:6],
-    "#F0E442",
-    "#000000",
-    "#999999",
-    "#FFFFFF",
-    *mpl.colormaps["tab20b"](range(0, 20, 2)),
-)
-SHADES = mpl.colors.LinearSegmentedColormap.from_list("occupancy", ["white", BLUE])
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
-BESIDE: dict[str, Any] = {
+_BESIDE: dict[str, Any] = {
     "loc": "upper left",
     "bbox_to_anchor": (1, 1),
     "frameon": False,
@@ -37,7 +32,8 @@ BESIDE: dict[str, Any] = {
     "handlelength": 1.5,
     "borderaxespad": 0.3,
 }
-"""A legend to the right of its axes, where it can cover nothing."""
+
+_OWN, _SHRUNK = "cidflow", "cidflow-shrunk"
 
 # Journals refuse Type 3 fonts. The setting is read when a figure is saved, which the user does.
 for _setting in "pdf.fonttype", "ps.fonttype":
@@ -50,7 +46,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=PANEL, layout="constrained")[1]
+    return plt.subplots(figsize=PANEL, layout="constrained", gid=_OWN)[1]
 
 
 def drawable(
@@ -69,29 +65,64 @@ def ordered_colours(count: int) -> Any:
 
 def distinct_styles() -> Iterator[dict[str, Any]]:
     """Colours and markers, so that a figure also survives being printed in grey."""
-    for colour, marker in zip(itertools.cycle(_COLOURS), itertools.cycle("osD^v<>P")):
+    for colour, marker in zip(itertools.cycle(COLOURS), itertools.cycle("osD^v<>P")):
         yield {"color": colour, "marker": marker}
 
 
-def state_colour(state: int) -> Any:
-    """The same for a state in every picture."""
-    return _STATES[state % len(_STATES)]
-
-
-def band(ax: Axes, x: Any, y: Any, spread: Any, **style: Any) -> None:
-    x, y, spread = (np.asarray(array)[np.isfinite(np.asarray(y))] for array in (x, y, spread))
-    ax.fill_between(x, y - spread, y + spread, color=style["color"], alpha=0.25, linewidth=0)
+def curve(ax: Axes, x: Any, samples: xr.DataArray, band: str, **style: Any) -> bool:
+    """The mean over the seeds, with a band. Returns whether that has any width."""
+    if band not in BANDS:
+        raise InputError(unknown("band", band, BANDS))
+    (mean, spread), count = mean_and_spread(samples), samples.count("seed")
+    if band != "sd":
+        spread = (
+            spread / np.sqrt(count.clip(1)) * (stats.t.ppf(0.975, count - 1) if band == "ci" else 1)
+        )
+    ends = (
+        (samples.min("seed"), samples.max("seed"))
+        if band == "range"
+        else (mean - spread, mean + spread)
+    )
+    x, y, low, high = (np.asarray(array)[np.isfinite(mean.values)] for array in (x, mean, *ends))
+    if band != "none":
+        ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
     ax.plot(x, y, **{"markersize": 2.5, "linewidth": 1.2, **style})
+    return band != "none" and bool((high > low).any())
 
 
-def finish(ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None) -> Axes:
+def finish(
+    ax: Axes, x: Any, y: Any, *, title: str = "", legend: Any = None, band: str = ""
+) -> Axes:
     """Label the axes and the legend, each with text or after a DataArray."""
     ax.set(xlabel=label_of(x), ylabel=label_of(y))
     if title:
         ax.set_title(title, parse_math=False)
-    if legend is not None and (entries := len(ax.get_legend_handles_labels()[0])):
-        ax.legend(title=label_of(legend), ncols=1 + entries // 15, **BESIDE)
+    if legend is not None and (handles := ax.get_legend_handles_labels()[0]):
+        handles.sort(key=lambda handle: isinstance(handle, Patch))
+        if band:
+            handles.append(
+                Patch(color=BLUE, alpha=0.25, linewidth=0, label=f"seeds: {BANDS[band]}")
+            )
+        legend_beside(ax, handles, label_of(legend))
     return ax
+
+
+def legend_beside(ax: Axes, handles: list[Any], title: str) -> None:
+    """To the right of the axes, where it can cover nothing; and make room for it."""
+    legend = ax.legend(handles=handles, title=title, ncols=1 + len(handles) // 17, **_BESIDE)
+    figure: Any = ax.figure
+    if figure.get_gid() == _OWN and figure.axes == [ax]:
+        figure.set_figwidth(PANEL[0] + legend.get_window_extent().width / figure.dpi)
+    elif figure.get_layout_engine() is None and ax.get_gid() != _SHRUNK:
+        box, share = (
+            ax.get_position(original=True),
+            legend.get_window_extent().width / figure.bbox.width,
+        )
+        ax.set(
+            position=(box.x0, box.y0, max(box.width - share, box.width / 2), box.height),
+            gid=_SHRUNK,
+        )
+        ax.set_in_layout(True)
 
 
 def label_of(source: Any) -> str:

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from cidflow.core.errors import CidflowError, Unreachable
 from cidflow.core.signals import Stopped
 from cidflow.progress.displays import make_display
-from cidflow.progress.status import Status, failure_error, read_status
+from cidflow.progress.status import Status, export_status, failure_error, read_status
 from cidflow.service.tickets import is_queued, service_is_running, ticket_path
 from cidflow.store import notes
 from cidflow.store.manifest import Manifest
-from cidflow.store.places import StorePath, store_root
+from cidflow.store.places import Place, StorePath, store_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -140,3 +140,20 @@ class Job:
                 time.sleep(_SHOW_SECONDS)
                 active = self._patiently(self._is_active, math.inf)
                 handle.update(self._patiently(self.status, math.inf))
+
+
+def status_of(place: Place) -> Status:
+    """Of a store, a pack or an export, here or at a URL."""
+    if (results := export_at(place)) is not None:
+        from cidflow.store.exports import manifest_of
+
+        return export_status(place, results, manifest_of(results))
+    return Job(place).status() if isinstance(place, Path) else read_status(place, None)
+
+
+def export_at(place: Place) -> "xr.Dataset | None":
+    if isinstance(place, Path) and os.path.exists(place / "driver"):  # noqa: PTH110 (never raises)
+        return None  # It is a store, and importing xarray would double the time.
+    from cidflow.store.exports import open_export
+
+    return open_export(place, "cid")

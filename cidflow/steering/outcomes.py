@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from cidflow.analysis.singularities import Finding
+from cidflow.analysis.wording import with_error
 from cidflow.progress.tally import duration
 from cidflow.steering.aiming import FAILED, NO_TRANSITION, REACHED, SPENT
 
@@ -43,7 +44,4 @@ def outcome_of(
 
 
 def _place(finding: Finding) -> str:
-    digits = max(1 - math.floor(math.log10(finding.error)), 0)
-    return f"{finding.location:.{digits}f} ± {finding.error:.{digits}f}" + " (rounded)" * bool(
-        finding.width
-    )
+    return with_error(finding.location, finding.error) + " (rounded)" * bool(finding.width)

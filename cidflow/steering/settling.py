@@ -84,8 +84,13 @@ class Settling:
             curve = self._study.curve(name)
             last, noise = curve.values[:, -1], least_noise(curve)
             present = np.isfinite(last).any(axis=1)
-            bends = find_singularities(x, last, noise)
-            places = [(bend.location, bend.error) for bend in bends if math.isfinite(bend.location)]
+            bends = [b for b in find_singularities(x, last, noise) if math.isfinite(b.location)]
+            sharp = [bend.location for bend in bends if not bend.width]
+            places = [  # A rounded bend around a sharp one is only its flanks.
+                (bend.location, bend.error)
+                for bend in bends
+                if not (bend.width and any(abs(bend.location - at) < bend.error for at in sharp))
+            ]
             for place, error in places + _jumps(x[present], last[present], noise):
                 nearest = x[np.argsort(abs(x - place))[:_MOST_BESIDE]]
                 chosen |= {

@@ -29,6 +29,7 @@ from cidflow.sources.patterns import some
 from cidflow.sources.simulation import Simulation
 from cidflow.sources.templates import names_in_template
 from cidflow.store.keeping import check_keep
+from cidflow.sweep.display import as_html, size_of
 from cidflow.sweep.measurements import (
     FILM_RATES,
     Compression,
@@ -176,11 +177,13 @@ class Sweep:
         return isinstance(other, Sweep) and self.to_dict() == other.to_dict()
 
     def __repr__(self) -> str:
-        parts, names = self._plan.parts, ", ".join(self.models)
-        if not all(part.axes.times for part in parts):
-            return f"<Sweep of {names}, with the runs that its files hold>"
-        runs, snapshots = sum(p.axes.runs for p in parts), sum(p.axes.snapshots for p in parts)
-        return f"<Sweep of {names}: {runs:,} runs, {snapshots:,} snapshots>"
+        known = all(part.axes.times for part in self._plan.parts)
+        return (
+            f"<Sweep of {', '.join(self.models)}{':' if known else ', with'} {size_of(self._plan)}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return as_html(self._plan)
 
     def _read(
         self,

@@ -1,0 +1,58 @@
+"""The conclusions of `summarize`, in words."""
+
+import math
+from typing import Any
+
+import xarray as xr
+
+Record = dict[str, Any]
+
+EXPONENT_COLUMNS = ("from", "side", "ν∥", "95% interval", "distances", "points")
+_FORMATS = ("{nu:.2f}", "{nu_low:.2f} to {nu_high:.2f}", "{nearest:.2g} to {farthest:.2g}")
+
+
+def with_error(value: float, error: float) -> str:
+    """
+    >>> with_error(0.68331, 0.00126), with_error(1520.0, 310.0)
+    ('0.6833 ± 0.0013', '1520 ± 310')
+    """
+    if not error > 0:
+        return f"{value:.4g}"
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def bend_in_words(bend: Record, control: xr.DataArray) -> str:
+    if bend["verdict"] == "found":
+        order = bend["order"] or f"of unknown order ({bend['reason']})"
+        return f"a {bend['feature']} at {_place(bend, control)}, {order}"
+    if bend["verdict"] == "rounded":
+        where = f"{_place(bend, control)}, {bend['width']:.2g} wide"
+        return f"a rounded {bend['feature']} at {where} ({bend['reason']})"
+    return f"{bend['verdict']} ({bend['reason']})"
+
+
+def limit_in_words(limit: Record, control: xr.DataArray) -> str:
+    if limit["verdict"] == "transition":
+        return f"a transition at {_place(limit, control)}"
+    if limit["verdict"] == "crossover":
+        return f"a crossover at {_place(limit, control)}, which stays {limit['width']:.2g} wide"
+    return f"{limit['verdict']} ({limit['reason']})"
+
+
+def exponent_rows(exponents: dict[str, dict[str, Record]]) -> list[list[Any]]:
+    rows = []
+    for variable, sides in exponents.items():
+        for side, fit in sides.items():
+            numbers = ["-", fit["status"], "-"]
+            if fit["status"] == "ok":
+                numbers = [text.format(**fit) for text in _FORMATS]
+            rows.append([variable, side, *numbers, fit["points"]])
+    return rows
+
+
+def _place(record: Record, control: xr.DataArray) -> str:
+    place = with_error(record["critical"], record["critical_error"])
+    if "role" not in control.attrs:  # Density and temperature go without saying.
+        return place
+    return " ".join(filter(None, [str(control.name), place, control.attrs.get("units")]))
