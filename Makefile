@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint format bench reproduce clean
+.PHONY: demo test test-slow lint format docs bench reproduce clean
 
 demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
@@ -24,6 +24,10 @@ lint: .venv/.dev
 format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -53,10 +57,14 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[notebooks]'
 	@touch $@ .venv/.product
 
+.venv/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	@touch $@ .venv/.product
+
 .venv/.bench: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	@touch $@ .venv/.product
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	@touch $@ .venv/.product .venv/.notebooks
+	@touch $@ .venv/.product .venv/.notebooks .venv/.docs

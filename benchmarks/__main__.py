@@ -9,6 +9,7 @@ GROUPS = {
     "lz77": lz77.typical,
     "large": lz77.large,
     "repetitive": lz77.repetitive,
+    "crossing": lz77.crossing,
     "cid": lz77.whole,
     "models": models.rows,
     "reading": reading.rows,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
+from scipy.special import rel_entr
 
 from cidflow.core.jit import Array
 
@@ -37,8 +38,8 @@ def _walk(sums: Array, draws: Array) -> Array:
 
 
 def chain_rate(matrix: Array) -> float:
-    flows = np.linalg.matrix_power(matrix, 4096)[0][:, None] * matrix
-    return float((flows * np.log(flows / flows.T)).sum())
+    flows = np.linalg.matrix_power(matrix, 2**22)[0][:, None] * matrix
+    return float(rel_entr(flows, flows.T).sum())
 
 
 def plaquettes(driven: Array, frames: int, rng: Generator) -> Array:

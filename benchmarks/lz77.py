@@ -10,11 +10,12 @@ import pydivsufsort
 import xarray as xr
 
 import cidflow
+from benchmarks.films import ring
 from benchmarks.inputs import REPETITIVE, TYPICAL, coins, snapshot
 from benchmarks.timing import Row, best_times
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import estimate
-from cidflow.measure.lz77 import count_factors, suffix_array
+from cidflow.measure.lz77 import count_factors, cross_lengths, suffix_array
 from cidflow.measure.symbols import encode
 from cidflow.models import Ising, Manna
 
@@ -118,3 +119,24 @@ def beside_one_lattice(name: str, grid: Array) -> Iterator[Row]:
         times += best_times(paths["`entropy`, 1024²"], repeats=2)
     for path, seconds in zip(paths, times, strict=True):
         yield Row(f"{path}, {name}", "`cid` of 1024²", seconds * 1e3, whole * 1e3, "ms")
+
+
+def crossing() -> Iterator[Row]:
+    half, rng, none = 2**19, np.random.default_rng(0), np.empty((0, 2), np.int32)
+    cases = {
+        "a ring of 3": ring(3, 0.5, 0.25, 2 * half, rng),
+        "a hidden ring of 6": np.take([0, 0, 1, 0, 1, 1], ring(6, 0.8, 0.05, 2 * half, rng)),
+    }
+    for name, series in cases.items():
+        x, y, counts = (
+            series[:half].astype(np.uint8),
+            series[: half - 1 : -1].astype(np.uint8),
+            set(),
+        )
+        joined = np.r_[x, np.uint8(3), y]
+        times = best_times(
+            lambda: counts.add(len(cross_lengths(y, x, 3))),  # noqa: B023
+            lambda: counts.add(suffix_array.parse(joined, none, 0, half + 1)),  # noqa: B023
+        )
+        assert len(counts) == 1, f"{name}: the counts differ: {counts}"
+        yield Row(f"Cross-parse, 2^19 each, {name}", ROUTE, *(t * 1e3 for t in times), "ms")

@@ -17,7 +17,7 @@ from cidflow.models import Clg, Manna, RandOrg
 SMALL = {
     "manna": (Manna(size=128), np.linspace(0.55, 0.8, 41), 3e4),
     "clg": (Clg(size=4000), np.linspace(0.3, 0.7, 41), 1e5),
-    "randorg": (RandOrg(size=40), np.linspace(0.28, 0.44, 33), 3e4),
+    "randorg": (RandOrg(size=80), np.linspace(0.3, 0.42, 31), 3e4),
 }
 PILOTS = {  # The changes to a model, and the share of its densities to take.
     "paper-manna": ({"size": 128}, 1),
@@ -54,7 +54,8 @@ def agreement() -> None:
             for until in ("end", "settled")
         )
         gaps = analysis.hold_last(settled).cid[0, :, -1] - full.cid[0, :, -1]
-        noise = full.cid.sel(time=slice(last / 3, None)).std("time", ddof=1)[0] * np.sqrt(2)
+        noise = full.cid.sel(time=slice(last / 3, None)).var("time", ddof=1)[0]
+        noise = np.sqrt(2 * noise.mean("seed"))
         scores = (gaps / noise).where(settled.stopped[0].notnull() & (noise > 1e-9))
         frozen = abs(gaps.where(noise <= 1e-9)).max()
         text = (

@@ -4,6 +4,7 @@ import re
 import shutil
 
 import pytest
+import yaml
 
 import cidflow
 from cidflow.models import Manna, RandOrg
@@ -11,20 +12,9 @@ from tests.helpers import PROJECT, code_blocks, drive
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 RUN = [
-    "README.md",
-    *(
-        f"docs/{name}.md"
-        for name in (
-            "method",
-            "sweeps",
-            "store",
-            "analysis",
-            "own-data",
-            "own-model",
-            "measurements",
-            "estimators",
-        )
-    ),
+    str(page.relative_to(PROJECT))
+    for page in PAGES
+    if "```python" in page.read_text() and page.stem != "cluster"  # The service's tests have that.
 ]
 
 
@@ -57,6 +47,7 @@ def test_the_sweep_file_example(tmp_path):
         ("sweeps", 1, ["abp"]),
         ("own-program", 0, ["mine-rho-0.7", "mine-rho-0.8"]),
         ("own-data", 0, ["lab"]),
+        *((page, 0, ["manna"]) for page in ("first-sweep", "spending", "order-in-time", "upkeep")),
     ],
 )
 def test_the_other_sweep_files(tmp_path, page, block, labels):
@@ -75,3 +66,7 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((PROJECT / "CITATION.cff").read_text())["version"] == cidflow.__version__

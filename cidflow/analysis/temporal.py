@@ -129,9 +129,10 @@ def entropy_production(
     found = describe(map_lattices(measure, film, dims, *axes, _PART))
     if film.dtype.kind in "biuf":
         picture = film.mean(dims[0]).drop_vars(space, errors="ignore")
-        found["picture"] = picture.rename({dim: f"site_{dim}" for dim in space}).drop_attrs(
-            deep=False
-        )
+        names = {
+            dim: f"site_{own}" for dim, own in zip(space, LATTICE_DIMS[-len(space) :], strict=True)
+        }
+        found["picture"] = picture.rename(names)
         found["picture"].attrs = {k: v for k, v in film.attrs.items() if k == "origin"}
     return found
 

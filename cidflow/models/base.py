@@ -48,8 +48,8 @@ class Model(pydantic.BaseModel, metaclass=Definition):
     """A system and its parameters, apart from the one that a sweep varies.
 
     Annotated attributes are the parameters. Define `shape`, `initial_state`, `advance` and
-    `snapshot`; the rest is optional. `CustomModel` is the easier way, and ``docs/own-model.md``
-    describes both.
+    `snapshot`; the rest is optional. `CustomModel` is the easier way, and
+    ``docs/model-classes.md`` describes both.
     """
 
     model_config = pydantic.ConfigDict(
