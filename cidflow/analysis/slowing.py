@@ -97,7 +97,7 @@ def critical_exponents(
     *,
     window: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Fit τ ~ |ρ − ρc|^(−ν∥) on each side of the transition.
+    """Fit ``τ ~ |ρ − ρc|^(−ν∥)`` on each side of the transition.
 
     The slope is the median of those between all pairs of points (Theil and Sen), which a few bad
     points do not move. The interval is from a bootstrap over the points, in which the transition

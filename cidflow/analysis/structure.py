@@ -42,9 +42,9 @@ def pair_correlation(
 def structure_factor(
     stack: Stack, dims: Dims = None, *, labels: bool | None = None
 ) -> xr.DataArray:
-    """S(k) = |Σ x(j) exp(−i k·j)|² / N, averaged over shells, for k > 0 in radians per site.
+    """``S(k) = |Σ x(j) exp(−i k·j)|² / N``, averaged over shells, for k > 0 in radians per site.
 
-    N is Σ |x|: the number of particles, or of spins. So S is 1 for an ideal gas, and tends to 0
+    N is Σ ``|x|``: the number of particles, or of spins. So S is 1 for an ideal gas, and tends to 0
     with k in a hyperuniform state. With `labels`, N is the number of sites. The arguments are those
     of `pair_correlation`.
     """

@@ -40,7 +40,7 @@ _QUENCH_SKIN = 0.4
 
 
 class Abp(DiskModel):
-    """Self-propelled soft disks in a square of `size`² disk areas, measured on `bins`² bins."""
+    """Self-propelled soft disks in a square of size² disk areas, measured on bins² bins."""
 
     kind: ClassVar[str] = "abp"
     observables: ClassVar[dict[str, str]] = {

@@ -33,7 +33,7 @@ _WORK_PER_COLLISION = 10
 
 
 class HardDisks(DiskModel):
-    """Hard disks of diameter 1 in a square of `size`² disk areas, measured on `bins`² bins."""
+    """Hard disks of diameter 1 in a square of size² disk areas, measured on bins² bins."""
 
     kind: ClassVar[str] = "hard-disks"
     observables: ClassVar[dict[str, str]] = {"pressure": "pressure over that of an ideal gas"}

@@ -33,7 +33,7 @@ _WORK_PER_MOVE = 4
 
 
 class RandOrg(DiskModel):
-    """Random organization in a square of `size`² disk areas, measured on `bins`² bins."""
+    """Random organization in a square of size² disk areas, measured on bins² bins."""
 
     kind: ClassVar[str] = "randorg"
     observables: ClassVar[dict[str, str]] = {"activity": "active fraction"}

@@ -24,7 +24,7 @@ _LANES = 4
 
 
 class Vicsek(Model):
-    """`density` × `size`² points in a periodic square, counted in bins of side 1."""
+    """`density` × size² points in a periodic square, counted in bins of side 1."""
 
     kind: ClassVar[str] = "vicsek"
     control: ClassVar[str] = "noise"

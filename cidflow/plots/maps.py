@@ -49,7 +49,7 @@ def local_map(
         edges = edges if "positions" in over else edges - 0.5
     elif covers:
         picture = found["picture"][(0,) * (found["picture"].ndim - 2)]
-        low, high = float(picture.min()), float(picture.max())
+        low, high = min(float(picture.min()), 0), float(picture.max())
         grey: dict[str, Any] = {"cmap": "Greys", "vmin": low, "vmax": high + (high - low or 1) / 2}
         ax.imshow(picture, origin=picture.attrs.get("origin", "lower"), **grey)
     colours, limits = (

@@ -22,7 +22,8 @@ _VAIN_TIMES = 2
 _HALVED = 3
 _SEEDED = 8
 _AMPLE_SEEDS, _MOST_SEEDS = 16, 256
-_SEARCHES = 2  # with twice the points and seeds each
+_SEARCHES = 2  # each with twice the seeds, and twice the values unless those are ample
+_AMPLE_VALUES = 40
 _PATIENCE, _GAIN = 4, 0.85  # It gives up once so many steps have not cut the error to this.
 
 
@@ -52,7 +53,7 @@ class Aiming:
             findings, before = self.findings(), self._extent()
             if math.isnan(findings[0].location):
                 searches += len(self._study.seeds) >= LEAST_POINTS
-                if searches > _SEARCHES + bool(errors) - (findings[0].verdict == "none found"):
+                if searches > _SEARCHES + bool(errors):
                     self.outcome = NO_TRANSITION
                     return
                 confirmed, steps = False, self._search()
@@ -101,7 +102,7 @@ class Aiming:
         study = self._study
         if len(study.seeds) >= LEAST_POINTS:
             self._add_seeds(study.controls)
-        for pair in itertools.pairwise(study.controls):
+        for pair in itertools.pairwise(study.controls if len(study.seeds) < _AMPLE_VALUES else ()):
             self._add_between(*pair)
         return {"values", "seeds"}
 
