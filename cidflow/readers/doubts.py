@@ -7,6 +7,8 @@ from pathlib import Path
 from cidflow.core.jit import Array
 from cidflow.readers.frames import Frame, Lattice
 
+NOT_RISING = "the times do not rise"
+
 
 class Doubts:
     """If `only_last`, the frames before the last are not seen, and it is one state of a run."""
@@ -27,7 +29,7 @@ class Doubts:
         if frame.time <= self._time:
             self._once(
                 "times",
-                f"the times do not rise: {path}, frame {index}, is at {frame.time:g}, after "
+                f"{NOT_RISING}: {path}, frame {index}, is at {frame.time:g}, after "
                 f"{self._place} at {self._time:g}. The frames are taken in this order all the same",
             )
         if not math.isnan(frame.time):

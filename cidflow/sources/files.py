@@ -11,6 +11,7 @@ import pydantic
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import CidflowError, InputError
+from cidflow.readers.doubts import NOT_RISING
 from cidflow.readers.series import Series
 from cidflow.sources.base import Maker, Slice, Source, Survey
 from cidflow.sources.ledger import FileSurvey, Place, Record
@@ -82,12 +83,17 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
     """A file is read in one go, since finding its middle again costs as much as reading it."""
     form, snapshots = work.files.form, work.files.snapshots
     assert form is not None
+
+    def remark(text: str) -> None:
+        if not text.startswith(NOT_RISING):  # Each frame goes to its own time, and only once.
+            work.remarks.append(text)
+
     for path, record in sorted(records, key=lambda pair: pair[1].times):
         if work.times.keys().isdisjoint(record.times):
             continue
         if work.written and work.must_stop():
             return
-        series, written = Series(path, form.options, warn=work.remarks.append), {}
+        series, written = Series(path, form.options, warn=remark), {}
         for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
             item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
             arrays = arrays_of(item, form)

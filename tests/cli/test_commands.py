@@ -48,7 +48,7 @@ def test_status_counts_only_the_points_that_were_asked_for(command, store):
 
 def test_plot_draws_a_panel_a_model(command, reference, tmp_path):
     assert command("plot", reference, "-o", tmp_path / "new/figure.png")[0] == 0
-    assert matplotlib.image.imread(tmp_path / "new/figure.png").shape[:2] == (540, 1440)
+    assert matplotlib.image.imread(tmp_path / "new/figure.png").shape[:2] == (540, 1830)
 
 
 def test_a_printed_preset_is_a_sweep_file(command, tmp_path):

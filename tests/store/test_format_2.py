@@ -1,7 +1,7 @@
 """Stores of format 2. Never write them again.
 
-``format-2.zarr`` came from `PLAIN`, by the first release of that format. ``format-2-additions.zarr``
-came from `ADDED`, and has snapshots that were let go, runs that were stopped early, and films.
+``format-2.zarr`` came from `PLAIN`, by the first release of that format. The other store came
+from `ADDED`, and has snapshots that were let go, runs that were stopped early, and films.
 """
 
 import shutil
