@@ -11,7 +11,7 @@ from benchmarks.films import chain, chain_rate, hidden_rate, ring_matrix
 from cidflow.analysis import entropy_production, entropy_rate
 from cidflow.core.jit import Array
 
-STEPS, SAMPLES = 10**6, 10
+STEPS, SAMPLES = 10**6, 12
 
 
 def drawn(states: int, rng: np.random.Generator, power: float, symmetric: bool = False) -> Array:
@@ -23,6 +23,7 @@ def drawn(states: int, rng: np.random.Generator, power: float, symmetric: bool =
 CHAINS: dict[str, tuple[Callable[[np.random.Generator], Array], list[int] | None]] = {
     "Ring of 3, steps 0.5 and 0.25": (lambda _: ring_matrix(3, 0.5, 0.25), None),
     "Ring of 3, steps 0.6 and 0.1": (lambda _: ring_matrix(3, 0.6, 0.1), None),
+    "Ring of 5, steps 0.9 and 0.002": (lambda _: ring_matrix(5, 0.9, 0.002), None),
     "Ring of 256, steps 0.6 and 0.15": (lambda _: ring_matrix(256, 0.6, 0.15), None),
     "Random chains of 6": (lambda rng: drawn(6, rng, 3), None),
     "Ring of 4, seen as 0 1 2 2": (lambda _: ring_matrix(4, 0.6, 0.1), [0, 1, 2, 2]),
@@ -72,5 +73,5 @@ def rates(rng: np.random.Generator) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    productions(np.random.default_rng(7))
+    productions(np.random.default_rng(9))
     rates(np.random.default_rng(8))

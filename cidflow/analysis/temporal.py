@@ -81,8 +81,8 @@ def entropy_production(
         such as ``{1: -1}``, or a list of what 0, 1, 2, ... become. Others stay as they are.
     method
         ``"context"`` fits a context tree to half the film, and scores the other half backwards
-        less forwards. ``"cross-parsing"`` is the estimate of the literature, which is up to 15% low
-        at a million steps; its error is only its scatter, and it takes each frame as one symbol.
+        less forwards. ``"cross-parsing"`` is the estimate of the literature. It is often 5 to 15%
+        off at a million steps, its error is only its scatter, and each frame is one symbol to it.
 
     Returns
     -------

@@ -75,6 +75,13 @@ def test_the_error_covers_the_truth(rng, driven):
     assert np.mean(scores) > 0.2
 
 
+@pytest.mark.parametrize(("states", "on", "back"), [(3, 0.34, 0.32), (4, 0.9, 0.003)])
+def test_the_error_of_a_faint_drive_and_of_a_harsh_one(rng, states, on, back):
+    found = [entropy_production(ring(states, on, back, 40_000, rng)) for _ in range(15)]
+    scores = [(one.rate - ring_rate(on, back)) / one.error for one in found]
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
 def test_cross_parsing_is_the_formula_of_the_literature(rng):
     series = ring(3, 0.5, 0.25, 4000, rng).astype("u1")
     x, y = series[:2000].tobytes(), series[2000:].tobytes()

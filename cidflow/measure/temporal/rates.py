@@ -137,13 +137,16 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
         return Rate(doubt=_MANY_SYMBOLS)
     gaps, early, unseen = (part[1] - part[0] for part in (scores.nats, scores.early, scores.unseen))
     rate, one_way = scores.mean(gaps), scores.mean(unseen)
-    # A rate is a current times a force. The blocks' scatter shows the noise of the first, and the
-    # second, which is learnt from the same data, has about as much again.
-    scatter, learning = 2 * scores.scatter(gaps), abs(rate - scores.mean(early))
+    # A rate is a current times a force. A block moves the first when it is scored, and the
+    # second when it is learnt.
+    scatter, learning = scores.scatter(gaps + scores.pulls), abs(rate - scores.mean(early))
     doubt = _UNLEARNT * (learning > max(0.1 * abs(rate), 2 * scatter))
     if scores.one_way or one_way > max(_UNSEEN * abs(rate), 3 * scores.scatter(unseen)):
         doubt = _ONE_WAY
-    return Rate(rate * sites, math.hypot(scatter, 2 * learning, _UNSEEN * one_way) * sites, doubt)
+    # With no context there is no current; but one that cannot pay for a context could be there.
+    hidden = scores.blind * 2 * math.log(scores.visits) / scores.visits
+    error = math.hypot(scatter, 2 * learning, _UNSEEN * one_way, hidden)
+    return Rate(rate * sites, error * sites, doubt)
 
 
 def _by_parsing(forwards: Array, backwards: Array, alphabet: int) -> Rate:

@@ -32,12 +32,15 @@ class Scores:
     early: Array
     """The same from half as much learning."""
     unseen: Array
+    pulls: Array
+    """What each block does to the difference between the directions, by being learnt."""
     weights: Array
     """Each block's share of the samples."""
     visits: float
     """The samples for each kind of step."""
     one_way: bool
     """Whether some short step is common backwards, and never comes forwards."""
+    blind: bool
 
     def mean(self, blocks: Array) -> float:
         return float(blocks @ self.weights)
@@ -91,7 +94,7 @@ class Samples:
         rows = np.repeat(np.arange(self._directions, dtype=np.uint8) * BLOCKS, count) + blocks
         sums, symbols = np.zeros((4, self._directions * BLOCKS)), self._labels[self._places]
         quarters = self._quarters.astype(np.uint8)[blocks]
-        tree, visits, one_way = None, math.inf, False
+        tree, visits, pulls, one_way, blind = None, math.inf, np.zeros(BLOCKS), False, False
         for fold in 0, 1:
             learnt, scored = np.flatnonzero(quarters[:count] // 2 == fold), quarters // 2 != fold
             features = self._features(learnt, symbols)
@@ -104,13 +107,27 @@ class Samples:
             for total, each in zip(sums, (nats, sum(halves) / 2, unseen, None), strict=True):
                 total += np.bincount(rows[scored], each, len(total))
             visits = min(visits, count / int(np.count_nonzero(tree.steps(np.arange(count), 1))))
-            for depth in (1, 2) if self._directions == 2 else ():
+            if self._directions == 1:
+                continue
+            ahead, back = np.split(np.flatnonzero(scored), [np.count_nonzero(scored[:count])])
+            pulls += np.bincount(blocks[learnt], tree.pulls(learnt, back, ahead), BLOCKS)
+            blind |= tree.is_blind(learnt)
+            for depth in (1, 2) if self._shape else (1,):
                 ahead, back = (tree.steps(np.arange(count) + start, depth) for start in (0, count))
                 one_way |= back[ahead == 0].max(initial=0) > _BEYOND_CHANCE + math.log2(len(back))
         *parts, sizes = sums.reshape(4, self._directions, BLOCKS)
         nats, early, unseen = parts / np.maximum(sizes, 1)
         weights = sizes.mean(axis=0) * sizes.all(axis=0)
-        return Scores(nats, early, unseen, weights / weights.sum(), visits, one_way)
+        return Scores(
+            nats,
+            early,
+            unseen,
+            pulls / np.maximum(sizes[0], 1),
+            weights / weights.sum(),
+            visits,
+            one_way,
+            blind,
+        )
 
     def _features(self, learnt: Array, symbols: Array) -> list[Feature]:
         if not self._shape:

@@ -5,7 +5,7 @@ with it. The depths are mixed by context-tree weighting, as in the estimator ``c
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.special import expit, gammaln
 
 from cidflow.core.jit import Array, kernel, leading_zeros, u64
 
+_AMPLE = 10  # The shortest contexts are always used, if each of their cells has so many samples.
 _LEAST_VISITS = 6  # It grows no deeper once its nodes have so few samples each.
 
 
@@ -45,27 +46,47 @@ class Tree:
 
     def scores(self, learnt: Array, scored: Array) -> tuple[Array, Array]:
         """The nats of each scored sample, and the part of them for never having been seen."""
-        prior, counts = prior_of(self._alphabet), self._counts(learnt)
+        prior, chance, unseen = prior_of(self._alphabet), np.zeros(1), np.zeros(1)
+        own, new = np.full(1, 1 / self._alphabet), np.ones(1, bool)
+        for level, count, total, weight in self._fitted(learnt):
+            # A context that was never visited knows no more than its parent.
+            parents = level.parent_cell
+            own = np.where(
+                total > 0, (count + prior) / (total + prior * self._alphabet), own[parents]
+            )
+            new = np.where(total > 0, count == 0, new[parents])
+            chance, unseen = chance[parents] + weight * own, unseen[parents] + weight * new
+        nats, cells = -np.log(chance), self._cells[scored]
+        return nats[cells], (nats * unseen)[cells]
+
+    def pulls(self, learnt: Array, these: Array, those: Array) -> Array:
+        """What each learnt sample adds, to first order, to the nats of `these` less `those`."""
+        prior, pull = prior_of(self._alphabet), np.zeros(1)
+        excesses = map(np.subtract, self._counts(these), self._counts(those))
+        for (level, count, total, weight), excess in zip(
+            self._fitted(learnt), excesses, strict=True
+        ):
+            of_node = np.bincount(level.node_of_cell, excess)[level.node_of_cell]
+            own = of_node / (total + prior * self._alphabet) - excess / (count + prior)
+            pull = pull[level.parent_cell] + weight * own
+        return pull[self._cells[learnt]]
+
+    def is_blind(self, learnt: Array) -> bool:
+        """Whether it has found no use for any context."""
+        return bool(next(self._fitted(learnt))[3][0] > 0.5)
+
+    def _fitted(self, learnt: Array) -> Iterator[tuple[_Level, Array, Array, Array]]:
+        """From the root down, for each cell: its count, its node's, and that node's weight."""
+        counts, going = self._counts(learnt), np.ones(1)
         totals = [
             np.bincount(level.node_of_cell, n)
             for level, n in zip(self._levels, counts, strict=True)
         ]
-        stops = self._stops(counts, totals, prior)
-        chance, unseen, going = np.zeros(1), np.zeros(1), np.ones(1)
-        own, new = np.full(1, 1 / self._alphabet), np.ones(1, bool)
+        stops = self._stops(counts, totals, prior_of(self._alphabet))
         for level, count, total, stop in zip(self._levels, counts, totals, stops, strict=True):
             nodes, going = level.node_of_cell, going[level.parent_node]
-            weight = (going * stop)[nodes]
-            # A context that was never visited knows no more than its parent.
-            visited, parents = total[nodes] > 0, level.parent_cell
-            own = np.where(
-                visited, (count + prior) / (total[nodes] + prior * self._alphabet), own[parents]
-            )
-            new = np.where(visited, count == 0, new[parents])
-            chance, unseen = chance[parents] + weight * own, unseen[parents] + weight * new
+            yield level, count, total[nodes], (going * stop)[nodes]
             going = going * (1 - stop)
-        nats, cells = -np.log(chance), self._cells[scored]
-        return nats[cells], (nats * unseen)[cells]
 
     def _counts(self, samples: Array) -> list[Array]:
         counts = [np.bincount(self._cells[samples], minlength=len(self._levels[-1].node_of_cell))]
@@ -76,18 +97,24 @@ class Tree:
     def _stops(self, counts: list[Array], totals: list[Array], prior: float) -> list[Array]:
         """For each node: the chance that its context is deep enough, if none above it was."""
         stops: list[Array] = []
-        below: Array | None = None
-        mass = prior * self._alphabet
-        for level, count, total in zip(self._levels[::-1], counts[::-1], totals[::-1], strict=True):
-            own: Array = np.bincount(level.node_of_cell, _rising(count, prior)) - _rising(
-                total.astype(np.int64), mass
+        mass, weighted = prior * self._alphabet, np.zeros(0)
+        for depth in reversed(range(len(self._levels))):
+            own: Array = np.bincount(
+                self._levels[depth].node_of_cell, _rising(counts[depth], prior)
             )
-            if below is None:
-                stop, weighted = np.ones(len(own)), own
-            else:
-                stop, weighted = expit(own - below), np.logaddexp(own, below) - math.log(2)
-            stops.insert(0, stop)
-            below = np.bincount(level.parent_node, weighted)
+            own = own - _rising(totals[depth].astype(np.int64), mass)
+            if not stops:
+                stops, weighted = [np.ones(len(own))], own
+                continue
+            deeper = self._levels[depth + 1]
+            below = np.bincount(deeper.parent_node, weighted)
+            stops.insert(0, expit(own - below))
+            weighted = np.logaddexp(own, below) - math.log(2)
+            # A faint current does not pay for its context, but must show. Of two symbols, it takes
+            # four in a row to differ from their reversal.
+            if depth < (3 if self._alphabet == 2 else 1):
+                rare = counts[depth + 1] < _AMPLE
+                stops[0] *= np.bincount(deeper.parent_node[deeper.node_of_cell], rare) > 0
         return stops
 
 
