@@ -42,7 +42,7 @@ class Vetting:
         self._proven: set[Path | None] = set()
         self._silences: Counter[str] = Counter()
         self._blind: dict[tuple[str, Path], float] = {}
-        self._failing: dict[tuple[str, Path], list[float]] = {}
+        self._failing: dict[tuple[str, Path, object], list[float]] = {}
         """Since when a worker has not seen a lease; and when its tasks failed, in a row."""
         self._strikes: dict[Path | None, list[float]] = {}
         """When workers were found unfit for a sweep, since it last got on."""
@@ -90,17 +90,21 @@ class Vetting:
                     why = f"cannot see or write to {lease.parents[1]}; use a shared file system"
                     self._condemn(worker, f"on {host} {why}", lease)
 
-    def note_task(self, worker: str, lease: Path | None, trouble: str | None) -> None:
-        """A worker can also go bad later, as when its node loses the file system."""
+    def note_task(self, worker: str, lease: Path | None, kind: object, trouble: str | None) -> None:
+        """A worker can also go bad later, as when its node loses the file system.
+
+        Each `kind` of task counts on its own: a disk may still be read when writing fails.
+        """
         if lease is None or worker not in self.fit:
             return
         if trouble is None:
-            self._failing.pop((worker, lease), None)
+            self._failing.pop((worker, lease, kind), None)
             self._strikes.pop(lease, None)
         elif trouble == UNSEEN:  # A probe can tell more.
             self.fit[worker] -= {lease}
         else:
-            (times := self._failing.setdefault((worker, lease), [])).append(time.monotonic())
+            times = self._failing.setdefault((worker, lease, kind), [])
+            times.append(time.monotonic())
             if len(times) >= _FAILED_TASKS and times[-1] - times[0] > _GRACE_SECONDS:
                 self._condemn(worker, f"can no longer use {lease.parents[1]}: {trouble}", lease)
 

@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import is_there, names_in, patiently, read_note, write_note
+from cidflow.core.files import names_in, patiently, read_note, write_note
 
 PREFIX = "lease-"
 HEARTBEAT_SECONDS = 1.0
@@ -87,7 +87,7 @@ class Lease:
         """A folder that is gone may only have been moved for a while."""
         try:
             self.path.unlink(missing_ok=True)
-            return is_there(self.path.parent)
+            return self.path.name not in os.listdir(self.path.parent)  # noqa: PTH208
         except OSError:
             return False
 

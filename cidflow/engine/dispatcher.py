@@ -244,7 +244,9 @@ class Dispatcher(Generic[Driver]):
             each = seconds / len(outcome)
             self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
             for task, report in zip(tasks, outcome, strict=False):
-                self._pool.vetting.note_task(report.worker, driver.lease, report.unfit)
+                self._pool.vetting.note_task(
+                    report.worker, driver.lease, task.function, report.unfit
+                )
                 if report.interrupted:
                     self._starving.note_death(report.worker, driver, group)
                 elif not (report.error or report.unfit):

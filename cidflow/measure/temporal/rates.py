@@ -145,6 +145,9 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
         doubt = _ONE_WAY
     # With no context there is no current; but one that cannot pay for a context could be there.
     hidden = scores.blind * 2 * math.log(scores.visits) / scores.visits
+    # A current that is seen x of its errors from zero gives 2x² ± 4x nats in all. Had it been
+    # two errors stronger, it would give 8x + 8 more: the scatter alone shrinks with bad luck.
+    scatter += 4 / scores.count
     error = math.hypot(scatter, 2 * learning, _UNSEEN * one_way, hidden)
     return Rate(rate * sites, error * sites, doubt)
 

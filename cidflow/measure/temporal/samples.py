@@ -36,6 +36,8 @@ class Scores:
     """What each block does to the difference between the directions, by being learnt."""
     weights: Array
     """Each block's share of the samples."""
+    count: int
+    """The samples in one direction."""
     visits: float
     """The samples for each kind of step."""
     one_way: bool
@@ -124,6 +126,7 @@ class Samples:
             unseen,
             pulls / np.maximum(sizes[0], 1),
             weights / weights.sum(),
+            count,
             visits,
             one_way,
             blind,
