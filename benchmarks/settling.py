@@ -78,7 +78,7 @@ def pilots() -> None:
         picks = density[np.linspace(0, len(density) - 1, 17).astype(int)]
         costs = [part.source.cost(value, last, lambda *_: None).run_seconds for value in picks]
         full = np.interp(density, picks, costs)
-        print(f"| `{name}` | 1/{full.sum() / (full @ reach / last):.2g} |", flush=True)
+        print(f"| `{name}` | 1/{full.sum() / (full @ reach / last):.0f} |", flush=True)
 
 
 if __name__ == "__main__":
