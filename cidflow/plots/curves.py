@@ -69,14 +69,15 @@ def cid_curves(
         chosen = _spread_out(values["time"].values)
     else:
         chosen = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
-    shaded = False
+    shaded, timed = False, "time" in results.coords  # An average over time has none to name.
     control, label = values[control_of(values)], str(values["model"].item())
     for moment, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
-        style = {"color": colour, "marker": "o", "label": f"{moment:g}"}
+        style = {"color": colour, "marker": "o", "label": f"{moment:g}" * timed}
         shaded |= curve(ax, control, values.sel(time=moment), band, **style)
     if transition is not None:
         _mark(ax, pick_model(transition, label))
-    return finish(ax, control, values, title=label, legend=values["time"], band=band * shaded)
+    legend = values["time"] if timed else ""
+    return finish(ax, control, values, title=label, legend=legend, band=band * shaded)
 
 
 def _mark(ax: Axes, found: xr.Dataset) -> None:

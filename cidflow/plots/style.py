@@ -97,7 +97,8 @@ def finish(
     ax.set(xlabel=label_of(x), ylabel=label_of(y))
     if title:
         ax.set_title(title, parse_math=False)
-    if legend is not None and (handles := ax.get_legend_handles_labels()[0]):
+    handles = ax.get_legend_handles_labels()[0]
+    if legend is not None and (handles or band):
         handles.sort(key=lambda handle: isinstance(handle, Patch))
         if band:
             handles.append(

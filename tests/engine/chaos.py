@@ -44,6 +44,7 @@ MODELS = {
 }
 KEEPS = [None, None, "last", "none"]
 STAGES_A_STORE = 6
+KILLS_A_STAGE = 15  # Or a slow machine would spend them all on one stage, which never gets on.
 
 
 def sweep_file(folder, stage, keep):
@@ -121,7 +122,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
         with contextlib.closing(Driver(cidflow.Sweep.load(sweep)._plan, store)) as planner:
             orders = (task.order for task in iter(planner.schedule.next_task, None))
             stale += [order for order in orders if isinstance(order, SliceOrder)][-6:]
-        driver = start()
+        driver, enough = start(), min(least_kills, kills.total() + KILLS_A_STAGE)
         while driver.exitcode != 0:
             if driver.exitcode:
                 # A run that keeps losing its worker is given up, and the next driver retries.
@@ -130,7 +131,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
                     given_up and all("died" in why for why in given_up)
                 )
                 driver = start()
-            if kills.total() < least_kills:
+            if kills.total() < enough:
                 disturb(driver, cluster, rng, kills)
             else:
                 time.sleep(0.3)

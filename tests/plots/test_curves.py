@@ -21,6 +21,12 @@ def test_a_selection_can_be_drawn(reference):
     assert len(plots.overview(results).axes[0].lines) == 1
 
 
+def test_an_average_over_time_is_given_no_time(reference):
+    legend = plots.cid_curves(cidflow.open_results(reference).mean("time"), "manna").get_legend()
+    assert [text.get_text() for text in legend.texts] == ["seeds: ± 1 SD"]
+    assert not legend.get_title().get_text()
+
+
 def test_what_cannot_be_drawn(reference):
     results = cidflow.open_results(reference)
     with pytest.raises(cidflow.InputError, match="one of clg, manna"):
