@@ -52,6 +52,42 @@ def plaquettes(driven: Array, frames: int, rng: Generator) -> Array:
     return film
 
 
+def hopping(
+    shape: tuple[int, ...], frames: int, on: float, back: float, rng: Generator
+) -> tuple[Array, float]:
+    """A half-filled exclusion process, driven along the last axis; and all that it dissipates.
+
+    `on` and `back` are the hops that a particle tries in a frame; along other axes, their mean.
+    """
+    sites = np.arange(math.prod(shape)).reshape(shape)
+    rates = [(on + back) / 2] * (2 * len(shape) - 2) + [on, back]
+    targets = [np.roll(sites, s, axis).ravel() for axis in range(len(shape)) for s in (-1, 1)]
+    state = rng.permutation(sites.size) < sites.size // 2
+    film = np.empty((frames, sites.size), bool)
+    for frame in film:
+        tries = rng.poisson(sum(rates) * sites.size)
+        starts, ways = rng.integers(sites.size, size=tries), rng.random(tries) * sum(rates)
+        _hop(state, starts, np.array(targets)[np.searchsorted(np.cumsum(rates), ways), starts])
+        frame[:] = state
+    free = (sites.size // 2) * (sites.size - sites.size // 2) / (sites.size - 1)
+    return film.reshape(frames, *shape), free * ring_rate(on, back)
+
+
+@numba.njit
+def _hop(state: Array, starts: Array, ends: Array) -> None:
+    for i in range(len(starts)):
+        if state[starts[i]] and not state[ends[i]]:
+            state[starts[i]], state[ends[i]] = False, True
+
+
+def shaken(sites: int, frames: int, rng: Generator) -> tuple[Array, float]:
+    """One pattern, moved by one walk, and seen with noise. It dissipates what the walk does."""
+    shifts = ring(sites, 0.5, 0.25, (frames, 1), rng)
+    pattern = rng.random(sites) < 0.5
+    noise = rng.random((frames, sites)) < 0.05
+    return pattern[np.arange(sites) - shifts] ^ noise, ring_rate(0.5, 0.25)
+
+
 RULES: dict[str, tuple[int, Callable[[Array], Array]]] = {
     "identity": (2, lambda x: x),
     "rule 90": (1, lambda x: np.roll(x, 1) ^ np.roll(x, -1)),

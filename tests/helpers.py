@@ -51,6 +51,10 @@ def drive(sweep, root, slice_seconds=60.0, *, trial=False, precision=None, budge
     return tasks
 
 
+def loaded(store):
+    return cidflow.open_results(store).load(scheduler="synchronous")
+
+
 def contents(store):
     results = cidflow.open_results(store).load(scheduler="synchronous")
     stacks = {

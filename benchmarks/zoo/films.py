@@ -62,6 +62,23 @@ def productions(rng: np.random.Generator) -> None:
         )
 
 
+def lattices(rng: np.random.Generator) -> None:
+    print("\n| Film | All that it dissipates | Site by site | In doubt |\n|---|--:|--:|---|")
+    clocks = films.ring(3, 0.5, 0.25, (2000, 32, 32), rng), 32**2 * films.ring_rate(0.5, 0.25)
+    cases = {
+        "Rings of 3 on 32² sites": clocks,
+        "Particles that hop on 256 sites, seldom": films.hopping((256,), 8000, 0.016, 0.006, rng),
+        "The same, often": films.hopping((256,), 8000, 0.1, 0.04, rng),
+        "The same, on 32² sites": films.hopping((32, 32), 2000, 0.1, 0.04, rng),
+        "The same, undriven": films.hopping((32, 32), 2000, 0.07, 0.07, rng),
+        "A pattern of 1,024 sites that moves as one": films.shaken(1024, 8000, rng),
+    }
+    for name, (film, exact) in cases.items():
+        found = entropy_production(film)
+        value, doubt = f"{found.rate:.3g} ± {found.error:.2g}", "no" if found.reliable else "yes"
+        print(f"| {name} | {exact:.3g} | {value} | {doubt} |", flush=True)
+
+
 def rates(rng: np.random.Generator) -> None:
     exact = -0.1 * math.log2(0.1) - 0.9 * math.log2(0.9)
     print("\n| Rule | At rest | Drifting by (7, −3) |\n|---|--:|--:|")
@@ -74,4 +91,5 @@ def rates(rng: np.random.Generator) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     productions(np.random.default_rng(9))
+    lattices(np.random.default_rng(7))
     rates(np.random.default_rng(8))

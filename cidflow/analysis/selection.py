@@ -17,6 +17,10 @@ FLAT_SPAN = 10
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
+FROM_SIZE = ("sites", "bins", "quantization")
+"""What is said of a model, and follows from its size."""
+
+
 def control_of(data: xr.Dataset | xr.DataArray) -> str:
     """The name of the control axis: the one that is marked so, or else the one that is left."""
     if marked := marked_controls(data):
@@ -74,6 +78,12 @@ def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:
     return next((str(n) for n, c in data.coords.items() if c.attrs.get("role") == STOPPED), None)
 
 
+def stop_times(results: xr.Dataset) -> np.ndarray:
+    """Of the runs that were stopped before the last of these times."""
+    stops = results[name].values.ravel() if (name := stops_in(results)) else np.empty(0)
+    return stops[stops < results["time"].values.max()]
+
+
 def _held(values: xr.DataArray, stopped: xr.DataArray) -> xr.DataArray:
     """Only up to the last time that some run of the model has really reached."""
     data, times = values.values, values["time"].values[:, None]
@@ -93,19 +103,20 @@ def _held(values: xr.DataArray, stopped: xr.DataArray) -> xr.DataArray:
 def hold_last(results: xr.Dataset) -> xr.Dataset:
     """The results, with each run that was stopped early keeping its last values at later times.
 
-    The analysis and the plots do this for themselves. ``done`` still marks what was computed.
+    Those are the times that some run of its model has reached. The analysis and the plots do this
+    for themselves. ``done`` still marks what was computed.
     """
     if not isinstance(results, xr.Dataset):
         raise InputError(f"expected a Dataset of results, got {type(results).__name__}")
     if (name := stops_in(results)) is None:
         return results
     times = results["time"]
-    later = times > results[name]
-    held = {
-        key: values.where(~later, values.where(times == results[name]).max("time"))
-        for key, values in results.compute().data_vars.items()
-        if values.dtype.kind == "f" and "time" in values.dims
-    }
+    stops, held = results[name].compute(), {}
+    for key, values in results.compute().data_vars.items():
+        if values.dtype.kind == "f" and "time" in values.dims:
+            reached = values.notnull().any([d for d in values.dims if d not in ("model", "time")])
+            last = values.where(times == stops).max("time")
+            held[key] = values.where(~((times > stops) & reached), last)
     return results.assign(held).drop_vars(name)
 
 
@@ -199,7 +210,7 @@ def describe(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
 
 def size_families(values: xr.DataArray, size: str = "size") -> dict[str, list[int]]:
     """The rows of each set of models that differ only in `size`, under their common label."""
-    follow = ("model", size, "sites", "bins", "quantization")
+    follow = ("model", size, *FROM_SIZE)
     others = [
         c.values for name, c in values["model"].coords.items() if name not in follow and c.ndim
     ]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, size_families, variable_of
+from cidflow.analysis.selection import control_of, late, one_model, size_families, variable_of
 from cidflow.analysis.sizes import LEAST_SIZES, scaling
 from cidflow.analysis.slowing import FARTHEST, critical_exponents, relaxation_times
 from cidflow.analysis.transition import RUN_LATER, transitions
@@ -32,9 +32,18 @@ def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[R
                 "transitions": [{k: v for k, v in one.items() if k != "bends"} for one in every],
                 "exponents": {n: _exponents(own, n, found) for n in names if own[n].count()},
                 "scaling": limits.get(label),
+                "unreliable": _unreliable(own, variable, since),
             }
         )
     return reports
+
+
+def _unreliable(results: xr.Dataset, variable: str, since: float | None) -> Record | None:
+    """How many of the runs that a conclusion rests on have values that their method doubts."""
+    if (name := f"{variable}_reliable") not in results:
+        return None
+    trust = late(one_model(results, None, name), since)
+    return {"runs": int((trust < 1).sum()), "of": int(trust.count())} if (trust < 1).any() else None
 
 
 def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[str, Record]:

@@ -54,7 +54,7 @@ def entropy_rate(film: Any, *, reach: int | None = None) -> xr.Dataset:
         raise InputError(f"reach must be a whole number of sites, got {reach!r}")
     film, dims = _film(film)
     parts = map_lattices(functools.partial(_rate, reach=reach), film, dims, _PART)
-    return _labelled(parts, "entropy rate", "bits/site/frame")
+    return _labelled(parts, "entropy rate")
 
 
 def entropy_production(
@@ -68,6 +68,8 @@ def entropy_production(
     """How unlike a film is to its own reversal, in nats a frame: a lower bound on dissipation.
 
     It is 0 in equilibrium. It holds for a steady state, at this resolution in space and time.
+    A large frame is taken site by site. If its sites change together, as when particles hop, that
+    may count one current at several of them: it is then no bound, and ``doubt`` says so.
 
     Parameters
     ----------
@@ -82,7 +84,8 @@ def entropy_production(
     method
         ``"context"`` fits a context tree to half the film, and scores the other half backwards
         less forwards. ``"cross-parsing"`` is the estimate of the literature. It is often 5 to 15%
-        off at a million steps, its error is only its scatter, and each frame is one symbol to it.
+        off at a million steps, and more with many symbols. Its error is only its scatter, and each
+        frame is one symbol to it.
 
     Returns
     -------
@@ -102,7 +105,7 @@ def entropy_production(
     film, dims = _film(film)
     table = rates.reversal(film.attrs.get("reverse") if reverse is None else reverse)
     options: dict[str, Any] = {"reverse": table, "method": method}
-    describe = functools.partial(_labelled, name="entropy production", units="nats/frame")
+    describe = functools.partial(_labelled, name="entropy production")
     if window is None:
         if step is not None:
             raise InputError("step moves a window; give window too")
@@ -194,7 +197,8 @@ def _map(film: Array, window: int, step: int, reverse: dict[Any, Any], method: s
     return found
 
 
-def _labelled(parts: xr.DataArray, name: str, units: str) -> xr.Dataset:
+def _labelled(parts: xr.DataArray, name: str) -> xr.Dataset:
+    units = rates.UNITS[name]
     rate, error, code = (parts.isel(part=i, drop=True).drop_attrs(deep=False) for i in range(3))
     texts = np.array([*DOUBTS, "the film is not computed yet"], object)
     words = functools.partial(_words, texts=texts)

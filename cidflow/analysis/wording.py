@@ -33,11 +33,23 @@ def bend_in_words(bend: Record, control: xr.DataArray) -> str:
 
 
 def limit_in_words(limit: Record, control: xr.DataArray) -> str:
+    family = f"{limit['model']}, over sizes {limit['sizes'][0]:g} to {limit['sizes'][-1]:g}"
     if limit["verdict"] == "transition":
-        return f"a transition at {_place(limit, control)}"
+        return f"{family}: a transition at {_place(limit, control)}"
     if limit["verdict"] == "crossover":
-        return f"a crossover at {_place(limit, control)}, which stays {limit['width']:.2g} wide"
-    return f"{limit['verdict']} ({limit['reason']})"
+        stays = f"which stays {limit['width']:.2g} wide"
+        return f"{family}: a crossover at {_place(limit, control)}, {stays}"
+    return f"{family}: {limit['verdict']} ({limit['reason']})"
+
+
+def doubt_in_words(unreliable: Record, variable: str) -> str:
+    runs = f"{unreliable['runs']:,} of {unreliable['of']:,} runs"
+    return f"in {runs}, {variable} is in doubt, as {variable}_reliable shows"
+
+
+def title_of(values: xr.DataArray) -> str:
+    name, units = values.attrs.get("long_name", values.name), values.attrs.get("units")
+    return f"{name} ({units})" if units else str(name)
 
 
 def exponent_rows(exponents: dict[str, dict[str, Record]]) -> list[list[Any]]:

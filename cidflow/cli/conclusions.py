@@ -101,7 +101,7 @@ def report(
 
     check_target(output)
     prepare_figure(output.with_suffix(".png"))
-    write_report(store, _load(store, models, since, until), output, variable, since)
+    write_report(store, _load(store, models, since, until), output, variable, since, until)
     print(f"Wrote {output} ({disk_size(output.stat().st_size)})")
 
 
@@ -172,13 +172,13 @@ def _print_conclusions(
     for one in reports:
         for bend in one["transitions"] or [one]:
             print(f"{one['model']}: {wording.bend_in_words(bend, control)}{advice(bend)}")
+        if one["unreliable"]:
+            print(f"  But {wording.doubt_in_words(one['unreliable'], variable)}.")
         if rows := wording.exponent_rows(one["exponents"]):
             header, *rows = ([f"  {row[0]}", *row[1:]] for row in (wording.EXPONENT_COLUMNS, *rows))
             print_table(header, rows)
     for limit in filter(None, (one["scaling"] for one in reports)):
-        sizes = f"sizes {limit['sizes'][0]:g} to {limit['sizes'][-1]:g}"
-        words = wording.limit_in_words(limit, control)
-        print(f"{limit['model']}, over {sizes}: {words}{advice(limit)}")
+        print(f"{wording.limit_in_words(limit, control)}{advice(limit)}")
     if any(bend["order"] for one in reports for bend in one["transitions"]):
         print(f"An order is that of the singularity of {variable}; another quantity may jump.")
     if since is not None:

@@ -1,6 +1,5 @@
 """The ``measure`` command."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,7 +17,7 @@ from cidflow.cli.options import (
     joined,
     numbers,
 )
-from cidflow.cli.output import check_figure, print_json, print_table, save_figure
+from cidflow.cli.output import check_figure, print_json, print_table, save_figure, write_json
 from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -173,8 +172,7 @@ def _report(frames: "xr.Dataset", as_json: bool, output: Path | None) -> None:
             record | {k: v for k in ("format", "columns", "box") if (v := getattr(row, k))}
         )
     if output is not None and output.suffix.lower() == ".json":
-        output.parent.mkdir(parents=True, exist_ok=True)
-        output.write_text(json.dumps(records, indent=2) + "\n")
+        write_json(records, output)
     elif output is not None:
         from cidflow.analysis import export
 

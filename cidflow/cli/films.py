@@ -1,11 +1,10 @@
 """``measure --film``: the order in time of a movie or a trajectory."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
-from cidflow.cli.output import check_figure, print_json, save_figure
+from cidflow.cli.output import check_figure, print_json, save_figure, write_json
 from cidflow.core.errors import InputError
 
 _DATA = (".csv", ".nc", ".zarr")
@@ -44,8 +43,7 @@ def measure_film(
         name: {str(k): _plain(v.item()) for k, v in found.items()} for name, found in rates.items()
     }
     if output is not None and output.suffix.lower() == ".json":
-        output.parent.mkdir(parents=True, exist_ok=True)
-        output.write_text(json.dumps(record, indent=2) + "\n")
+        write_json(record, output)
     elif output is not None:
         table = xr.concat(list(rates.values()), "measure", combine_attrs="drop")
         units = [found["rate"].attrs["units"] for found in rates.values()]

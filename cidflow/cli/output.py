@@ -22,6 +22,11 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
+def write_json(value: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(value, indent=2) + "\n")
+
+
 def prepare_figure(path: Path) -> None:
     """Check the name before any work is done, and draw without a screen."""
     import matplotlib

@@ -6,12 +6,13 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.plots.snapshots import draw_underlay, one_snapshot
-from cidflow.plots.style import BLUE, axes_or_new, finish, label_of
+from cidflow.plots.style import ABOVE, BLUE, axes_or_new, finish, label_of
 
 _OPACITY = 0.7
 
@@ -23,7 +24,8 @@ def local_map(
 
     `over` is the snapshot to draw beneath, in grey. If that has particles, the map is scaled from
     bins to their lengths. By default, entropy production lies over its film's mean picture, and is
-    the more opaque the greater it is. Of a volume, the first plane is shown.
+    the more opaque the greater it is; windows in doubt are hatched. Of a volume, the first plane
+    is shown.
     """
     is_rate = isinstance(found, xr.Dataset) and "rate" in found
     values = found["rate"] if is_rate else found
@@ -45,7 +47,10 @@ def local_map(
     finish(ax, "x (sites)", "y (sites)").set_aspect("equal")
     covers = over is not None or (is_rate and "picture" in found)
     if over is not None:
-        edges = np.tensordot(draw_underlay(ax, one_snapshot(over)).T, np.add(edges, 0.5), 1)
+        over = one_snapshot(over)
+        lattice = found["picture"] if is_rate and "picture" in found else over["grid"]
+        site = draw_underlay(ax, over) / np.array(lattice.shape[:-3:-1])[:, None]
+        edges = np.tensordot(site.T, np.add(edges, 0.5), 1)
         edges = edges if "positions" in over else edges - 0.5
     elif covers:
         picture = found["picture"][(0,) * (found["picture"].ndim - 2)]
@@ -57,8 +62,8 @@ def local_map(
         {},
     )
     if is_rate:  # Noise alone should not fill the scale.
-        top = np.nanmax(
-            [np.nanmax(values, initial=0), 6 * np.nanmedian(found["error"].fillna(0)), 1e-12]
+        top = max(
+            float(values.fillna(0).max()), 6 * float(found["error"].fillna(0).median()), 1e-12
         )
         limits = {"vmin": 0, "vmax": top}
     if covers:
@@ -67,10 +72,20 @@ def local_map(
     mesh = ax.pcolormesh(
         *edges, values, cmap=mpl.colors.ListedColormap(colours), rasterized=True, **limits
     )
+    if is_rate and "reliable" in found:
+        _hatch(ax, edges, ~found["reliable"].values[(0,) * (found["reliable"].ndim - 2)])
     if covers:
         ax.set(xlim=shown[0], ylim=shown[1])
     ax.figure.colorbar(mesh, ax=ax, label=label_of(values))
     return ax
+
+
+def _hatch(ax: Axes, edges: Array, doubted: Array) -> None:
+    """Or a window that could not be measured would look like one that gave zero."""
+    if doubted.any():
+        style: dict[str, Any] = {"hatch": "///", "facecolor": "none", "edgecolor": "k", "lw": 0}
+        ax.pcolor(*edges, np.ma.masked_equal(doubted, False), **style)
+        ax.legend(handles=[Patch(label="in doubt", **style)], **ABOVE)
 
 
 def _edges(centres: Array) -> Array:

@@ -17,7 +17,8 @@ from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.files import refuse_url
 from cidflow.core.jit import Array
-from cidflow.plots.snapshots import active_in, draw_snapshot, one_snapshot, shown_of
+from cidflow.plots.contents import active_in
+from cidflow.plots.snapshots import draw_snapshot, one_snapshot, shown_of
 from cidflow.readers.streams import library
 
 SUFFIXES = (".gif", ".mp4")

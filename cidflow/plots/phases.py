@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from cidflow.analysis.selection import control_of
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.plots.style import VERMILION, axes_or_new, finish, label_of
+from cidflow.plots.style import ABOVE, VERMILION, axes_or_new, finish, label_of
 
 _BOUNDARIES = (("found", VERMILION, "transition"), ("rounded", "white", "rounded"))
 
@@ -45,9 +45,7 @@ def phase_diagram(diagram: xr.Dataset, *, ax: Axes | None = None) -> Axes:
                 capsize=3,
                 label=label,
             )
-            ax.legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small"
-            )
+            ax.legend(ncols=2, **ABOVE)
     if parameter.size <= 10:
         ax.set_yticks(parameter.values)
     return finish(ax, control, parameter)

@@ -11,8 +11,7 @@ from matplotlib.patches import Patch
 from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.jit import Array
-from cidflow.measure.quantization import box_fractions
-from cidflow.models.registry import MODELS
+from cidflow.plots.contents import active_in, box_edges, disks_of
 from cidflow.plots.painting import as_plane, paint
 from cidflow.plots.style import BLUE, VERMILION, axes_or_new, finish, label_of, legend_beside
 
@@ -77,7 +76,7 @@ def shown_of(frame: xr.Dataset, field: str | None) -> xr.DataArray:
 
 
 def draw_underlay(ax: Axes, frame: xr.Dataset) -> Array:
-    """In grey. Returns the edges of one site of its grid, as rows, in the units of the axes."""
+    """In grey. Returns the edges of its box or lattice, as rows, in the units of the axes."""
     if "positions" not in frame:
         values = frame["grid"].values
         ax.imshow(
@@ -86,38 +85,10 @@ def draw_underlay(ax: Axes, frame: xr.Dataset) -> Array:
             cmap="Greys",
             vmax=values.max() + np.ptp(values) / 2,
         )
-        return np.eye(2)
+        return np.diag(as_plane(values, 0).shape[::-1])
     _draw_particles(ax, frame, None, None, None)
     ax.collections[-1].set_facecolor("0.25")
-    return _edges(frame)[:2, :2] / np.array(frame["grid"].shape[:-3:-1])[:, None]
-
-
-def disks_of(frame: xr.Dataset) -> tuple[Array, Array, Array, float]:
-    """The centres, wrapped into the box; the box's least and greatest x and y; and the diameter."""
-    attrs, points, edges = frame["positions"].attrs, frame["positions"].values, _edges(frame)
-    periodic = np.array(attrs.get("periodic", True), bool)
-    points = points - (np.floor(box_fractions(points, edges)) * periodic) @ edges
-    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ edges[:2, :2]
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    spacing = math.sqrt(np.prod(high - low) / max(len(points), 100))
-    return points[:, :2], low, high, attrs.get("diameter", spacing / 2)
-
-
-def _edges(frame: xr.Dataset) -> Array:
-    attrs, ndim = frame["positions"].attrs, frame.sizes["axis"]
-    box = frame["box"].values if "box" in frame else np.broadcast_to(attrs["box"], ndim)
-    return box if box.ndim == 2 else np.diag(box)
-
-
-def active_in(frame: xr.Dataset) -> Array | None:
-    """A user's model has stored its marks, and a built-in one can be asked."""
-    if "active" in frame:
-        return frame["active"].values > 0
-    if (kind := MODELS.get(frame.attrs.get("kind", ""))) is None:
-        return None
-    known = {**{name: c.item() for name, c in frame.coords.items() if not c.ndim}, **frame.attrs}
-    model = kind(**{name: known[name] for name in kind.model_fields})
-    return model.mark_active({str(name): array.values for name, array in frame.items()})
+    return box_edges(frame)[:2, :2]
 
 
 def _draw_particles(

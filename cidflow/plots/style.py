@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from scipy import stats
 
 from cidflow.analysis.selection import mean_and_spread, one_model
+from cidflow.analysis.wording import title_of
 from cidflow.core.errors import InputError, unknown
 
 PANEL = (4.8, 3.6)
@@ -22,6 +23,12 @@ BANDS = {"sd": "± 1 SD", "se": "± 1 SE", "ci": "95% interval", "range": "range
 BLUE, VERMILION = "#0072B2", "#D55E00"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
+ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+    "fontsize": "small",
+}
 _BESIDE: dict[str, Any] = {
     "loc": "upper left",
     "bbox_to_anchor": (1, 1),
@@ -127,7 +134,4 @@ def legend_beside(ax: Axes, handles: list[Any], title: str) -> None:
 
 
 def label_of(source: Any) -> str:
-    if isinstance(source, str):
-        return source
-    name, units = source.attrs.get("long_name", source.name), source.attrs.get("units")
-    return (f"{name} ({units})" if units else str(name)).replace("$", r"\$")
+    return source if isinstance(source, str) else title_of(source).replace("$", r"\$")

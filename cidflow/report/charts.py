@@ -7,16 +7,11 @@ import xarray as xr
 from bokeh import embed, models, plotting
 
 from cidflow.analysis.selection import mean_and_spread
-from cidflow.analysis.wording import Record
+from cidflow.analysis.wording import Record, title_of
 from cidflow.core.jit import Array
 from cidflow.plots.style import BLUE, VERMILION
 
 _LEAST = 12
-
-
-def title_of(values: xr.DataArray) -> str:
-    name, units = values.attrs.get("long_name", values.name), values.attrs.get("units")
-    return f"{name} ({units})" if units else str(name)
 
 
 def curves_of(variables: dict[str, xr.DataArray], most: float) -> dict[str, Any]:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, stops_in
+from cidflow.analysis.selection import control_of, stop_times
+from cidflow.analysis.singularities import LEAST_POINTS
+from cidflow.analysis.transition import shows_drift
 from cidflow.core.axes import span_of
 from cidflow.core.version import __version__
 from cidflow.progress.tally import count
-from cidflow.store.manifest import MEASURED, Manifest
+from cidflow.report.sweep_file import further_cids
+from cidflow.store.manifest import Manifest
 
 _WORKS = {
     "cid": "S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019).",
@@ -47,9 +50,18 @@ _MOST_KINDS = 8
 
 
 def methods(
-    results: xr.Dataset, manifest: Manifest | None, variable: str, since: float | None, fitted: bool
+    results: xr.Dataset,
+    manifest: Manifest | None,
+    variable: str,
+    since: float | None,
+    *,
+    fitted: bool,
+    steered: bool,
 ) -> tuple[str, list[str]]:
-    """The text, and the works in the order of their numbers in it. `fitted` is for exponents."""
+    """The text, and the works in the order of their numbers in it.
+
+    `fitted` says that exponents were, and `steered` that a search for a precision added runs.
+    """
     cited: list[str] = []
 
     def cite(*keys: str) -> str:
@@ -69,10 +81,15 @@ def methods(
     text += [f"{count(len(kinds) - _MOST_KINDS, 'further kind')} are in the sweep below."] * (
         len(kinds) > _MOST_KINDS
     )
-    if (stops := stops_in(results)) and (stopped := int(results[stops].count())):
+    if steered:
         text.append(
-            f"Of all the runs, {stopped:,} were stopped early, between the times "
-            f"{float(results[stops].min()):g} and {float(results[stops].max()):g}, once their "
+            "Values, seeds and times were added in rounds, according to which of them limited the "
+            "error of a transition."
+        )
+    if len(stops := stop_times(results)):
+        text.append(
+            f"Of all the runs, {len(stops):,} were stopped early, between the times "
+            f"{stops.min():g} and {stops.max():g}, once their "
             "values had been flat within their noise for a decade of time; their last values "
             "stand for later times."
         )
@@ -81,25 +98,9 @@ def methods(
         f"LZ77 code{cite('lz77')} along a Hilbert curve, divided by that of as many fair coins as "
         "it has sites."
     )
-    for name, values in results.items():
-        if (
-            name not in MEASURED
-            and str(name).startswith("cid_")
-            and "estimator" in values.attrs
-            and values.count()
-        ):
-            keys = {k: v for k, v in values.attrs.items() if k not in ("long_name", "units")}
-            if not str(name).endswith(("_error", "_reliable")):
-                text.append(
-                    f"We also measured {name}, with {_listed(keys)}{cite(keys['estimator'])}."
-                )
-    when = "at the last time" if since is None else f"averaged over the times from {since:g} on"
-    drift = ", and the drift since a third of that time" * (since is None)
-    text.append(
-        f"Transitions were located in {variable} {when}, by weighing forms with a step, a kink or "
-        "a power law against a smooth curve. Their errors join the doubt of the fit, half the grid "
-        f"spacing and half of any width{drift}; they leave out the size of the system."
-    )
+    for name, keys in further_cids(results).items():
+        text.append(f"We also measured {name}, with {_listed(keys)}{cite(keys['estimator'])}.")
+    text += _search(results, variable, since)
     if fitted:
         text.append(
             "Relaxation times are from fits of A t^(−δ) exp(−t/τ) + y∞ to the tail of each mean "
@@ -113,6 +114,20 @@ def methods(
     text.append(f"{ran} analysed with cidflow {__version__}.")
     software = f"The cidflow developers, cidflow, version {__version__} (software)."
     return " ".join(text), [*map(_WORKS.__getitem__, cited), software]
+
+
+def _search(results: xr.Dataset, variable: str, since: float | None) -> Iterable[str]:
+    known = results[variable].notnull()
+    if known.any(("time", "seed")).sum(control_of(known)).max() < LEAST_POINTS:
+        return
+    times = results["time"].values[known.any(("model", control_of(known), "seed")).values]
+    when = "at the last time" if since is None else f"averaged over the times from {since:g} on"
+    drift = ", and the drift since a third of that time" * (since is None and shows_drift(times))
+    yield (
+        f"Transitions were sought in {variable} {when}, by weighing forms with a step, a kink or "
+        "a power law against a smooth curve. Their errors join the doubt of the fit, half the grid "
+        f"spacing and half of any width{drift}; they leave out the size of the system."
+    )
 
 
 def _parameters(own: xr.Dataset) -> str:

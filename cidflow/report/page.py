@@ -4,7 +4,6 @@ import base64
 import contextlib
 import datetime
 import io
-import json
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +15,28 @@ from bokeh.resources import Resources
 
 from cidflow import analysis, plots
 from cidflow.analysis import wording
-from cidflow.analysis.selection import control_of, one_model, stops_in, variable_of
+from cidflow.analysis.selection import FROM_SIZE, control_of, one_model, stop_times, variable_of
 from cidflow.analysis.summary import summarize
 from cidflow.core.errors import InputError
 from cidflow.core.files import refuse_url, write_whole
 from cidflow.core.version import __version__
 from cidflow.progress.tally import count
-from cidflow.report.charts import chart, curves_of, title_of
+from cidflow.report.charts import chart, curves_of
 from cidflow.report.methods import methods
 from cidflow.report.pictures import Gallery, gallery
+from cidflow.report.sweep_file import sweep_file
 from cidflow.service.job import export_at, status_of
+from cidflow.store import notes
 from cidflow.store.entries import StoredModel
 from cidflow.store.exports import manifest_of
 from cidflow.store.manifest import Manifest
 from cidflow.store.places import Place, locate
-from cidflow.store.points import wanted_of
 
 _MOST_MODELS, _MOST_FAILURES, _MOST_DIAGRAMS = 24, 20, 4
 # All the models share these.
 _NUMBERS, _PICTURE_BYTES, _PICTURE_SECONDS = 500_000, 11e6, 16.0
 _LONGEST_TRACEBACK = 8000
 _MARK = b'<meta name="generator" content="cidflow'
-_DERIVED = ("model", "kind", "sites", "bins", "quantization")
 
 
 def check_target(path: Path) -> None:
@@ -49,7 +48,12 @@ def check_target(path: Path) -> None:
 
 
 def write_report(
-    store: str, results: xr.Dataset, path: Path, variable: str, since: float | None
+    store: str,
+    results: xr.Dataset,
+    path: Path,
+    variable: str,
+    since: float | None,
+    until: float | None,
 ) -> None:
     """`results` are loaded from `store`, and may be only some of its models and times."""
     place, manifest = locate(store), manifest_of(results)
@@ -83,7 +87,10 @@ def write_report(
         for report in reports
     ]
     fitted = any(report["exponents"] for report in reports)
-    text, works = methods(results, manifest, variable, since, fitted)
+    steered = bool(stored) and any(label in started for label, *_ in notes.read_spent(place))
+    text, works = methods(results, manifest, variable, since, fitted=fitted, steered=steered)
+    # A search for a precision speaks of CID at its own last time.
+    outcomes = status.get("outcomes", []) if (variable, since, until) == ("cid", None, None) else []
     failures = [
         {
             "run": ", ".join(f"{k} {v}" for k, v in failure.items() if k != "traceback"),
@@ -100,16 +107,21 @@ def write_report(
         version=__version__,
         status=status,
         failures=failures,
-        control=title_of(control),
+        control=wording.title_of(control),
         variable=variable,
         sections=sections,
-        limits=[_limit(r["scaling"], control) for r in reports if r["scaling"]],
+        limits=[
+            (wording.limit_in_words(limit, control), limit["advice"])
+            for report in reports
+            if (limit := report["scaling"])
+        ],
+        outcomes=[outcome["message"] for outcome in outcomes if outcome["model"] in shown],
         columns=wording.EXPONENT_COLUMNS,
         diagrams=_diagrams(results.sel(model=started), variable, since),
         left_out=left_out,
         methods=text,
         works=works,
-        sweep=_sweep(manifest, results["model"].values.tolist()) if manifest else "",
+        sweep=sweep_file(manifest, results, 4 * _MOST_MODELS) if manifest else "",
         versions=attributes.get("versions", ()),
         library=Resources(mode="inline", components=["bokeh"]).render_js(),
     )
@@ -162,7 +174,7 @@ def _section(
             f"{label}: {len(pictures.pictures):,} of {pictures.stored:,} points have a picture; "
             f"the others show the nearest.{unread}"
         )
-    bends, stops = report["transitions"], stops_in(own)
+    bends, doubt = report["transitions"], report["unreliable"]
     return {
         "label": label,
         "parameters": ", ".join(
@@ -172,7 +184,8 @@ def _section(
         ),
         "findings": [(wording.bend_in_words(b, control), b["advice"]) for b in bends or [report]],
         "exponents": wording.exponent_rows(report["exponents"]),
-        "stopped": int(own[stops].count()) if stops else 0,
+        "doubt": doubt and wording.doubt_in_words(doubt, variable),
+        "stopped": len(stop_times(own)),
         "shaded": bool(bends),
         "data": {
             **curves,
@@ -185,19 +198,12 @@ def _section(
     }
 
 
-def _limit(limit: wording.Record, control: xr.DataArray) -> tuple[str, str]:
-    sizes = f"sizes {limit['sizes'][0]:g} to {limit['sizes'][-1]:g}"
-    return f"{limit['model']}, over {sizes}: {wording.limit_in_words(limit, control)}", limit[
-        "advice"
-    ]
-
-
 def _diagrams(results: xr.Dataset, variable: str, since: float | None) -> list[dict[str, str]]:
     """For each three or more models that differ in one number alone, which is not their size."""
     columns = {
         str(n): c.values
         for n, c in results["model"].coords.items()
-        if n == "kind" or n not in _DERIVED
+        if n not in ("model", *FROM_SIZE)
     }
     families: dict[tuple[str, str], list[int]] = {}
     for name in (n for n, values in columns.items() if values.dtype.kind in "iuf" and n != "size"):
@@ -220,34 +226,6 @@ def _diagrams(results: xr.Dataset, variable: str, since: float | None) -> list[d
                     {"over": name, "models": f"{labels[0]} to {labels[-1]}", "image": image}
                 )
     return diagrams
-
-
-def _sweep(manifest: Manifest, labels: list[str]) -> str:
-    """In the form of a sweep file. An axis has every value that was ever asked for."""
-    lines = [f"control = {_toml(manifest.control.name)}"]
-    for label in labels[: 4 * _MOST_MODELS]:
-        model = manifest.models[label]
-        axes = {
-            name: sorted(values) for name, values in model.axes.named(manifest.control.name).items()
-        }
-        keys = {"kind": model.kind, **model.parameters, **model.settings, **axes}
-        lines += ["", f"[models.{_toml(label)}]"]
-        if wanted_of(model, model.axes).sum() < model.axes.snapshots:
-            lines.append("# Only some combinations of these values, times and seeds were run.")
-        lines += [
-            f"{key} = {_toml(value)}"[:20_000] for key, value in keys.items() if value is not None
-        ]
-    return "\n".join(lines)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return (
-            "{ "
-            + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items() if v is not None)
-            + " }"
-        )
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _template() -> jinja2.Template:

@@ -16,8 +16,8 @@ from PIL import Image, ImageColor, ImageDraw
 
 from cidflow.core.errors import CidflowError
 from cidflow.core.jit import Array
+from cidflow.plots.contents import active_in, disks_of
 from cidflow.plots.painting import paint
-from cidflow.plots.snapshots import active_in, disks_of
 from cidflow.plots.style import BLUE, VERMILION
 from cidflow.store.entries import StoredModel
 from cidflow.store.places import Place

@@ -18,6 +18,12 @@ def driver_for(plan: Plan, root: Path, slice_seconds: float, goal: Goal | None) 
         return Driver(plan, root, slice_seconds)
     if goal and not any(part.axes.times for part in plan.parts):
         raise InputError("precision and budget add runs, and files have only those that they hold")
+    for part in plan.parts:
+        if goal and part.axes.times and len(part.axes.controls) < 2:
+            raise InputError(
+                f"precision and budget search between values of the {plan.control.name}, and "
+                f'"{part.label}" has only one; give a range'
+            )
     from cidflow.steering.rounds import Course  # The analysis takes long to import.
 
     return Driver(plan, root, slice_seconds, Course(plan, root, goal))

@@ -39,7 +39,7 @@ def outcome_of(
         "critical": [finding.location for finding in placed],
         "critical_error": [finding.error for finding in placed],
         "core_hours": spent / 3600,
-        "message": f"{label}: {text}. The sweep has used {duration(spent)} of a core.",
+        "message": f"{label}: {text}. It has used {duration(spent)} of a core.",
     }
 
 

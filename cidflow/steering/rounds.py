@@ -70,8 +70,10 @@ class Course:
         others = (part for part in plan.parts if not part.axes.times)
         yield dataclasses.replace(plan, parts=(*(m.part for m in models if m.part.due), *others))
         if goal is not None:
-            spent = self._spending.total(labels)
-            self._outcomes = [model.outcome(plan.control.name, spent) for model in models]
+            self._outcomes = [
+                model.outcome(plan.control.name, self._spending.total([model.part.label]))
+                for model in models
+            ]
 
 
 class _Steered:

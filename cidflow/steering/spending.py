@@ -29,9 +29,6 @@ class Spending:
         labels = set(labels)
         return sum(seconds for (label, _), seconds in self._seconds.items() if label in labels)
 
-    def knows(self, label: str) -> bool:
-        return any(time for key, time in self._time.items() if key[0] == label)
-
     def forecast(self, time: Mapping[Key, float]) -> float:
         """A value that has not run goes at the pace of the slower of its neighbours."""
         keys, total = sorted(key for key, known in self._time.items() if known), 0.0

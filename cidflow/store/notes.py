@@ -72,7 +72,7 @@ def write_outcomes(root: Path, outcomes: list[dict[str, Any]]) -> None:
     _set(driver_folder(root) / "outcomes.json", outcomes)
 
 
-def read_spent(root: Path) -> list[list[Any]]:
+def read_spent(root: Place) -> list[list[Any]]:
     """Rows of a label, a value of the control, core-seconds, and the time that those bought."""
     return read_note(driver_folder(root) / "spent.json") or []
 

@@ -85,6 +85,9 @@ class Removal:
             if self.keep is None:
                 failures = notes.read_failures(self.root)
                 notes.write_failures(self.root, [f for f in failures if f.model not in labels])
+                outcomes, spent = notes.read_outcomes(self.root), notes.read_spent(self.root)
+                notes.write_outcomes(self.root, [o for o in outcomes if o["model"] not in labels])
+                notes.write_spent(self.root, [row for row in spent if row[0] not in labels])
                 if store.results.is_complete():  # What was unfinished has gone.
                     notes.write_stop(self.root, None)
 

@@ -160,8 +160,8 @@ class FilmRate:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        units = "bits/site/frame" if self.name == "entropy_rate" else "nats/frame"
-        return {"long_name": self.name.replace("_", " "), "units": units, "estimator": "context"}
+        title = self.name.replace("_", " ")
+        return {"long_name": title, "units": rates.UNITS[title], "estimator": "context"}
 
     def objection(self, fields: Mapping[str, Field]) -> str | None:
         return None if FILM in fields and fields[FILM].dims[0] == "frame" else "it has no film"

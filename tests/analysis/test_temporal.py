@@ -1,6 +1,7 @@
 """The two measures of order in time, against exact rates."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -121,12 +122,25 @@ def test_a_whole_lattice(rng):
     for film, exact in [
         (ring(3, 0.5, 0.25, (100, 40, 50), rng), 2000 * RING),
         (ring(3, 0.3, 0.3, (6, 9000), rng), 0),
-        (films.plaquettes(np.ones((6, 6), bool), 3000, rng), 36 * RING),
         (ring(3, 0.5, 0.25, (2000, 10, 10), rng) * rng.choice([1, 2], (10, 10)) % 3, 100 * RING),
         (films.plaquettes(np.ones((1, 1), bool), 10**5, rng), RING),
     ]:
         found = entropy_production(film)
         assert abs(found.rate - exact) < 3 * found.error < 0.1 * (exact or 1000)
+
+
+def test_a_current_that_may_count_at_several_sites_is_in_doubt(rng):
+    with pytest.warns(UserWarning, match="sites change together"):
+        found = entropy_production(films.plaquettes(np.ones((6, 6), bool), 3000, rng))
+    assert abs(found.rate - 36 * RING) < 3 * found.error < 3.6 * RING
+    for film, dissipated in films.hopping((64,), 4000, 0.1, 0.04, rng), films.shaken(64, 4000, rng):
+        with pytest.warns(UserWarning, match="sites change together"):
+            assert not entropy_production(film).reliable
+        with warnings.catch_warnings(action="ignore"):
+            windows = entropy_production(film, window=2)
+        assert 0 < windows.rate.mean() < dissipated
+    undriven = entropy_production(films.hopping((64,), 4000, 0.07, 0.07, rng)[0])
+    assert abs(undriven.rate) < 3 * undriven.error
 
 
 def test_the_map_of_plaquettes(rng):

@@ -20,7 +20,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 from distributed.utils import get_mp_context
 
 import cidflow
@@ -84,9 +84,8 @@ def disturb(driver, cluster, rng, kills):
     harm = rng.choice(["worker", "worker", "program", "driver"])
     time.sleep(rng.uniform(0, 1))
     with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-        nannies = [
-            n for n in cluster.workers.values() if n.worker_address in cluster.scheduler.workers
-        ]
+        # Dask's nanny gives up for good on a worker that dies while it starts.
+        nannies = [n for n in cluster.workers.values() if n.process.status == Status.running]
         victims = [
             psutil.Process(p.pid) for p in ([driver] if harm == "driver" else nannies) if p.pid
         ]

@@ -90,6 +90,17 @@ def test_a_map_lies_over_its_disks(tmp_path):
     np.testing.assert_allclose(mesh.get_coordinates()[:, 0, 1], edges)
 
 
+@pytest.mark.filterwarnings("ignore:entropy production")
+def test_a_films_map_has_its_own_bins_and_marks_its_doubts(tmp_path):
+    film = {"frames": 20, "bins": 6}
+    drive(Sweep(RandOrg(size=20, bins=64), density=[0.5], time=[1], film=film), tmp_path)
+    frame = cidflow.open_snapshots(tmp_path, "randorg").squeeze().load()
+    ax = plots.local_map(analysis.entropy_production(frame, window=2), frame)
+    *_, mesh, hatches = ax.collections
+    np.testing.assert_allclose(mesh.get_coordinates()[-1, -1], np.ravel(frame.positions.box)[0])
+    assert (len(hatches.get_paths()), ax.get_legend().texts[0].get_text()) == (9, "in doubt")
+
+
 def test_a_movie(command, reference, tmp_path):
     run = cidflow.open_snapshots(reference, "manna").sel(density=0.8, seed=0)
     with av.open(plots.movie(run, tmp_path / "run.mp4")) as video:

@@ -149,9 +149,10 @@ def test_all_that_lammps_writes_of_one_state_is_one_grid(tmp_path, grids, style)
     """
     lmp = Path(sys.executable).with_name("lmp")
     subprocess.run([lmp, "-screen", "none"], input=script, text=True, cwd=tmp_path, check=True)
+    (tmp_path / "noted.yaml").write_text("# a note\n" + (tmp_path / "run.yaml").read_text())
     for options in {}, {"species": True}:
         expected = grids(tmp_path / "plain.dump", bins=5, **options)
-        for name in "mixed.dump", "run.yaml", "run.data":
+        for name in "mixed.dump", "run.yaml", "noted.yaml", "run.data":
             assert_array_equal(grids(tmp_path / name, bins=5, **options), expected)
     by_heading = (("run.data", "velocity"), ("plain.dump", "vx,vy,vz"))
     assert_array_equal(

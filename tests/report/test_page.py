@@ -14,7 +14,7 @@ import cidflow
 from cidflow import Sweep
 from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
-from cidflow.models import Potts, RandOrg
+from cidflow.models import Manna, Potts, RandOrg
 from cidflow.report import page
 from tests.helpers import drive, wait_for
 from tests.report import browser
@@ -123,6 +123,7 @@ def test_the_conclusions_the_phase_diagram_and_the_methods(report, command, tmp_
         time=times,
         until="settled",
         keep="last",
+        measurements={"mine": {"scan": "raster"}},
     )
     drive(sweep, tmp_path / "out")
     path = report(tmp_path / "out")
@@ -138,7 +139,30 @@ def test_the_conclusions_the_phase_diagram_and_the_methods(report, command, tmp_
     tables = tomllib.loads(
         unescape(re.search(r"sweep</h3><pre>(.*?)</pre>", path.read_text(), re.S)[1])
     )
-    assert Sweep(**tables).to_dict()["models"] == sweep.to_dict()["models"]
+    for key in "models", "until", "measurements":
+        assert Sweep(**tables).to_dict()[key] == sweep.to_dict()[key]
+    assert "measured mine, with estimator = lz77, scan = raster" in methods
+    assert "stopped early" not in part(report(tmp_path / "out", "--until", 2), "methods")
+
+
+def test_it_claims_only_what_was_done(report, tmp_path):
+    drive(Sweep(Melt(), drive=[0.2], time=[0]), tmp_path / "one")
+    assert "Transitions" not in part(report(tmp_path / "one"), "methods")
+    sweep = Sweep({"a": Melt(), "b": Melt(critical=0.6)}, drive=np.linspace(0.1, 0.9, 12), time=[0])
+    drive(sweep, store := tmp_path / "two", precision=0.05)
+    summary, methods = (part(report(store, "--model", "a"), n) for n in ("summary", "methods"))
+    assert ("a: the precision" in summary, "b: the precision" in summary) == (True, False)
+    assert ("added in rounds" in methods, "drift" in methods) == (True, False)
+    assert "precision" not in part(report(store, "--variable", "cid_raw"), "summary")
+
+
+def test_values_in_doubt_are_counted(report, command, tmp_path):
+    sweep = Sweep(Manna(size=16), density=[0.5, 0.8, 0.9], time=[0], film={"frames": 60})
+    drive(sweep, store := tmp_path / "out")
+    doubted = int((cidflow.open_results(store).entropy_production_reliable == 0).sum())
+    words = f"in {doubted} of 3 runs, entropy_production is in doubt"
+    assert words in command("analyze", store, "--variable", "entropy_production")[1]
+    assert words in part(report(store, "--variable", "entropy_production"), "summary")
 
 
 def test_a_running_sweep_a_pack_and_an_export(report, command, small, reference, tmp_path):

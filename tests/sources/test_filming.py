@@ -12,12 +12,8 @@ from cidflow.engine.driver import Driver
 from cidflow.models import Abp, Manna, Vicsek
 from cidflow.progress.forecast import forecast
 from cidflow.store.verification import verify
-from tests.helpers import assert_same_store, drive, toy_table
+from tests.helpers import assert_same_store, drive, loaded, toy_table
 from tests.user_models import Clocks
-
-
-def loaded(store):
-    return cidflow.open_results(store).load(scheduler="synchronous")
 
 
 def test_a_driven_lattice_has_its_exact_rates(tmp_path, client):

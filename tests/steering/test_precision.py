@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import cidflow
 from cidflow import InputError, Job, Sweep, analysis
 from cidflow.models import Manna
 from cidflow.service.tickets import service_is_running
 from cidflow.steering.goal import Goal
-from tests.helpers import drive, running_cli, wait_for, write_sweep
+from tests.helpers import drive, loaded, running_cli, wait_for, write_sweep
 from tests.user_models import Fragile, Melt
 
 DOZEN = np.linspace(0.1, 0.9, 12).round(3).tolist()
@@ -19,10 +18,6 @@ DOZEN = np.linspace(0.1, 0.9, 12).round(3).tolist()
 def outcome(store):
     (found,) = Job(store).status().to_dict()["outcomes"]
     return found
-
-
-def loaded(store):
-    return cidflow.open_results(store).load(scheduler="synchronous")
 
 
 def test_a_step_needs_values_and_the_outcome_is_what_the_analysis_finds(tmp_path):
@@ -114,3 +109,15 @@ def test_it_adds_nothing_to_runs_that_fail(tmp_path):
     drive(sweep, tmp_path / "out", precision=0.01)
     assert outcome(tmp_path / "out")["outcome"] == "failed"
     assert loaded(tmp_path / "out").sizes["density"] == 3
+
+
+def test_one_value_leaves_nothing_to_search(tmp_path):
+    with pytest.raises(InputError, match="has only one; give a range"):
+        drive(Sweep(Melt(), drive=[0.4], time=[0]), tmp_path, precision=0.01)
+
+
+def test_a_removed_model_takes_its_outcome_along(command, tmp_path):
+    models = {"a": Melt(), "b": Melt(critical=0.6)}
+    drive(Sweep(models, drive=DOZEN, time=[0]), tmp_path, precision=0.05)
+    command("remove", tmp_path, "--model", "a", "--yes")
+    assert outcome(tmp_path)["model"] == "b"

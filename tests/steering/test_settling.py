@@ -11,7 +11,7 @@ from cidflow.models import Manna
 from cidflow.steering.course import driver_for
 from cidflow.store.notes import read_failures
 from cidflow.store.verification import verify
-from tests.helpers import assert_one_trajectory, drive, toy_table
+from tests.helpers import assert_one_trajectory, drive, loaded, toy_table
 from tests.user_models import Fragile, Melt
 
 TIMES = {"stop": 1e4, "per_decade": 8}
@@ -19,10 +19,6 @@ TIMES = {"stop": 1e4, "per_decade": 8}
 
 def manna(**more):
     return Sweep(Manna(size=48), density=np.linspace(0.5, 0.9, 11), time=TIMES, seed=2, **more)
-
-
-def loaded(store):
-    return cidflow.open_results(store).load(scheduler="synchronous")
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +39,16 @@ def test_every_value_is_that_of_the_full_run_and_none_is_invented(stores):
     assert drive(manna(keep="last", until="settled"), stores[1]) == []
     kept = cidflow.open_snapshots(stores[1], "manna").kept
     assert (kept == (kept.time == settled.stopped[0].fillna(1e4))).all()
+
+
+def test_holding_the_last_values_changes_no_conclusion(tmp_path):
+    times, drives = {"stop": 1000, "per_decade": 6}, np.linspace(0.1, 0.9, 24)
+    drive(Sweep({"a": Melt(delay=1)}, drive=drives, time=times, until="settled"), tmp_path)
+    drive(Sweep({"later": Melt()}, drive=[0.1], time=[3000]), tmp_path)
+    results = loaded(tmp_path).sel(model=["a"])
+    assert results.stopped.count() > 12
+    held = analysis.hold_last(results)
+    xr.testing.assert_equal(analysis.transitions(held), analysis.transitions(results))
 
 
 def test_the_analysis_takes_the_last_values(stores):

@@ -26,6 +26,7 @@ MARGIN = 2
 
 _MOST_FEATURES, _SPARE = 16, 3
 _SEARCHED = 2**14
+_BEYOND_CHANCE = 15  # nats
 
 
 def choose(
@@ -35,8 +36,11 @@ def choose(
     lags: int,
     *,
     local: bool,
-) -> list[Feature]:
-    """`values` gives a feature of the samples that have these `symbols`. `local` allows PLACE."""
+) -> tuple[list[Feature], bool]:
+    """`values` gives a feature of the samples that have these `symbols`. `local` allows PLACE.
+
+    Also returns whether sites change together: whether their own frame tells more than the past.
+    """
     known: dict[Feature, Array] = {}
     alphabet = max(len(np.unique(symbols)), 2)
 
@@ -61,7 +65,12 @@ def choose(
     # A film may be driven in one way here and in another there, which would cancel if pooled.
     starts = [_pruned(patch, cost), *[[PLACE]] * local]
     grown = [_grown(start, pool, cost) for start in starts]
-    return min(grown, key=lambda pair: pair[1])[0]
+    features, least = min(grown, key=lambda pair: pair[1])
+    past = [f for f in features if len(f) <= ndim or f[0] < 0]
+    together = len(past) < len(features) and all(
+        cost(past[:count]) > least + _BEYOND_CHANCE for count in range(len(past) + 1)
+    )
+    return features, together
 
 
 def _pruned(features: list[Feature], cost: Cost) -> list[Feature]:

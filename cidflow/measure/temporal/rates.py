@@ -16,6 +16,7 @@ from cidflow.measure.temporal.steadiness import is_steady
 from cidflow.measure.temporal.trees import number_pairs
 
 METHODS = ("context", "cross-parsing")
+UNITS = {"entropy rate": "bits/site/frame", "entropy production": "nats/frame"}
 DOUBTS = (
     "",
     "there are too few frames",
@@ -23,8 +24,10 @@ DOUBTS = (
     "some steps are never seen backwards, so the true rate may be far higher, or infinite",
     "the film is not steady; leave out its start, or take a later one",
     "it is still changing with more data; give it more frames, or fewer symbols",
+    "it is above zero, but may be far off: sites change together, and one current can count at "
+    "several; a window gives a true lower bound",
 )
-_, _FEW_FRAMES, _MANY_SYMBOLS, _ONE_WAY, _UNSTEADY, _UNLEARNT = range(len(DOUBTS))
+_, _FEW_FRAMES, _MANY_SYMBOLS, _ONE_WAY, _UNSTEADY, _UNLEARNT, _TOGETHER = range(len(DOUBTS))
 
 _LEAST_STEPS = 128
 _LEAST_VISITS = 5  # for each kind of step
@@ -149,6 +152,8 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
     # two errors stronger, it would give 8x + 8 more: the scatter alone shrinks with bad luck.
     scatter += 4 / scores.count
     error = math.hypot(scatter, 2 * learning, _UNSEEN * one_way, hidden)
+    if scores.together and rate > 2 * error and doubt != _ONE_WAY:
+        doubt = _TOGETHER
     return Rate(rate * sites, error * sites, doubt)
 
 

@@ -43,6 +43,8 @@ class Scores:
     one_way: bool
     """Whether some short step is common backwards, and never comes forwards."""
     blind: bool
+    together: bool
+    """Whether sites change together. If so, each may be credited with the same current."""
 
     def mean(self, blocks: Array) -> float:
         return float(blocks @ self.weights)
@@ -97,9 +99,11 @@ class Samples:
         sums, symbols = np.zeros((4, self._directions * BLOCKS)), self._labels[self._places]
         quarters = self._quarters.astype(np.uint8)[blocks]
         tree, visits, pulls, one_way, blind = None, math.inf, np.zeros(BLOCKS), False, False
+        together = False
         for fold in 0, 1:
             learnt, scored = np.flatnonzero(quarters[:count] // 2 == fold), quarters // 2 != fold
-            features = self._features(learnt, symbols)
+            features, coupled = self._features(learnt, symbols)
+            together |= coupled
             if tree is None or self._shape:
                 tree = Tree(symbols, (self._values(feature) for feature in features))
             if inner and (whole := scored & self._inside(features)).sum() > scored.sum() / 4:
@@ -130,11 +134,12 @@ class Samples:
             visits,
             one_way,
             blind,
+            together,
         )
 
-    def _features(self, learnt: Array, symbols: Array) -> list[Feature]:
+    def _features(self, learnt: Array, symbols: Array) -> tuple[list[Feature], bool]:
         if not self._shape:
-            return [(-lag,) for lag in range(1, self._lags + 1)]
+            return [(-lag,) for lag in range(1, self._lags + 1)], False
         picks = np.random.PCG64(0).random_raw(min(len(learnt), _CHOSEN_FROM))
         some = learnt[
             np.argsort(picks) if len(picks) == len(learnt) else picks % np.uint64(len(learnt))

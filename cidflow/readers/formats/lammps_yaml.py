@@ -39,7 +39,7 @@ def _documents(source: Source) -> Iterator[tuple[str, bool]]:
             if line.startswith("---") and held:
                 yield "".join(held), False
                 held = []
-            held += [line] if line.strip() else []
+            held += [line] if line.strip() and not line.startswith("#") else []
     yield "".join(held), True
 
 
