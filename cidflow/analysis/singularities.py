@@ -29,6 +29,7 @@ RESOLVED = 0.45
 _WIDEST = 0.25  # of the range
 _MOST_BENDS = 6
 _MOST_PLACES = 150
+_WING_POWERS = (0.1, 0.4, 0.8, 1.3)
 
 JUMPS = np.array([form.jumps for form in FORMS])
 _STEEP = np.array([f.jumps or (f.power < 0.5 and f.columns != ("even",)) for f in FORMS])
@@ -109,9 +110,16 @@ def find_singularities(x: Array, samples: Array, least_noise: float = 0.0) -> li
         reason = f"it takes {LEAST_POINTS} points, and has {count}"
         return [Finding("cannot tell", reason=reason, advice="add points; a dozen is a good start")]
     data = Data(x[present], samples[present], least_noise)
-    weighed = [pair for bend, others in find_bends(data) if (pair := _weigh(data, bend, others))]
+    weighed, sharp = [], list[Bend]()
+    for bend, others in find_bends(data):
+        if (pair := _weigh(data, bend, others)) and not _is_wing(data, bend, others, sharp):
+            weighed.append(pair)
+            sharp += [bend] * (pair[1].verdict == "found")
     ranks = {"found": 0, "rounded": 1, "cannot tell": 2}
     findings = [f for _, f in sorted(weighed, key=lambda pair: (ranks[pair[1].verdict], -pair[0]))]
+    places = np.array([finding.location for finding in findings if finding.verdict == "found"])
+    # A rounded bend that lies about a sharp one is that one's own sweep.
+    findings = [f for f in findings if not (abs(places - f.location) < f.width / 2).any()]
     return (
         [finding for finding in findings if finding.verdict != "cannot tell"]
         or findings[:1]
@@ -143,6 +151,24 @@ def find_bends(data: Data) -> list[tuple[Bend, list[Bend]]]:
         (bend, [other for other in bends + strays if not _overlap(data, bend, other)])
         for bend in bends
     ]
+
+
+def _is_wing(data: Data, bend: Bend, others: list[Bend], sharp: list[Bend]) -> bool:
+    """Whether it is only how the wing of a `sharp` bend strays from a pure power law.
+
+    A precise curve shows such corrections to scaling. They are further powers of the same distance.
+    """
+    near = [one for one in sharp if abs(one.place - bend.place) < _WIDEST]
+    if not near:
+        return False
+    nearest = min(near, key=lambda one: abs(one.place - bend.place))
+    distance = np.maximum((data.t - nearest.place) * np.sign(bend.place - nearest.place), 0)
+    wing = Bend(nearest.place, 0.0, [distance**power for power in _WING_POWERS])
+    held = [*others, wing] if any(one is nearest for one in others) else [*others, nearest, wing]
+    if len(data.t) < 2 * LEAST_POINTS + sum(len(one.columns) for one in held):
+        return False
+    again = _weigh(data, bend, held)
+    return again is None or again[0] < _EVIDENT
 
 
 def _overlap(data: Data, one: Bend, other: Bend) -> bool:

@@ -85,6 +85,18 @@ def test_every_transition_is_reported_and_the_sharpest_stands_alone():
     assert len(plots.cid_curves(both, "toy", transition=every).patches) == 2
 
 
+@pytest.mark.parametrize("power", [0.4, 0.64])
+def test_corrections_to_scaling_are_no_second_transition_but_a_near_step_is(power):
+    def onset(x, t):
+        return 1 - x**2 + 3 * above(x - 0.58, power) / (1 + 1.5 * above(x - 0.58, 0.5))
+
+    x = np.linspace(0, 1, 200)
+    assert analysis.transitions(results_of(onset, x, noise=0.0005)).bends == 1
+    both = results_of(lambda x, t: onset(x, t) + 0.03 * (x > 0.63), x, noise=0.0005)
+    places = analysis.transitions(both, every=True).critical
+    np.testing.assert_allclose(places[0], [0.58, 0.63], atol=0.005)
+
+
 def test_a_parameter_named_width_keeps_its_name():
     results = results_of(lambda x, t: abs(x - 0.52), np.linspace(0, 1, 21), noise=0.001)
     found = analysis.transitions(results.assign_coords(width=("model", [7])))

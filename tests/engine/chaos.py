@@ -3,6 +3,7 @@
 The tests run a short version. For a long one: ``python -m tests.engine.chaos KILLS [SEED]``.
 """
 
+import asyncio
 import contextlib
 import dataclasses
 import functools
@@ -17,11 +18,9 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
-import dask
 import numpy as np
 import psutil
-from distributed import Client, LocalCluster, Status
-from distributed.utils import get_mp_context
+from distributed import Client, LocalCluster, Worker
 
 import cidflow
 from cidflow.clusters.choice import choose_pool
@@ -44,7 +43,7 @@ MODELS = {
 }
 KEEPS = [None, None, "last", "none"]
 STAGES_A_STORE = 6
-KILLS_A_STAGE = 15  # Or a slow machine would spend them all on one stage, which never gets on.
+KILLS_A_STAGE = 25  # Or a slow machine would spend them all on one stage, which never gets on.
 
 
 def sweep_file(folder, stage, keep):
@@ -69,25 +68,48 @@ def drive_on(address, sweep, store):
         run_to_end(driver_for(plan, store, 0.05, None), choose_pool(client), progress=False)
 
 
-@contextlib.contextmanager
-def forked_cluster():
-    settings = {"worker.multiprocessing-method": "forkserver", "scheduler.allowed-failures": 0}
-    with dask.config.set({f"distributed.{key}": value for key, value in settings.items()}):
-        get_mp_context()
+def work_for(address):
+    async def work():
+        async with Worker(address, nthreads=1, dashboard_address=None, memory_limit=0) as worker:
+            await worker.finished()
+
+    logging.disable(logging.CRITICAL)
+    asyncio.run(work())
+
+
+def forked(target, *arguments):
+    process = multiprocessing.get_context("forkserver").Process(target=target, args=arguments)
+    process.start()
+    return process
+
+
+class Cluster:
+    """It replaces its own workers, as Dask's nannies give up under so many kills."""
+
+    def __init__(self):
         multiprocessing.set_forkserver_preload(["tests.engine.warm"])
         options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-            yield cluster
+        self._own = LocalCluster(n_workers=0, scheduler_kwargs={"allowed_failures": 0}, **options)
+        self.address, self.workers = self._own.scheduler_address, []
+
+    def revive(self):
+        assert {worker.exitcode for worker in self.workers} <= {None, -9}
+        self.workers = [worker for worker in self.workers if worker.is_alive()]
+        self.workers += [forked(work_for, self.address) for _ in range(2 - len(self.workers))]
+
+    def close(self):
+        for worker in self.workers:
+            worker.kill()
+            worker.join()
+        self._own.close()
 
 
 def disturb(driver, cluster, rng, kills):
     harm = rng.choice(["worker", "worker", "program", "driver"])
     time.sleep(rng.uniform(0, 1))
     with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-        # Dask's nanny gives up for good on a worker that dies while it starts.
-        nannies = [n for n in cluster.workers.values() if n.process.status == Status.running]
         victims = [
-            psutil.Process(p.pid) for p in ([driver] if harm == "driver" else nannies) if p.pid
+            psutil.Process(p.pid) for p in ([driver] if harm == "driver" else cluster.workers)
         ]
         if harm == "program":  # It is there only now and then.
             victims = [child for worker in victims for child in worker.children()]
@@ -103,10 +125,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
     store, stale = folder / "chaos.zarr", []
 
     def start():
-        arguments = cluster.scheduler_address, sweep, store
-        process = multiprocessing.get_context("forkserver").Process(target=drive_on, args=arguments)
-        process.start()
-        return process
+        return forked(drive_on, cluster.address, sweep, store)
 
     for stage in range(STAGES_A_STORE):
         sweep = sweep_file(folder, stage, keep)
@@ -123,6 +142,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
             stale += [order for order in orders if isinstance(order, SliceOrder)][-6:]
         driver, enough = start(), min(least_kills, kills.total() + KILLS_A_STAGE)
         while driver.exitcode != 0:
+            cluster.revive()
             if driver.exitcode:
                 # A run that keeps losing its worker is given up, and the next driver retries.
                 given_up = [failure.traceback for failure in read_failures(store)]
@@ -159,7 +179,7 @@ def run_chaos(folder, least_kills, seed, say=lambda text: None):
     rng, kills, compared, differing, damage = random.Random(seed), Counter(), 0, 0, []
     for number, keep in enumerate(itertools.cycle(KEEPS)):
         own = folder / str(number)
-        with forked_cluster() as cluster:
+        with contextlib.closing(Cluster()) as cluster:
             last = disturbed_store(own, cluster, least_kills, keep, rng, kills)
         drive(cidflow.Sweep.load(own / f"{last}.toml"), own / "calm.zarr")
         for earlier in range(last):
