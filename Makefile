@@ -1,6 +1,8 @@
 # Every target builds the virtual environment that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Container images often set this, and the tests start hundreds of interpreters.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint format docs bench reproduce clean
 

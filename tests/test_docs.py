@@ -52,7 +52,7 @@ def test_the_sweep_file_example(tmp_path):
 )
 def test_the_other_sweep_files(tmp_path, page, block, labels):
     (tmp_path / "runs/eta0.2").mkdir(parents=True)
-    for name in ("in.lj", "runs/eta0.2/seed1.dump"):
+    for name in ("in.mine", "runs/eta0.2/seed1.dump"):
         (tmp_path / name).touch()
     (tmp_path / "sweep.toml").write_text(code_blocks(f"docs/{page}.md", "toml")[block])
     assert list(cidflow.Sweep.load(tmp_path / "sweep.toml").models) == labels

@@ -78,7 +78,7 @@ def _models_along(values: xr.DataArray, parameter: str) -> xr.DataArray:
     if "kind" in differing or (np.diff(along) == 0).any():
         also = f"they differ in {', '.join(differing)} too" if differing else "some share a value"
         raise InputError(
-            f"expected one model for each {parameter}, but {also}; choose some first, as in "
-            "results.sel(model=[...])"
+            f"expected one model for each {parameter}, but {also}; choose some first, with "
+            "--model or results.sel(model=[...])"
         )
     return values

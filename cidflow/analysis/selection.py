@@ -3,13 +3,14 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from cidflow.core.axes import STACK_DIMS, STOPPED, USUAL_CONTROLS
 from cidflow.core.errors import InputError, unknown
+from cidflow.sweep.measurements import FILM_RATES
 
 FLAT_SPAN = 10
 """A run that was stopped early had been flat since this fraction of its last time."""
@@ -72,6 +73,20 @@ def variable_of(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.
     if (name := stops_in(values)) is None:
         return values
     return (_held(values, values[name]) if held else values).drop_vars(name)
+
+
+def further_cids(results: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """The keys of each CID that was measured beside the usual one."""
+    judgements = {f"{name}_{part}" for name in results for part in ("error", "reliable")}
+    return {
+        str(name): {
+            key: bool(value) if key == "given_occupancy" else value
+            for key, value in values.attrs.items()
+            if key not in ("long_name", "units")
+        }
+        for name, values in results.items()
+        if "estimator" in values.attrs and name not in {*judgements, *FILM_RATES} and values.count()
+    }
 
 
 def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:

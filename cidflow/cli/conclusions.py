@@ -42,7 +42,7 @@ def plot(
         str, typer.Option(metavar="NAME", help="Of the seeds: sd, se, ci, range or none.")
     ] = "sd",
     at: Annotated[
-        float | None, typer.Option(metavar="X", help="For a movie: the value of the control.")
+        float | None, typer.Option(metavar="X", help="For a movie: the run nearest to this value.")
     ] = None,
 ) -> None:
     """Draw CID against the control at several times, one panel a model; or a movie of a run."""
@@ -75,7 +75,7 @@ def analyze(
     models: Models = None,
 ) -> None:
     """Find each model's transitions, their order and exponents, and their limit over sizes."""
-    from cidflow.analysis.selection import control_of
+    from cidflow.analysis.selection import control_of, further_cids
     from cidflow.analysis.summary import summarize
 
     results = _load(store, models, since, until)
@@ -84,6 +84,9 @@ def analyze(
         print_json(reports)
     else:
         _print_conclusions(reports, variable, since, results[control_of(results)])
+        others = [name for name in further_cids(results) if name != variable]
+        if others and not all(one["transitions"] for one in reports):
+            print(f"Another CID may show more: try --variable {' or '.join(others)}.")
 
 
 def report(
@@ -147,6 +150,7 @@ def _load(
 def _run_of(store: str, results: "xr.Dataset", at: float | None) -> "xr.Dataset":
     """The first seed that has a snapshot, at the nearest value."""
     from cidflow.analysis.selection import control_of
+    from cidflow.core.axes import span_of
     from cidflow.store.reader import open_snapshots
 
     if results.sizes["model"] > 1:
@@ -157,6 +161,10 @@ def _run_of(store: str, results: "xr.Dataset", at: float | None) -> "xr.Dataset"
     if at is None and stack.sizes[control] > 1:
         example = stack[control].values[-1]
         raise InputError(f"a movie shows one run; give its {control}, as in --at {example:g}")
+    values = stack[control].values
+    slack = max((values[-1] - values[0]) / len(values) / 2, 1e-6 * abs(values[0]))
+    if at is not None and not values[0] - slack <= at <= values[-1] + slack:
+        raise InputError(f"no run is near {control} {at:g}; there are {span_of(values)}")
     runs = stack.sel({control: at or 0}, method="nearest")
     return runs.isel(seed=int(runs["done"].any("time").values.argmax()))
 

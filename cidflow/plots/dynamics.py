@@ -88,6 +88,7 @@ def slowing_down(
     fits = fits if "side" in fits.dims else fits.expand_dims("side")
     drawn = {bars.get_label().partition(",")[0] for bars in ax.containers}  # type: ignore[union-attr]
     style = next(style for n, style in enumerate(distinct_styles()) if n == len(drawn))
+    style |= {"linestyle": "", "markersize": 4}
     for side in map(str, fits["side"].values):
         fit, sign = fits.sel(side=side), SIDES[side]
         distance = sign * (control.values - fits["critical"].item())
@@ -103,7 +104,7 @@ def slowing_down(
             text += f"\n$\\nu_\\parallel$ = {nu:.2f} ({low:.2f} to {high:.2f})"
         points = distance[shown], tau.values[shown], times["tau_error"].values[shown]
         face = style["color"] if sign < 0 else "white"
-        ax.errorbar(*points, linestyle="", markersize=4, markerfacecolor=face, label=text, **style)
+        ax.errorbar(*points, markerfacecolor=face, label=text, **style)
     ax.set(xscale="log", yscale="log")
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")

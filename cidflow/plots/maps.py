@@ -57,10 +57,8 @@ def local_map(
         low, high = min(float(picture.min()), 0), float(picture.max())
         grey: dict[str, Any] = {"cmap": "Greys", "vmin": low, "vmax": high + (high - low or 1) / 2}
         ax.imshow(picture, origin=picture.attrs.get("origin", "lower"), **grey)
-    colours, limits = (
-        mpl.colormaps["plasma_r" if is_rate else "viridis"](np.linspace(0, 1, 256)),
-        {},
-    )
+    colours = mpl.colormaps["plasma_r" if is_rate else "viridis"](np.linspace(0, 1, 256))
+    limits: dict[str, Any] = {}
     if is_rate:  # Noise alone should not fill the scale.
         top = max(
             float(values.fillna(0).max()), 6 * float(found["error"].fillna(0).median()), 1e-12

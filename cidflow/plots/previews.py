@@ -4,6 +4,7 @@ import textwrap
 import time
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -43,13 +44,16 @@ def preview(files: Files, **options: Any) -> Figure:
         left.set(xlim=(-0.5, binning.bins[0] - 0.5), ylim=(-0.5, binning.bins[1] - 0.5), aspect=1)
     else:
         left.imshow(_plane(item.frame.values), cmap="gray")
-    image = right.imshow(
-        _plane(item.grid), cmap="gray" if origin == "upper" else "Blues", origin=origin
-    )
-    figure.colorbar(image, ax=right, label="symbol", shrink=0.8, ticks=MaxNLocator(integer=True))
+    plane, shades = _plane(item.grid), mpl.colormaps["gray" if origin == "upper" else "Blues"]
+    low, high = np.nanmin(plane) - 0.5, np.nanmax(plane) + 0.5
+    shades = shades.resampled(int(np.clip(high - low, 2, shades.N)))
+    image = right.imshow(plane, cmap=shades, vmin=low, vmax=high, origin=origin)
+    bar = right.inset_axes((1.03, 0, 0.04, 1))
+    figure.colorbar(image, cax=bar, label="symbol", ticks=MaxNLocator(integer=True))
+    axes = [f"{axis} ({'sites' if origin == 'upper' else 'bins'})" for axis in "xy"]
     how = f"\n({item.choice.how})" if item.choice.how else ""
-    finish(left, "x (sites)", "y (sites)", title=f"{item.path.name}, frame 0")
-    finish(right, "x (sites)", "y (sites)", title=item.quantization + how)
+    finish(left, axes[0], axes[1], title=f"{item.path.name}, frame 0")
+    finish(right, axes[0], axes[1], title=item.quantization + how)
     read = item.understood
     facts = [f"Read as {read['format']}", _extent(series, item), read["columns"], read["box"]]
     caption = textwrap.fill("; ".join(filter(None, facts)), 130)

@@ -36,7 +36,7 @@ _BESIDE: dict[str, Any] = {
     "fontsize": "small",
     "title_fontsize": "small",
     "alignment": "left",
-    "handlelength": 1.5,
+    "handlelength": 2,
     "borderaxespad": 0.3,
 }
 
@@ -71,9 +71,10 @@ def ordered_colours(count: int) -> Any:
 
 
 def distinct_styles() -> Iterator[dict[str, Any]]:
-    """Colours and markers, so that a figure also survives being printed in grey."""
-    for colour, marker in zip(itertools.cycle(COLOURS), itertools.cycle("osD^v<>P")):
-        yield {"color": colour, "marker": marker}
+    """Colours and markers, so that a figure also survives being printed in grey; then dashes."""
+    lines = itertools.cycle(itertools.product(("-", "--", ":", "-."), COLOURS))
+    for (dashes, colour), marker in zip(lines, itertools.cycle("osD^v<>P")):
+        yield {"color": colour, "marker": marker, "linestyle": dashes}
 
 
 def curve(ax: Axes, x: Any, samples: xr.DataArray, band: str, **style: Any) -> bool:
@@ -109,7 +110,12 @@ def finish(
         handles.sort(key=lambda handle: isinstance(handle, Patch))
         if band:
             handles.append(
-                Patch(color=BLUE, alpha=0.25, linewidth=0, label=f"seeds: {BANDS[band]}")
+                Patch(
+                    color=ax.lines[-1].get_color(),
+                    alpha=0.25,
+                    linewidth=0,
+                    label=f"seeds: {BANDS[band]}",
+                )
             )
         legend_beside(ax, handles, label_of(legend))
     return ax
@@ -134,4 +140,6 @@ def legend_beside(ax: Axes, handles: list[Any], title: str) -> None:
 
 
 def label_of(source: Any) -> str:
-    return source if isinstance(source, str) else title_of(source).replace("$", r"\$")
+    if isinstance(source, str):
+        return source
+    return title_of(source).replace("$", r"\$").replace("J/k_B", r"J/k$_\mathrm{B}$")

@@ -4,7 +4,7 @@ import glob
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,8 @@ _WHOLE = re.compile(r"(\d+(?:[eE][-+]?\d\d?(?![\da-f]))?)")
 
 def list_files(files: Files) -> list[Path]:
     """With folders and patterns expanded, and numbers read as decimals."""
+    if isinstance(files, Mapping):  # Its keys would pass for names.
+        raise InputError(f"expected files or an array, got a {type(files).__name__}")
     paths: list[Path] = []
     for name in [files] if isinstance(files, str | PathLike) else files:
         if not isinstance(name, str | PathLike):

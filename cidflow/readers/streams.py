@@ -30,7 +30,7 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"this format needs {name.partition('.')[0]}; install cidflow with its extra `files`"
+            f"this format needs {name.partition('.')[0]}; get it with pip install 'cidflow[files]'"
         ) from None
 
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, stop_times
+from cidflow.analysis.selection import control_of, further_cids, stop_times
 from cidflow.analysis.singularities import LEAST_POINTS
 from cidflow.analysis.transition import shows_drift
 from cidflow.core.axes import span_of
 from cidflow.core.version import __version__
 from cidflow.progress.tally import count
-from cidflow.report.sweep_file import further_cids
 from cidflow.store.manifest import Manifest
 
 _WORKS = {

@@ -5,10 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from cidflow.analysis.selection import stop_times
+from cidflow.analysis.selection import further_cids, stop_times
 from cidflow.store.manifest import Manifest
 from cidflow.store.points import wanted_of
-from cidflow.sweep.measurements import FILM_RATES
 
 _LONGEST_LINE = 20_000
 
@@ -35,20 +34,6 @@ def sweep_file(manifest: Manifest, results: xr.Dataset, most_models: int) -> str
             lines.append("# Only some combinations of these values, times and seeds were run.")
         lines += [f"{k} = {_toml(v)}"[:_LONGEST_LINE] for k, v in keys.items() if v is not None]
     return "\n".join(lines)
-
-
-def further_cids(results: xr.Dataset) -> dict[str, dict[str, Any]]:
-    """The keys of each CID that was measured beside the usual one."""
-    judgements = {f"{name}_{part}" for name in results for part in ("error", "reliable")}
-    return {
-        str(name): {
-            key: bool(value) if key == "given_occupancy" else value
-            for key, value in values.attrs.items()
-            if key not in ("long_name", "units")
-        }
-        for name, values in results.items()
-        if "estimator" in values.attrs and name not in {*judgements, *FILM_RATES} and values.count()
-    }
 
 
 def _toml(value: Any) -> str:

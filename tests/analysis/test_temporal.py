@@ -121,12 +121,14 @@ def test_a_velocity_changes_sign(rng):
 def test_a_whole_lattice(rng):
     for film, exact in [
         (ring(3, 0.5, 0.25, (100, 40, 50), rng), 2000 * RING),
-        (ring(3, 0.3, 0.3, (6, 9000), rng), 0),
         (ring(3, 0.5, 0.25, (2000, 10, 10), rng) * rng.choice([1, 2], (10, 10)) % 3, 100 * RING),
         (films.plaquettes(np.ones((1, 1), bool), 10**5, rng), RING),
     ]:
         found = entropy_production(film)
-        assert abs(found.rate - exact) < 3 * found.error < 0.1 * (exact or 1000)
+        assert abs(found.rate - exact) < 3 * found.error < 0.1 * exact
+    with pytest.warns(UserWarning, match="too few frames"):
+        found = entropy_production(ring(3, 0.3, 0.3, (6, 9000), rng))
+    assert abs(found.rate) < 3 * found.error < 100
 
 
 def test_a_current_that_may_count_at_several_sites_is_in_doubt(rng):

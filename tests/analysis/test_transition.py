@@ -85,16 +85,18 @@ def test_every_transition_is_reported_and_the_sharpest_stands_alone():
     assert len(plots.cid_curves(both, "toy", transition=every).patches) == 2
 
 
-@pytest.mark.parametrize("power", [0.4, 0.64])
+@pytest.mark.parametrize("power", [0.4, 0.5])
 def test_corrections_to_scaling_are_no_second_transition_but_a_near_step_is(power):
     def onset(x, t):
-        return 1 - x**2 + 3 * above(x - 0.58, power) / (1 + 1.5 * above(x - 0.58, 0.5))
+        u = x - 0.6833
+        wings = 3 * above(u, power) / (1 + above(u, 0.3)) + 0.1 * above(-u, 0.8)
+        return 1 - 2.5 * (x - 0.5) ** 2 + wings
 
-    x = np.linspace(0, 1, 200)
+    x = np.linspace(0.3, 0.95, 246)
     assert analysis.transitions(results_of(onset, x, noise=0.0005)).bends == 1
-    both = results_of(lambda x, t: onset(x, t) + 0.03 * (x > 0.63), x, noise=0.0005)
+    both = results_of(lambda x, t: onset(x, t) + 0.03 * (x > 0.72), x, noise=0.0005)
     places = analysis.transitions(both, every=True).critical
-    np.testing.assert_allclose(places[0], [0.58, 0.63], atol=0.005)
+    np.testing.assert_allclose(places[0], [0.6833, 0.72], atol=0.003)
 
 
 def test_a_parameter_named_width_keeps_its_name():

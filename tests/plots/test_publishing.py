@@ -138,3 +138,8 @@ def test_a_sweep_in_a_notebook():
     )._repr_html_()
     assert "54 runs, 108 snapshots" in shown
     assert "<td>9 values from 0.5 to 0.9</td><td>0, 5</td><td>0, 1, 2</td><td>27</td>" in shown
+
+
+def test_a_movie_of_a_value_that_was_not_run(command, reference, tmp_path):
+    options = "--model", "manna", "--at", 7, "-o", tmp_path / "run.gif"
+    assert "no run is near density 7" in command("plot", reference, *options)[2]

@@ -29,7 +29,7 @@ DOUBTS = (
 )
 _, _FEW_FRAMES, _MANY_SYMBOLS, _ONE_WAY, _UNSTEADY, _UNLEARNT, _TOGETHER = range(len(DOUBTS))
 
-_LEAST_STEPS = 128
+_LEAST_STEPS, _AMPLE_FRAMES = 128, 32
 _LEAST_VISITS = 5  # for each kind of step
 _WHOLE_FRAMES = 50  # A frame counts as one symbol if each has come so often, in the mean.
 _UNSEEN = 0.3  # The cost of what was never seen is a guess, and good to about this share.
@@ -152,6 +152,8 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
     # two errors stronger, it would give 8x + 8 more: the scatter alone shrinks with bad luck.
     scatter += 4 / scores.count
     error = math.hypot(scatter, 2 * learning, _UNSEEN * one_way, hidden)
+    if len(films[0]) < _AMPLE_FRAMES and rate < 2 * error:  # It may be far from zero all the same.
+        doubt = doubt or _FEW_FRAMES
     if scores.together and rate > 2 * error and doubt != _ONE_WAY:
         doubt = _TOGETHER
     return Rate(rate * sites, error * sites, doubt)
