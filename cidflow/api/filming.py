@@ -35,6 +35,12 @@ def read_film(files: Any, **options: Any) -> xr.DataArray:
         small = grid.dtype.kind in "iuf" and 0 <= grid.min() <= grid.max() < 256
         grids.append(grid.astype(np.uint8) if small else grid)
         times.append(item.frame.time)
+    if len(grids) == 1:
+        way = f"; if its first axis is time, give --dimensions {grids[0].ndim - 1}"
+        raise InputError(
+            f"a film needs several frames, and this is one of the shape {grids[0].shape}"
+            + way * (grids[0].ndim > 1)
+        )
     gaps = np.diff(times)
     if len(gaps) and gaps.max() > 1.1 * gaps.min():
         warnings.warn(

@@ -15,7 +15,8 @@ from cidflow.core.jit import Array
 LEAST_TIMES = 8
 
 _MOST_TIMES = 12  # Closer ones would not be independent.
-_TREND_CHANCE, _SHAPE_CHANCE = 0.03, 0.01  # that noise alone is taken for a change
+# The chances that noise alone is taken for a change.
+_TREND_CHANCE, _SHAPE_CHANCE, _SHARED_CHANCE = 0.03, 0.01, 0.001
 
 
 def window(times: Array) -> Array:
@@ -50,6 +51,16 @@ def is_flat(times: Array, samples: Array) -> bool:
         explains(shapes[:1], mean, _TREND_CHANCE)
         or explains(shapes, mean, _SHAPE_CHANCE)
         or (seeds > 1 and explains(shapes, each, _SHAPE_CHANCE / seeds))
+        or (seeds > 1 and mean.any() and _seeds_move_alike(samples))
+    )
+
+
+def _seeds_move_alike(samples: Array) -> bool:
+    """An analysis of variance. It sees a change of any shape, such as an oscillation."""
+    (times, seeds), moves = samples.shape, samples - samples.mean(axis=0)
+    shared = seeds * (moves.mean(axis=1) ** 2).sum() / (moves**2).sum()
+    return bool(
+        shared > special.betainccinv((times - 1) / 2, (times - 1) * (seeds - 1) / 2, _SHARED_CHANCE)
     )
 
 

@@ -17,6 +17,8 @@ def outcome_of(
     places = " and ".join(map(_place, placed))
     if outcome == REACHED:
         text = f"the precision is reached, at {control} {places}, for this size of system"
+        if any(finding.width for finding in placed):
+            text += "; a rounded bend may be a mere crossover, so see whether it sharpens with size"
     elif outcome == FAILED:
         text = "some runs failed, so no more were added"
     elif outcome == NO_TRANSITION:

@@ -84,13 +84,8 @@ class Settling:
             curve = self._study.curve(name)
             last, noise = curve.values[:, -1], least_noise(curve)
             present = np.isfinite(last).any(axis=1)
-            bends = [b for b in find_singularities(x, last, noise) if math.isfinite(b.location)]
-            sharp = [bend.location for bend in bends if not bend.width]
-            places = [  # A rounded bend around a sharp one is only its flanks.
-                (bend.location, bend.error)
-                for bend in bends
-                if not (bend.width and any(abs(bend.location - at) < bend.error for at in sharp))
-            ]
+            bends = find_singularities(x, last, noise)
+            places = [(b.location, b.error) for b in bends if math.isfinite(b.location)]
             for place, error in places + _jumps(x[present], last[present], noise):
                 nearest = x[np.argsort(abs(x - place))[:_MOST_BESIDE]]
                 chosen |= {

@@ -12,6 +12,7 @@ from benchmarks.films import ring, ring_rate
 from cidflow import InputError, plots
 from cidflow.analysis import entropy_production, entropy_rate
 from cidflow.measure.lz77 import cross_lengths, suffix_array
+from cidflow.measure.temporal import samples
 
 RING = 0.25 * math.log(2)
 H = -0.1 * math.log2(0.1) - 0.9 * math.log2(0.9)
@@ -143,6 +144,35 @@ def test_a_current_that_may_count_at_several_sites_is_in_doubt(rng):
         assert 0 < windows.rate.mean() < dissipated
     undriven = entropy_production(films.hopping((64,), 4000, 0.07, 0.07, rng)[0])
     assert abs(undriven.rate) < 3 * undriven.error
+
+
+@pytest.mark.parametrize("corner", [20, 70])
+def test_a_large_film_is_sampled_everywhere(rng, corner, monkeypatch):
+    monkeypatch.setattr(samples, "MOST_SAMPLES", 2**19)
+    film = np.zeros((600, 128, 128), np.uint8)
+    film[:, corner : corner + 30, corner : corner + 30] = ring(3, 0.5, 0.25, (600, 30, 30), rng)
+    with warnings.catch_warnings(action="ignore"):
+        production, rate = entropy_production(film), entropy_rate(film)
+    assert abs(production.rate - 900 * RING) < 3 * production.error < 900 * RING
+    assert rate.rate == pytest.approx(1.5 * 900 / 128**2, rel=0.15)
+
+
+def test_a_long_memory_is_followed_or_doubted(rng):
+    """The times for which a signal dwells walk round a ring."""
+
+    def signal(dwells):
+        turns = ring(3, 0.7, 0.3, 20_000, rng)
+        return np.repeat(np.arange(len(turns)) % 2, np.take(dwells, turns))
+
+    found = entropy_production(signal([5, 10, 15]))
+    assert abs(found.rate - ring_rate(0.7, 0.3) / 10) < 3 * found.error < 0.005
+    with pytest.warns(UserWarning, match="remember further back"):
+        entropy_production(signal([30, 40, 50])[:200_000])
+
+
+def test_a_small_frame_is_also_taken_site_by_site(rng):
+    found = entropy_rate(ring(3, 0.5, 0.25, (20_000, 2, 2), rng))
+    assert found.rate == pytest.approx(1.5, abs=0.01)
 
 
 def test_the_map_of_plaquettes(rng):

@@ -25,6 +25,11 @@ def test_a_change_of_a_few_times_the_noise(curve):
     assert share_flat(curve) < 0.05
 
 
+@pytest.mark.parametrize("seeds", [2, 6])
+def test_an_oscillation_that_the_seeds_share(seeds):
+    assert share_flat(8 * np.sin(TIMES / 3), seeds) < 0.05
+
+
 def test_one_seed_that_leaves_the_others():
     samples = np.random.default_rng(1).normal(size=(len(TIMES), 40))
     assert is_flat(TIMES, samples)

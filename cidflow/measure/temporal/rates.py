@@ -11,7 +11,7 @@ from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.lz77 import cross_lengths
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice, encode
-from cidflow.measure.temporal.samples import BLOCKS, Samples
+from cidflow.measure.temporal.samples import BLOCKS, DEPTHS, Samples, Scores
 from cidflow.measure.temporal.steadiness import is_steady
 from cidflow.measure.temporal.trees import number_pairs
 
@@ -25,9 +25,10 @@ DOUBTS = (
     "the film is not steady; leave out its start, or take a later one",
     "it is still changing with more data; give it more frames, or fewer symbols",
     "it is above zero, but may be far off: sites change together, and one current can count at "
-    "several; a window gives a true lower bound",
+    "several; take a window for a lower bound",
+    "it may remember further back than a context reaches; take fewer steps, further apart",
 )
-_, _FEW_FRAMES, _MANY_SYMBOLS, _ONE_WAY, _UNSTEADY, _UNLEARNT, _TOGETHER = range(len(DOUBTS))
+_, _FEW_FRAMES, _MANY_SYMBOLS, _ONE_WAY, _UNSTEADY, _UNLEARNT, _TOGETHER, _LONG = range(len(DOUBTS))
 
 _LEAST_STEPS, _AMPLE_FRAMES = 128, 32
 _LEAST_VISITS = 5  # for each kind of step
@@ -90,10 +91,16 @@ def entropy_rate(labels: Array, alphabet: int, reach: int | None = None) -> Rate
         return Rate(doubt=_FEW_FRAMES)
     if (labels == labels[0]).all():
         return Rate(0.0, 0.0)
+    found = _entropy_rate(labels, alphabet, reach, math.log(2))
     (series,), kinds = _as_series([labels], alphabet)
-    whole = labels.ndim > 1 and kinds * _WHOLE_FRAMES <= len(labels)
-    film, unit = (series, sites * math.log(2)) if whole else (labels, math.log(2))
-    scores = Samples([film], kinds if whole else alphabet, reach).scores(inner=True)
+    if labels.ndim > 1 and kinds * _WHOLE_FRAMES <= len(labels):  # Both are upper estimates.
+        whole = _entropy_rate(series, kinds, None, sites * math.log(2))
+        found = min(whole, found, key=lambda one: one.rate)
+    return found if is_steady(labels) else Rate(found.rate, found.error, _UNSTEADY)
+
+
+def _entropy_rate(film: Array, alphabet: int, reach: int | None, unit: float) -> Rate:
+    scores = _scores([film], alphabet, reach)
     rate, learning = (
         scores.mean(scores.nats[0]),
         max(scores.mean(scores.early[0] - scores.nats[0]), 0),
@@ -101,7 +108,7 @@ def entropy_rate(labels: Array, alphabet: int, reach: int | None = None) -> Rate
     error = math.hypot(scores.scatter(scores.nats[0]), 1.5 * learning)
     unlearnt = learning > max(_TOLERANCE * rate, _NEGLIGIBLE * unit)
     doubt = _MANY_SYMBOLS if scores.visits < _LEAST_VISITS else _UNLEARNT * unlearnt
-    return Rate(rate / unit, error / unit, doubt if is_steady(labels) else _UNSTEADY)
+    return Rate(rate / unit, error / unit, doubt or _LONG * scores.shallow)
 
 
 def entropy_production(labels: Array, turned: Array, alphabet: int, method: str) -> Rate:
@@ -135,7 +142,7 @@ def _production(films: list[Array], alphabet: int, method: str, steady: bool) ->
 
 
 def _by_contexts(films: list[Array], alphabet: int) -> Rate:
-    scores, sites = Samples(films, alphabet, None).scores(inner=False), films[0][0].size
+    scores, sites = _scores(films, alphabet, None), films[0][0].size
     if scores.visits < _LEAST_VISITS:
         return Rate(doubt=_MANY_SYMBOLS)
     gaps, early, unseen = (part[1] - part[0] for part in (scores.nats, scores.early, scores.unseen))
@@ -156,7 +163,15 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
         doubt = doubt or _FEW_FRAMES
     if scores.together and rate > 2 * error and doubt != _ONE_WAY:
         doubt = _TOGETHER
-    return Rate(rate * sites, error * sites, doubt)
+    return Rate(rate * sites, error * sites, doubt or _LONG * scores.shallow)
+
+
+def _scores(films: list[Array], alphabet: int, reach: int | None) -> Scores:
+    for depth in DEPTHS:
+        scores = Samples(films, alphabet, reach, depth).scores(inner=len(films) == 1)
+        if not scores.shallow:
+            break
+    return scores
 
 
 def _by_parsing(forwards: Array, backwards: Array, alphabet: int) -> Rate:

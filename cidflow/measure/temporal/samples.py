@@ -16,9 +16,11 @@ from cidflow.measure.temporal.trees import Tree
 
 BLOCKS = 32
 MOST_SAMPLES = 2**21
-"""Of a larger film of lattices, strips are taken."""
+"""Of a larger film of lattices, strips are taken, which move from one span of time to the next."""
 
-_DEEPEST = 16
+DEPTHS = (16, 64)
+"""How many symbols of a series a context has; the second, if the first is `shallow`."""
+
 _LOCAL_STEPS = 256  # With so many, each site can be learnt on its own.
 _BEYOND_CHANCE = 10  # bits
 _CHOSEN_FROM = 2**16 - 1
@@ -43,6 +45,8 @@ class Scores:
     one_way: bool
     """Whether some short step is common backwards, and never comes forwards."""
     blind: bool
+    shallow: bool
+    """Whether a series remembers over half as far as its contexts go, and so perhaps further."""
     together: bool
     """Whether sites change together. If so, each may be credited with the same current."""
 
@@ -61,12 +65,12 @@ class Scores:
 class Samples:
     """`films` are the labels forwards, and if a second is given, backwards."""
 
-    def __init__(self, films: list[Array], alphabet: int, reach: int | None) -> None:
+    def __init__(self, films: list[Array], alphabet: int, reach: int | None, depth: int) -> None:
         frames, *shape = films[0].shape
         self._shape, self._directions = tuple(shape), len(films)
         most = REACH.get(len(shape), 0) if reach is None else reach
         self._reach = tuple(min(most, side // 3) for side in shape)
-        self._lags = (1 + (frames >= 32)) if shape else min(_DEEPEST, max(1, frames // 64))
+        self._lags = (1 + (frames >= 32)) if shape else min(depth, max(1, frames // 64))
         pads = [(0, 0), (0, 0), *((r + MARGIN,) * 2 for r in self._reach)]
         labels = np.stack(films).astype(np.min_scalar_type(alphabet), copy=False)
         padded = np.pad(labels, pads, constant_values=alphabet)
@@ -74,19 +78,20 @@ class Samples:
 
         times = np.arange(self._lags, frames)
         self._steps = len(times)
-        sites = _strips(math.prod(shape), MOST_SAMPLES // len(times))
+        # A step and its reversal must fall into one block.
+        spans = min(BLOCKS, max(1, len(times) // (8 * self._lags))) if shape else BLOCKS
+        strips, moments = BLOCKS // spans, np.stack([times, frames - times][: len(films)])
+        self._spans = span = moments * spans // frames
+
+        sites = _strips(math.prod(shape), MOST_SAMPLES // len(times), spans)
         self._indices = np.unravel_index(sites, shape) if shape else ()
-        places = np.zeros(len(sites), np.int64)
+        places = np.zeros(sites.shape, np.int64)
         for index, pad, stride in zip(self._indices, pads[2:], self._strides[2:], strict=True):
             places += (index + pad[0]) * stride
         starts = np.arange(len(films))[:, None] * self._strides[0] + times * self._strides[1]
-        self._places = (starts[..., None] + places).ravel()
+        self._places = (starts[..., None] + places[span]).ravel()
 
-        # A step and its reversal must fall into one block.
-        spans = min(BLOCKS, max(1, len(times) // (8 * self._lags))) if shape else BLOCKS
-        strips = BLOCKS // spans
-        moments = np.stack([times, frames - times][: len(films)])
-        span, strip = moments * spans // frames, np.arange(len(sites)) * strips // len(sites)
+        strip = np.arange(sites.shape[1]) * strips // sites.shape[1]
         self._blocks = (span[..., None] * strips + strip).astype(np.uint8).ravel()
         # What flows out of one span flows into the next, so the two folds meet in time only once.
         span, strip = np.divmod(np.arange(BLOCKS), strips)
@@ -99,7 +104,7 @@ class Samples:
         sums, symbols = np.zeros((4, self._directions * BLOCKS)), self._labels[self._places]
         quarters = self._quarters.astype(np.uint8)[blocks]
         tree, visits, pulls, one_way, blind = None, math.inf, np.zeros(BLOCKS), False, False
-        together = False
+        together = shallow = False
         for fold in 0, 1:
             learnt, scored = np.flatnonzero(quarters[:count] // 2 == fold), quarters // 2 != fold
             features, coupled = self._features(learnt, symbols)
@@ -108,6 +113,7 @@ class Samples:
                 tree = Tree(symbols, (self._values(feature) for feature in features))
             if inner and (whole := scored & self._inside(features)).sum() > scored.sum() / 4:
                 scored = whole
+            shallow |= not self._shape and tree.looks_beyond(learnt, len(features) // 2)
             nats, unseen = tree.scores(learnt, scored)
             halves = [tree.scores(learnt[quarters[learnt] % 2 == n], scored)[0] for n in (0, 1)]
             for total, each in zip(sums, (nats, sum(halves) / 2, unseen, None), strict=True):
@@ -134,6 +140,7 @@ class Samples:
             visits,
             one_way,
             blind,
+            shallow,
             together,
         )
 
@@ -158,11 +165,11 @@ class Samples:
         return (places % outer // inner % 2).astype(self._labels.dtype)
 
     def _inside(self, features: list[Feature]) -> Array:
-        inside = np.ones(len(self._indices[0]) if self._shape else 1, bool)
+        inside = np.ones(self._indices[0].shape if self._shape else (BLOCKS, 1), bool)
         for feature in (f for f in features if len(f) > len(self._shape)):
             for index, step, side in zip(self._indices, feature[1:], self._shape, strict=True):
                 inside &= (index + step >= 0) & (index + step < side)
-        return np.tile(inside, len(self._places) // len(inside))
+        return inside[self._spans].ravel()
 
 
 def measuring_seconds(sites: int) -> float:
@@ -174,9 +181,15 @@ def measuring_bytes(sites: int) -> float:
     return 200 * min(sites, MOST_SAMPLES) + 12 * sites
 
 
-def _strips(sites: int, most: int) -> Array:
-    """All the sites, or evenly spaced stretches of them."""
+def _strips(sites: int, most: int, spans: int) -> Array:
+    """A row for each span: all the sites, or a stretch from each of some equal parts of them."""
     if sites <= max(most, BLOCKS):
-        return np.arange(sites)
-    length = max(most // BLOCKS, 1)
-    return (np.arange(BLOCKS)[:, None] * sites // BLOCKS + np.arange(length)).ravel()
+        return np.tile(np.arange(sites), (spans, 1))
+    length, parts = max(most // BLOCKS, 1), np.arange(BLOCKS)[:, None]
+    firsts, sizes = (
+        parts * sites // BLOCKS,
+        np.diff(np.arange(BLOCKS + 1) * sites // BLOCKS)[:, None],
+    )
+    # Irrational steps spread the stretches evenly, whatever the frame's shape.
+    shifts = (np.arange(spans)[:, None, None] * (5**0.5 - 1) / 2 + parts * 2**0.5) % 1
+    return (firsts + ((shifts * sizes).astype(int) + np.arange(length)) % sizes).reshape(spans, -1)

@@ -14,6 +14,7 @@ from scipy.special import expit, gammaln
 from cidflow.core.jit import Array, kernel, leading_zeros, u64
 
 _AMPLE = 10  # The shortest contexts are always used, if each of their cells has so many samples.
+_ALWAYS, _SURE = 3, 0.999
 _LEAST_VISITS = 6  # It grows no deeper once its nodes have so few samples each.
 
 
@@ -75,6 +76,15 @@ class Tree:
         """Whether it has found no use for any context."""
         return bool(next(self._fitted(learnt))[3][0] > 0.5)
 
+    def looks_beyond(self, learnt: Array, depth: int) -> bool:
+        """Whether it is sure that some sample needs more features, and more than it always uses."""
+        depth, deeper = max(depth, _ALWAYS) + 1, np.zeros(1)
+        if depth >= len(self._levels):
+            return False
+        for n, (level, count, _, weight) in enumerate(self._fitted(learnt)):
+            deeper = (deeper[level.parent_cell] + weight * (n >= depth)) * (count > 0)
+        return bool(deeper.max() > _SURE)
+
     def _fitted(self, learnt: Array) -> Iterator[tuple[_Level, Array, Array, Array]]:
         """From the root down, for each cell: its count, its node's, and that node's weight."""
         counts, going = self._counts(learnt), np.ones(1)
@@ -112,7 +122,7 @@ class Tree:
             weighted = np.logaddexp(own, below) - math.log(2)
             # A faint current does not pay for its context, but must show. Of two symbols, it takes
             # four in a row to differ from their reversal.
-            if depth < (3 if self._alphabet == 2 else 1):
+            if depth < (_ALWAYS if self._alphabet == 2 else 1):
                 rare = counts[depth + 1] < _AMPLE
                 stops[0] *= np.bincount(deeper.parent_node[deeper.node_of_cell], rare) > 0
         return stops
