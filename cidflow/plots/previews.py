@@ -48,8 +48,8 @@ def preview(files: Files, **options: Any) -> Figure:
     low, high = np.nanmin(plane) - 0.5, np.nanmax(plane) + 0.5
     shades = shades.resampled(int(np.clip(high - low, 2, shades.N)))
     image = right.imshow(plane, cmap=shades, vmin=low, vmax=high, origin=origin)
-    bar = right.inset_axes((1.03, 0, 0.04, 1))
-    figure.colorbar(image, cax=bar, label="symbol", ticks=MaxNLocator(integer=True))
+    height = 0.8 * np.clip(plane.shape[0] / plane.shape[1], 0.3, 1)
+    figure.colorbar(image, ax=right, label="symbol", shrink=height, ticks=MaxNLocator(integer=True))
     axes = [f"{axis} ({'sites' if origin == 'upper' else 'bins'})" for axis in "xy"]
     how = f"\n({item.choice.how})" if item.choice.how else ""
     finish(left, axes[0], axes[1], title=f"{item.path.name}, frame 0")
