@@ -10,7 +10,8 @@ demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
 	$(BIN)/cidflow plot build/demo.zarr -o build/demo.png
 
-# Many tests mostly wait for a cluster, so three processes suit two cores.
+# Many tests mostly wait for a cluster, so three processes suit two cores; threads on top do not.
+test test-slow: export OMP_NUM_THREADS = 1
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile -m "not slow" $(ARGS)
 

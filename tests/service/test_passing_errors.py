@@ -61,6 +61,7 @@ def moved(folder):
     away.rename(folder)
 
 
+@pytest.mark.slow
 def test_a_served_sweep_outlasts_one_trouble_after_another(tmp_path, home):
     sweep, store = sleepy_file(tmp_path / "sweep.toml", stop=1500), tmp_path / "out.zarr"
     with serving(tmp_path):

@@ -59,6 +59,7 @@ def test_a_small_sweep_passes_a_huge_one_which_can_be_watched_and_cancelled(
         assert "Traceback" not in service.stderr.read()
 
 
+@pytest.mark.slow
 def test_a_notebooks_sweep_outlives_its_kernel_and_a_killed_service(tmp_path):
     cells = [
         code_blocks("docs/own-model.md", "python")[0],

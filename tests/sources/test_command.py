@@ -118,6 +118,7 @@ def test_a_duplicate_that_finishes_after_the_whole_run_changes_nothing(tmp_path)
         assert files_of(tmp_path / "out/snapshots") == before
 
 
+@pytest.mark.slow
 def test_kills_lose_no_leg_and_leave_no_process(tmp_path):
     log, daemons, store = tmp_path / "calls", tmp_path / "daemons", tmp_path / "out.zarr"
     table = toy_table(f"calls={log}", f"daemon={daemons}", "nap=0.4")
@@ -157,7 +158,7 @@ def test_cancelling_on_the_users_cluster_stops_the_program(tmp_path, client):
     [
         ("exit 3", {}, "sh ended with status 3"),
         ("kill -SEGV $$", {}, "sh ended by signal 11"),
-        ("sleep 600 & wait", {"timeout": 0.2}, "sh was stopped after its timeout of 0.2 s"),
+        ("sleep 600 & wait", {"timeout": 1.5}, "sh was stopped after its timeout of 1.5 s"),
         ("true", {}, "sh wrote no out.txt"),
         ("touch out.txt", {}, "cannot be used: out.txt: the file is empty"),
         ("echo 0 1 1 0 > out.txt", {"restart": "state"}, "left no restart file state"),

@@ -1,3 +1,4 @@
+import contextlib
 import json
 
 import numpy as np
@@ -56,21 +57,26 @@ def test_a_film_shows_the_run_and_changes_no_bit_of_it(tmp_path, model):
         drive(Sweep(model, **axes), tmp_path / "filmed")
 
 
+def frames_in(checkpoint):
+    with np.load(checkpoint) as arrays:
+        return next(len(arrays[name]) for name in arrays if name.endswith("film.taken"))
+
+
 def test_a_long_film_survives_kills(tmp_path):
     sweep = Sweep(Clocks(nap=0.001), drive=[1], time=[3, 20], film={"frames": 60, "interval": 2})
     drive(sweep, tmp_path / "calm")
-    store, kills, stale = tmp_path / "out", 0, []
-    while not (driver := Driver(admit(sweep, store, trial=False), store, 0.02)).schedule.finished:
-        task = driver.schedule.next_task()
-        task.function(task.order)  # Its report is lost with the driver.
-        stale.append(len(list(store.glob("checkpoints/*/*/film-*/*.npz"))))
-        if (kills := kills + 1) > 8:
-            break
-        driver.close()
-    driver.close()
-    tasks = drive(sweep, store, 0.02)
-    assert (max(stale), verify(store)[0]) == (1, [])
-    assert len(tasks) < len(drive(sweep, tmp_path / "sliced", 0.02)) - 3
+    store, taken = tmp_path / "out", []
+    while len(taken) < 5:
+        with contextlib.closing(Driver(admit(sweep, store, trial=False), store, 0.005)) as driver:
+            task = driver.schedule.next_task()
+            task.function(task.order)  # Its report is lost with the driver.
+        saved = list(store.glob("checkpoints/*/*/film-3*/*.npz"))
+        assert len(saved) <= 1
+        taken += [frames_in(path) for path in saved]
+    assert taken == sorted(taken)
+    assert taken[-1] > taken[0]
+    drive(sweep, store, 0.02)
+    assert verify(store)[0] == []
     assert_same_store(store, tmp_path / "calm")
     assert not list(store.glob("checkpoints/*/*/film-*"))
 

@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+import pytest
+
 import cidflow
 from tests.helpers import (
     assert_same_store,
@@ -15,6 +17,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_equals_measure_of_the_same_dump(tmp_path):
     sweep, store = melting_file(tmp_path), tmp_path / "out.zarr"
     arguments = ("run", sweep, "--store", store, "--slice-seconds", 0.5)

@@ -77,6 +77,7 @@ def test_a_whole_number_as_the_control(tmp_path):
     assert outcome(tmp_path)["outcome"] != "reached"
 
 
+@pytest.mark.slow
 def test_through_a_service_that_is_killed(command, tmp_path):
     models = {"melt": {"kind": "tests.user_models:Melt"}}
     file, store = write_sweep(tmp_path, models, drive=DOZEN, time=[0]), tmp_path / "out.zarr"
