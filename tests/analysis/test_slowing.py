@@ -54,6 +54,7 @@ def test_the_mean_field_contact_process_has_the_right_times_or_none():
     assert not (abs(times.tau - 1 / abs(times.density)) > 2 * times.tau_error).any()
 
 
+@pytest.mark.slow
 def test_directed_percolation(command, tmp_path):
     p = SITE_DP_POINT - np.array([0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0, -0.02, -0.04, -0.07])
     time = {"stop": 3000, "per_decade": 8}

@@ -167,6 +167,7 @@ def test_the_lattice_gas_has_a_transition_and_its_start_and_coins_have_none(comm
     assert (start.verdict == "none found").all()
 
 
+@pytest.mark.slow
 def test_refining_adds_densities_near_the_transition_and_repeats_itself(command, tmp_path):
     sweep, store = tmp_path / "sweep.toml", tmp_path / "out.zarr"
     sweep.write_text(

@@ -43,6 +43,7 @@ def test_on_the_users_client_with_readable_task_names(small, reference, tmp_path
     assert client.submit(abs, -1).result() == 1
 
 
+@pytest.mark.slow
 def test_a_killed_driver_takes_its_workers_along_and_its_rerun_finishes(tmp_path):
     sweep, store = tmp_path / "sweep.toml", tmp_path / "out.zarr"
     sweep.write_text(

@@ -31,6 +31,7 @@ def test_the_recipe_in_a_notebook_resumes_and_its_store_opens_without_the_class(
     assert (np.diff(walls) < 0).all()
 
 
+@pytest.mark.slow
 def test_the_recipes_sweep_file_and_that_reading_imports_nothing(tmp_path, client):
     (tmp_path / "project").mkdir()
     module = code_blocks("docs/own-model.md", "python")[0]

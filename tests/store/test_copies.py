@@ -148,6 +148,7 @@ def test_files_are_taken_in_again(tmp_path):
         assert_same_store(store, tmp_path / "original")
 
 
+@pytest.mark.slow
 def test_a_copy_is_not_running_on_the_originals_lease(tmp_path):
     sweep, store = sleepy_file(tmp_path / "sweep.toml"), tmp_path / "out.zarr"
     with running_cli("run", sweep, "--store", store, "--workers", 1):
