@@ -45,6 +45,7 @@ class Scores:
     one_way: bool
     """Whether some short step is common backwards, and never comes forwards."""
     blind: bool
+    """Whether no context was of any use."""
     shallow: bool
     """Whether a series remembers over half as far as its contexts go, and so perhaps further."""
     together: bool
@@ -113,17 +114,20 @@ class Samples:
                 tree = Tree(symbols, (self._values(feature) for feature in features))
             if inner and (whole := scored & self._inside(features)).sum() > scored.sum() / 4:
                 scored = whole
-            shallow |= not self._shape and tree.looks_beyond(learnt, len(features) // 2)
-            nats, unseen = tree.scores(learnt, scored)
-            halves = [tree.scores(learnt[quarters[learnt] % 2 == n], scored)[0] for n in (0, 1)]
+            fit = tree.fit(learnt)
+            shallow |= not self._shape and tree.looks_beyond(fit, len(features) // 2)
+            nats, unseen = tree.scores(fit, scored)
+            halves = [
+                tree.scores(tree.fit(learnt[quarters[learnt] % 2 == n]), scored)[0] for n in (0, 1)
+            ]
             for total, each in zip(sums, (nats, sum(halves) / 2, unseen, None), strict=True):
                 total += np.bincount(rows[scored], each, len(total))
             visits = min(visits, count / int(np.count_nonzero(tree.steps(np.arange(count), 1))))
             if self._directions == 1:
                 continue
             ahead, back = np.split(np.flatnonzero(scored), [np.count_nonzero(scored[:count])])
-            pulls += np.bincount(blocks[learnt], tree.pulls(learnt, back, ahead), BLOCKS)
-            blind |= tree.is_blind(learnt)
+            pulls += np.bincount(blocks[learnt], tree.pulls(fit, back, ahead), BLOCKS)
+            blind |= tree.is_blind(fit)
             for depth in (1, 2) if self._shape else (1,):
                 ahead, back = (tree.steps(np.arange(count) + start, depth) for start in (0, count))
                 one_way |= back[ahead == 0].max(initial=0) > _BEYOND_CHANCE + math.log2(len(back))

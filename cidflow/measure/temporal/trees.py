@@ -25,6 +25,16 @@ class _Level:
     parent_node: Array
 
 
+@dataclass(frozen=True)
+class Fit:
+    """What a tree has learnt from some samples, level by level."""
+
+    learnt: Array
+    counts: list[Array]
+    totals: list[Array]
+    stops: list[Array]
+
+
 class Tree:
     """It has room for all the samples, of which `scores` counts only some."""
 
@@ -45,11 +55,19 @@ class Tree:
         """How often each symbol comes with each value of the first few features, among these."""
         return self._counts(samples)[: depth + 1][-1]
 
-    def scores(self, learnt: Array, scored: Array) -> tuple[Array, Array]:
+    def fit(self, learnt: Array) -> Fit:
+        counts = self._counts(learnt)
+        totals = [
+            np.bincount(level.node_of_cell, n)
+            for level, n in zip(self._levels, counts, strict=True)
+        ]
+        return Fit(learnt, counts, totals, self._stops(counts, totals, prior_of(self._alphabet)))
+
+    def scores(self, fit: Fit, scored: Array) -> tuple[Array, Array]:
         """The nats of each scored sample, and the part of them for never having been seen."""
         prior, chance, unseen = prior_of(self._alphabet), np.zeros(1), np.zeros(1)
         own, new = np.full(1, 1 / self._alphabet), np.ones(1, bool)
-        for level, count, total, weight in self._fitted(learnt):
+        for level, count, total, weight in self._walk(fit):
             # A context that was never visited knows no more than its parent.
             parents = level.parent_cell
             own = np.where(
@@ -60,40 +78,35 @@ class Tree:
         nats, cells = -np.log(chance), self._cells[scored]
         return nats[cells], (nats * unseen)[cells]
 
-    def pulls(self, learnt: Array, these: Array, those: Array) -> Array:
+    def pulls(self, fit: Fit, these: Array, those: Array) -> Array:
         """What each learnt sample adds, to first order, to the nats of `these` less `those`."""
         prior, pull = prior_of(self._alphabet), np.zeros(1)
         excesses = map(np.subtract, self._counts(these), self._counts(those))
-        for (level, count, total, weight), excess in zip(
-            self._fitted(learnt), excesses, strict=True
-        ):
+        for (level, count, total, weight), excess in zip(self._walk(fit), excesses, strict=True):
             of_node = np.bincount(level.node_of_cell, excess)[level.node_of_cell]
             own = of_node / (total + prior * self._alphabet) - excess / (count + prior)
             pull = pull[level.parent_cell] + weight * own
-        return pull[self._cells[learnt]]
+        return pull[self._cells[fit.learnt]]
 
-    def is_blind(self, learnt: Array) -> bool:
+    def is_blind(self, fit: Fit) -> bool:
         """Whether it has found no use for any context."""
-        return bool(next(self._fitted(learnt))[3][0] > 0.5)
+        return bool(fit.stops[0][0] > 0.5)
 
-    def looks_beyond(self, learnt: Array, depth: int) -> bool:
+    def looks_beyond(self, fit: Fit, depth: int) -> bool:
         """Whether it is sure that some sample needs more features, and more than it always uses."""
         depth, deeper = max(depth, _ALWAYS) + 1, np.zeros(1)
         if depth >= len(self._levels):
             return False
-        for n, (level, count, _, weight) in enumerate(self._fitted(learnt)):
+        for n, (level, count, _, weight) in enumerate(self._walk(fit)):
             deeper = (deeper[level.parent_cell] + weight * (n >= depth)) * (count > 0)
         return bool(deeper.max() > _SURE)
 
-    def _fitted(self, learnt: Array) -> Iterator[tuple[_Level, Array, Array, Array]]:
+    def _walk(self, fit: Fit) -> Iterator[tuple[_Level, Array, Array, Array]]:
         """From the root down, for each cell: its count, its node's, and that node's weight."""
-        counts, going = self._counts(learnt), np.ones(1)
-        totals = [
-            np.bincount(level.node_of_cell, n)
-            for level, n in zip(self._levels, counts, strict=True)
-        ]
-        stops = self._stops(counts, totals, prior_of(self._alphabet))
-        for level, count, total, stop in zip(self._levels, counts, totals, stops, strict=True):
+        going = np.ones(1)
+        for level, count, total, stop in zip(
+            self._levels, fit.counts, fit.totals, fit.stops, strict=True
+        ):
             nodes, going = level.node_of_cell, going[level.parent_node]
             yield level, count, total[nodes], (going * stop)[nodes]
             going = going * (1 - stop)
