@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,24 +10,19 @@ from typing import Any
 from cidflow.core.axes import (
     USUAL_CONTROLS,
     Axes,
-    Control,
     check_points,
     is_several,
-    items_of,
     parse_axis,
 )
 from cidflow.core.errors import InputError, unknown
-from cidflow.core.names import check_control_name, check_label
 from cidflow.core.text import read_toml
 from cidflow.core.user_code import pickled
 from cidflow.core.validation import at
 from cidflow.models.base import Model
-from cidflow.models.protocol import control_of, given_parameters
-from cidflow.models.registry import MODELS, model_class
+from cidflow.models.registry import MODELS
 from cidflow.sources.filming import FILM
 from cidflow.sources.patterns import some
 from cidflow.sources.simulation import Simulation
-from cidflow.sources.templates import names_in_template
 from cidflow.store.keeping import check_keep
 from cidflow.sweep.display import as_html, size_of
 from cidflow.sweep.measurements import (
@@ -41,21 +36,21 @@ from cidflow.sweep.parts import (
     MAX_MODELS,
     NO_FILM,
     Setting,
-    command_parts,
-    files_parts,
     model_parts,
 )
 from cidflow.sweep.plan import Part, Plan
 from cidflow.sweep.presets import preset_names, preset_path
+from cidflow.sweep.tables import (
+    KEYS,
+    OUTSIDE,
+    SETTINGS,
+    control_for,
+    kept,
+    parameter_names,
+    tables_of,
+)
 
 MAX_RUNS = 1_000_000
-
-_SETTINGS = ("keep", "until", "least_time")
-_KEYS = ("control", "time", "seed", "estimators", "measurements", *_SETTINGS, FILM, "models")
-_OUTSIDE = {"command": command_parts, "files": files_parts}
-
-_Table = tuple[str, type[Model] | str, dict[str, Any]]
-"""A label, a class or one of the kinds in `_OUTSIDE`, and the other keys."""
 
 
 class Sweep:
@@ -195,10 +190,10 @@ class Sweep:
         values: dict[str, Any],
     ) -> None:
         self._folder = folder
-        self._values = {key: _kept(value) for key, value in values.items() if value is not None}
-        self._tables = list(_tables(models, folder, self._values))
-        found = _control(control, self._tables, self._values)
-        self._names_control = control is not None or any(t[1] in _OUTSIDE for t in self._tables)
+        self._values = {key: kept(value) for key, value in values.items() if value is not None}
+        self._tables = list(tables_of(models, folder, self._values))
+        found = control_for(control, self._tables, self._values)
+        self._names_control = control is not None or any(t[1] in OUTSIDE for t in self._tables)
         plan = Plan(found, measurements=parse_measurements(estimators, measurements, folder))
         with warnings.catch_warnings(action="ignore"):  # They come when it is run.
             self._plan = self._expanded(plan)
@@ -212,20 +207,20 @@ class Sweep:
         values, parts = dict(self._values), list[Part]()
         setting = Setting(plan.control.name, self._folder, {}, values)
         setting.axes = setting.own_axes(values)
-        known = set().union(*(_parameter_names(kind, table) for _, kind, table in self._tables))
+        known = set().union(*(parameter_names(kind, table) for _, kind, table in self._tables))
         # A model's parameter keeps its name.
-        own = {key: values.pop(key) for key in _SETTINGS if key in values and key not in known}
+        own = {key: values.pop(key) for key in SETTINGS if key in values and key not in known}
         plan = _with_settings(plan, **own)
         for key in values.keys() - known - {FILM}:
             if key in USUAL_CONTROLS:
                 raise InputError(
                     f"{key} is not the control, {setting.control}: a sweep has one control axis"
                 )
-            raise InputError(unknown("key", key, [*_KEYS, setting.control, *known]))
+            raise InputError(unknown("key", key, [*KEYS, setting.control, *known]))
         for label, kind, table in self._tables:
             with at(f"models.{label}"):
                 parts += (
-                    _OUTSIDE[kind](label, dict(table), setting)
+                    OUTSIDE[kind](label, dict(table), setting)
                     if isinstance(kind, str)
                     else model_parts(label, kind, dict(table), setting)
                 )
@@ -273,7 +268,7 @@ def packed(sweep: Sweep) -> bytes:
     plan, models = sweep._plan, {}
     for label, kind, table in sweep._tables:
         models[label] = {"kind": kind, **table}
-        if kind in _OUTSIDE:
+        if kind in OUTSIDE:
             models[label]["folder"] = str(
                 sweep._folder / Path(table.get("folder", "")).expanduser()
             )
@@ -305,93 +300,6 @@ def _with_settings(
                 raise InputError("expected one time")
             (least_time,) = parse_axis("time", least_time)
     return dataclasses.replace(plan, keep=keep, settles=until == "settled", least_time=least_time)
-
-
-def _kept(value: Any) -> Any:
-    """A copy that can be read again, whatever the caller does with the original."""
-    if isinstance(value, Mapping):
-        return {key: _kept(item) for key, item in value.items()}
-    if isinstance(value, Iterator):
-        return items_of(value)
-    return value.copy() if isinstance(value, Iterable) and hasattr(value, "copy") else value
-
-
-def _tables(models: Any, folder: Path, values: Mapping[str, Any]) -> Iterator[_Table]:
-    """Every form of `models`, as the labelled tables of a sweep file."""
-    if isinstance(models, Mapping):
-        entries = list(models.items())
-    else:
-        several = isinstance(models, Iterable) and not isinstance(models, Model | str)
-        entries = [(_default_label(model), model) for model in (models if several else [models])]
-    if not entries:
-        if "model" in values:
-            raise InputError(unknown("key", "model", _KEYS))
-        raise InputError("there are no models; add a table such as [models.manna]")
-    for label, entry in entries:
-        check_label(label)
-        if isinstance(entry, Model):
-            yield label, type(entry), given_parameters(entry)
-        elif isinstance(entry, Mapping):
-            table = _kept(entry)
-            kind = table.pop("kind", label)
-            with at(f"models.{label}"):
-                outside = isinstance(kind, str) and kind in _OUTSIDE
-                kind = kind if outside else model_class(kind, folder)
-            yield label, kind, table
-        else:
-            raise InputError(f"models.{label}: expected a model or a table of keys, got {entry!r}")
-
-
-def _default_label(model: Any) -> str:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"models: expected tables such as [models.manna], or models such as Manna(size=64); "
-            f"got {model!r}"
-        )
-    return type(model).__name__.lower() if ":" in model.kind else model.kind
-
-
-def _parameter_names(kind: type[Model] | str, table: Mapping[str, Any]) -> set[str]:
-    if not isinstance(kind, str):
-        return {*kind.model_fields, kind.control}
-    return set(names_in_template(str(table.get("command", ""))))
-
-
-def _control(given: Any, tables: list[_Table], values: Mapping[str, Any]) -> Control:
-    classes = [kind for _, kind, _ in tables if not isinstance(kind, str)]
-    with at("control"):
-        table = {"name": given} if isinstance(given, str) else given
-        if table is None:
-            names = {kind.control for kind in classes} or _guessed(tables, values)
-            if len(names) > 1:
-                raise InputError(
-                    f"{' and '.join(sorted(names))} cannot be mixed: a sweep has one control axis"
-                )
-            table = {"name": names.pop()}
-        if not (isinstance(table, Mapping) and all(isinstance(v, str) for v in table.values())):
-            raise InputError(
-                'expected a name, or { name = "...", description = "...", unit = "..." }'
-            )
-        for key in table.keys() - vars(Control("")).keys():
-            raise InputError(unknown("key", key, vars(Control(""))))
-        control = Control(table.get("name", ""))
-        check_control_name(control.name)
-    for kind in reversed(classes):
-        if kind.control == control.name:
-            control = control.updated(control_of(kind))
-        elif control.name not in kind.model_fields:
-            raise InputError(
-                f"{kind.kind} is swept over {kind.control}, and has no parameter {control.name}; "
-                "a sweep has one control axis"
-            )
-    return control.updated(Control(**table))
-
-
-def _guessed(tables: list[_Table], values: Mapping[str, Any]) -> set[str]:
-    keys = {*values}.union(*({*t, *names_in_template(str(t.get("pattern")))} for *_, t in tables))
-    if not keys.intersection(USUAL_CONTROLS):
-        raise InputError('no model names it; say which parameter is swept, as in control = "noise"')
-    return keys.intersection(USUAL_CONTROLS)
 
 
 def _check_size(parts: list[Part]) -> None:
