@@ -56,7 +56,7 @@ def loaded(store):
 
 
 def contents(store):
-    results = cidflow.open_results(store).load(scheduler="synchronous")
+    results = loaded(store)
     stacks = {
         label: cidflow.open_snapshots(store, label).load(scheduler="synchronous")
         for label in results.model.values
