@@ -1,6 +1,8 @@
 """The errors that cidflow raises on purpose, and the wording that they share."""
 
 import difflib
+import os
+import socket
 from collections.abc import Iterable
 
 
@@ -14,6 +16,26 @@ class InputError(CidflowError, ValueError):
 
 class Unreachable(InputError):
     """A store that cannot be read or written just now. That may well pass."""
+
+
+class ScratchSpaceError(CidflowError):
+    """A host's temporary folder is full or unusable. Neither the run nor the store is at fault.
+
+    Args:
+        folder: The temporary folder.
+        host: The host that has the folder; by default, this one.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], host: str | None = None) -> None:
+        self.folder = os.fspath(folder)
+        self.host = host or socket.gethostname()
+        super().__init__(self.folder, self.host)  # Unpickling passes these to the constructor.
+
+    def __str__(self) -> str:
+        return (
+            f"the temporary folder {self.folder} on {self.host} is full or cannot be written; "
+            "make room there, or set TMPDIR to a folder that has room"
+        )
 
 
 def unknown(what: str, found: object, known: Iterable[str], cutoff: float = 0.6) -> str:
