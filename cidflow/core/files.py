@@ -8,7 +8,7 @@ import math
 import os
 import re
 import secrets
-import shutil
+import stat
 import time
 from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
@@ -17,6 +17,9 @@ from typing import IO, Any, Protocol, TypeVar
 from cidflow.core.errors import InputError
 
 PARTIAL = ".partial"
+TEMPORARY_FILE = re.compile(rf"\.[0-9a-f]{{16}}{re.escape(PARTIAL)}")
+"""The name of a file that is being written, before it is renamed."""
+
 _LEFTOVER_SECONDS = 3600
 _BLOCK_BYTES = 2**20
 
@@ -25,6 +28,8 @@ MACHINE_ERRORS = (
     *(errno.ENOTCONN, errno.ETIMEDOUT, errno.EHOSTDOWN),
 )
 """What a shared file system raises while it, or this machine's link to it, is in trouble."""
+
+DISK_FULL_ERRORS = (errno.ENOSPC, errno.EDQUOT)
 
 _Result = TypeVar("_Result")
 
@@ -71,13 +76,14 @@ def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
 
 
 def copy_whole(source: Path, path: Path, *, durable: bool = True) -> str:
-    """Copy a file of any size, and its mode. Returns the digest of what was copied."""
+    """Copy a file of any size, and its permissions. Returns the digest of what was copied."""
     digest = hashlib.sha256()
     with source.open("rb") as original, _replacing(path, durable) as copy:
         while block := original.read(_BLOCK_BYTES):
             digest.update(block)
             copy.write(block)
-        shutil.copymode(source, copy.name)
+        with contextlib.suppress(PermissionError):  # Some file systems have no permissions.
+            os.fchmod(copy.fileno(), os.fstat(original.fileno()).st_mode & 0o777)
     return digest.hexdigest()
 
 
@@ -97,6 +103,7 @@ def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
     try:
         with partial.open("wb") as file:
             yield file
+            _share_like_parent(partial)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
@@ -107,12 +114,54 @@ def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
         raise
 
 
+def make_folder(path: Path, *, parents: bool = False) -> None:
+    """Create a folder unless it exists. It is shared with everyone who shares its parent."""
+    if parents and not path.parent.is_dir():
+        make_folder(path.parent, parents=True)
+    try:
+        path.mkdir()
+    except FileExistsError:
+        if not path.is_dir():
+            raise
+    else:
+        _share_like_parent(path)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the renames in a folder survive a power loss, where the file system supports that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _share_like_parent(path: Path) -> None:
+    """In a folder that a group can write to, give a new entry that folder's group and access.
+
+    Otherwise one user's strict umask would lock the others out of a store that they share. A
+    sticky folder, such as /tmp, is shared by users who do not share their files.
+    """
+    parent = path.parent.stat()
+    if not parent.st_mode & stat.S_IWGRP or parent.st_mode & stat.S_ISVTX:
+        return
+    own = path.stat()
+    shared = parent.st_mode & (0o077 if own.st_mode & stat.S_IXUSR else 0o066)
+    with contextlib.suppress(PermissionError):
+        if own.st_gid != parent.st_gid:
+            os.chown(path, -1, parent.st_gid)
+    with contextlib.suppress(PermissionError):
+        if shared & ~own.st_mode:
+            path.chmod(stat.S_IMODE(own.st_mode) | shared)
+
+
 def write_if_changed(path: Path, data: bytes, *, durable: bool = False) -> None:
     try:
         if read_bytes(path) == data:
             return
     except FileNotFoundError:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent, parents=True)
     write_whole(path, data, durable=durable)
 
 
@@ -124,7 +173,7 @@ def refuse_url(path: object) -> None:
 
 def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
     """Delete those of `names` that killed writers left unfinished long ago."""
-    for path in (folder / name for name in names if name.endswith(PARTIAL)):
+    for path in (folder / name for name in names if TEMPORARY_FILE.fullmatch(name)):
         with contextlib.suppress(FileNotFoundError):
             if time.time() - path.stat().st_mtime > _LEFTOVER_SECONDS:
                 path.unlink()
