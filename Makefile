@@ -4,19 +4,24 @@ BIN := .venv/bin
 # Container images often set this, and the tests start hundreds of interpreters.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint format docs bench reproduce clean
+.PHONY: demo test test-slow test-baseline lint format docs bench reproduce clean
 
 demo: .venv/.product
 	$(BIN)/cidflow run demo --store build/demo.zarr
 	$(BIN)/cidflow plot build/demo.zarr -o build/demo.png
 
 # Many tests mostly wait for a cluster, so three processes suit two cores; threads on top do not.
-test test-slow: export OMP_NUM_THREADS = 1
+test test-slow test-baseline: export OMP_NUM_THREADS = 1
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile -m "not slow" $(ARGS)
 
 test-slow: .venv/.dev
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile -m slow $(ARGS)
+
+# The tests that pin stored bytes, as on a processor with no optional vector instructions.
+test-baseline: .venv/.dev
+	$(BIN)/python -m tests.baseline_processor $(BIN)/pytest tests/store/test_format*.py \
+		tests/core/test_portable_math.py $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -54,6 +54,13 @@ def _multiply_high(_: Any, left: Any, right: Any) -> Any:
     return types.uint64(types.uint64, types.uint64), generate
 
 
+def _fused_multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
 def _nonzero_mask(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -107,6 +114,9 @@ leading_zeros: Callable[[Any], Any] = intrinsic(_leading_zeros)
 
 multiply_high: Callable[[Any, Any], Any] = intrinsic(_multiply_high)
 """The upper 64 bits of the product of two 64-bit words."""
+
+fused_multiply_add: Callable[[float, float, float], float] = intrinsic(_fused_multiply_add)
+"""``left * right + addend``, rounded once. Without FMA it is emulated, to the same bits."""
 
 nonzero_mask: Callable[[Array, Any], Any] = intrinsic(_nonzero_mask)
 """Bit j says whether the 32-bit ``array[index + j]`` is nonzero, for j below `MASK_WIDTH`."""

@@ -19,6 +19,7 @@ import numba
 
 _PACKAGE = Path(__file__).parents[1]
 _DIGEST_BYTES = 32
+_SHARED_BY_ALL_LAYERS = ("core/jit.py", "core/portable_math.py", "core/correctly_rounded.py")
 
 
 def give_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
@@ -90,5 +91,6 @@ def _fingerprint(layer: str) -> str:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted([*_PACKAGE.glob(f"{layer}/**/*.py"), *_PACKAGE.glob(f"{layer}.py")]):
         digest.update(path.read_bytes())
-    digest.update((_PACKAGE / "core/jit.py").read_bytes())
+    for name in _SHARED_BY_ALL_LAYERS:
+        digest.update((_PACKAGE / name).read_bytes())
     return digest.hexdigest()[:16]

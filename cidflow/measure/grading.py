@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.core import portable_math
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 
@@ -72,9 +73,12 @@ class Grading:
         held, grid = np.flatnonzero(counts), np.zeros(bins, np.int16)
         if self.sectors:
             values = values.astype(np.float64)
-            angles = np.arctan2(*values.T[1::-1]) if vectors else values * (math.tau / self._turn)
-            sums = (np.bincount(sites, part(angles), bins)[held] for part in (np.sin, np.cos))
-            grid[held] = 1 + self._sector(np.arctan2(*sums) / math.tau)
+            if vectors:
+                angles = portable_math.arctan2(values[:, 1], values[:, 0])
+            else:
+                angles = values * (math.tau / self._turn)
+            sums = (np.bincount(sites, part, bins)[held] for part in portable_math.sin_cos(angles))
+            grid[held] = 1 + self._sector(portable_math.arctan2(*sums) / math.tau)
         elif len(held):
             means = np.bincount(sites, values, bins)[held] / counts[held]
             grid[held] = 1 + self._level(means, self.limits or (values.min(), values.max()))

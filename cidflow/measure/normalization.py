@@ -2,13 +2,14 @@
 
 import bisect
 import functools
-import math
 from importlib import resources
+
+from cidflow.core.correctly_rounded import log, log2
 
 
 def code_length(factors: int, sites: int) -> float:
     """Bits per site of an LZ77 code: (C log2 C + 2 C log2(L / C)) / L."""
-    return factors * (math.log2(factors) + 2 * math.log2(sites / factors)) / sites
+    return factors * (log2(factors) + 2 * log2(sites / factors)) / sites
 
 
 def coin_code_length(sites: int) -> float:
@@ -22,8 +23,7 @@ def coin_code_length(sites: int) -> float:
     if lengths[upper] == sites:
         return means[upper]
     lower = upper - 1
-    weight = math.log(sites / lengths[lower]) / math.log(lengths[upper] / lengths[lower])
-    # Rounding hides the last bit of the logarithm, in which maths libraries differ.
+    weight = log(sites / lengths[lower]) / log(lengths[upper] / lengths[lower])
     return round(means[lower] + weight * (means[upper] - means[lower]), 9)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.jit import Array, inline, kernel, u64
 
 LANES = 64
@@ -76,4 +77,4 @@ def _log(x: Any) -> Any:
     mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
     ratio = (mantissa - f32(1)) / (mantissa + f32(1))
     series = f32(2) * ratio * _polynomial(_ARTANH_32, ratio * ratio)
-    return f32(exponent) * f32(math.log(2)) + series
+    return f32(exponent) * f32(LN2) + series

@@ -72,6 +72,8 @@ class HardDisks(DiskModel):
         if cycles > 0:
             fraction, chains = len(positions) / self.size**2, math.isqrt(len(positions))
             # The free path from Henderson's equation of state. It only sets the length of a cycle.
+            # The C library's pow computes this square. At a few densities a product would round
+            # differently, and so change the trajectories of existing stores.
             contact = (1 - 7 * fraction / 16) / (1 - fraction) ** 2
             free_path = min(math.pi / (8 * fraction * contact), _LONGEST_FREE_PATH)
             length = free_path * len(positions) / chains

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
+from cidflow.core import correctly_rounded
 from cidflow.core.jit import Array, i64, inline, kernel, u64
 from cidflow.models.base import Model, Snapshot, State, check_range, steps_due
 from cidflow.models.fields import MAX_SITES, Field
@@ -48,7 +49,8 @@ class Ising(Model):
     def initial_state(self, value: float, stream: Array) -> State:
         arrays: dict[str, Array] = {
             "spins": np.ones(self.shape, np.int8),
-            "bond": np.array([round(-math.expm1(-2 / value) * 2**32)]),  # a probability × 2^32
+            # a probability × 2^32
+            "bond": np.array([round(-correctly_rounded.expm1(-2 / value) * 2**32)]),
             "warm_up": np.zeros((2, 2), np.int64),  # the clusters and spins flipped in each half
         }
         return State(arrays, stream)

@@ -5,12 +5,12 @@ probability 1 − exp(−1 / T), and every cluster of bonded sites takes a new s
 transition is at T = 1 / ln(1 + √q). It is continuous up to q = 4, and of first order above.
 """
 
-import math
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
 
+from cidflow.core import correctly_rounded
 from cidflow.core.jit import Array, inline, kernel, u64
 from cidflow.models.base import Model, Snapshot, State
 from cidflow.models.fields import Field
@@ -52,7 +52,7 @@ class Potts(Model):
     def initial_state(self, value: float, stream: Array) -> State:
         spins = (self.q * uniforms(self.size**2, stream)).astype(np.int8).reshape(self.shape)
         spins[: {"mixed": self.size // 2, "ordered": self.size, "random": 0}[self.start]] = 0
-        bond = round(-math.expm1(-1 / value) * 2**32)  # a probability × 2^32
+        bond = round(-correctly_rounded.expm1(-1 / value) * 2**32)  # a probability × 2^32
         return State({"spins": spins, "bond": np.array([bond])}, stream)
 
     def advance(self, state: State, until: float, budget: int) -> bool:

@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pydantic
 
+from cidflow.core import portable_math
 from cidflow.core.jit import Array, i64, kernel, u64
 from cidflow.measure.quantization import count_in_bins
 from cidflow.models.base import Model, Snapshot, State
@@ -78,7 +79,7 @@ class Vicsek(Model):
         arrays = {
             "grid": count_in_bins(positions, self.size, self.size),
             "positions": positions,
-            "headings": np.arctan2(sin, cos) % math.tau,
+            "headings": portable_math.arctan2(sin, cos) % math.tau,
         }
         return Snapshot(arrays, {"polarization": math.hypot(cos.mean(), sin.mean())})
 

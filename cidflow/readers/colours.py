@@ -3,10 +3,10 @@
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.jit import Array, fused_multiply_add, kernel
 from cidflow.readers.frames import Source
 
-_LUMA = np.array([0.299, 0.587, 0.114])
+_RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
 
 
 def brightness(source: Source, pixels: Array) -> tuple[Array, str]:
@@ -34,7 +34,7 @@ def brightness(source: Source, pixels: Array) -> tuple[Array, str]:
         return pixels[..., 0], "grey values"
     if source.options.as_is and pixels.dtype.kind == "u" and pixels.itemsize <= 2:
         return pixels @ (1 << np.array([32, 16, 0])), "colours"
-    luma = pixels @ _LUMA
+    luma = _luma(pixels)
     return luma if pixels.dtype.kind == "f" else np.rint(luma).astype(pixels.dtype), "luma of RGB"
 
 
@@ -42,7 +42,7 @@ def under_table(source: Source, indices: Array, table: Array) -> tuple[Array, st
     """ImageJ shows the stored numbers, whatever colours a lookup table gives them."""
     if source.options.channel is not None:
         return brightness(source, table[indices] if source.options.channel else indices)
-    steps = np.diff(table[np.unique(indices)] @ _LUMA)
+    steps = np.diff(_luma(table[np.unique(indices)]))
     wavering = min(steps[steps > 0].sum(), -steps[steps < 0].sum()) > 0.5 * np.ptp(table)
     if wavering and not source.options.as_is and len(steps) > 1:
         source.warn(
@@ -50,6 +50,25 @@ def under_table(source: Source, indices: Array, table: Array) -> tuple[Array, st
             "colours' brightness, save it as RGB"
         )
     return indices, "values under a lookup table"
+
+
+def _luma(pixels: Array) -> Array:
+    """The luma of the colours along the last axis."""
+    colours = pixels.astype(np.float64, order="C").reshape(-1, 3)
+    return _weighted_sums(colours).reshape(pixels.shape[:-1])
+
+
+@kernel
+def _weighted_sums(colours: Array) -> Array:
+    """One 8-bit colour in a thousand lies halfway between two grey levels.
+
+    The order of the roundings then decides its level, so it is fixed here and not left to BLAS.
+    """
+    sums = np.empty(len(colours))
+    for i in range(len(colours)):
+        red, green, blue = colours[i]
+        sums[i] = fused_multiply_add(blue, _BLUE, fused_multiply_add(red, _RED, green * _GREEN))
+    return sums
 
 
 def check_flat(source: Source) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.core import correctly_rounded
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.grading import Grading
@@ -95,7 +96,7 @@ def choose_levels(frames: Callable[[], Iterator[Lattice]], options: Options) -> 
     edges = np.linspace(low, high, _HISTOGRAM_BINS + 1)
     counts = sum(np.histogram(frame.values, edges)[0] for frame in frames())
     # Rounded, so that the threshold as printed gives the same grid.
-    digits = 5 - int(np.floor(np.log10(high - low or 1)))
+    digits = 5 - int(np.floor(correctly_rounded.log10(high - low or 1)))
     return _threshold(round(otsu(edges[1:], np.asarray(counts)), digits), "Otsu")
 
 

@@ -42,6 +42,13 @@ def test_processes_that_fill_it_at_once_lose_nothing_and_damage_is_compiled_agai
     assert hits(start(tmp_path, *DTYPES)) == 2
 
 
+def test_code_for_one_processor_is_never_loaded_for_another(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CPU_NAME", raising=False)
+    assert hits(start(tmp_path, "u1")) == 0
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    assert [hits(start(tmp_path, "u1")) for _ in range(2)] == [0, 1]
+
+
 def test_kernels_run_where_nothing_can_be_written(tmp_path):
     """Permissions do not bind root, so the refusal is put into the call that Numba tests with."""
     setup = (

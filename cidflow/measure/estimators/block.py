@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cidflow.core import portable_math
 from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate, by_first_appearance
 from cidflow.measure.scans import apply_scan
@@ -24,5 +25,5 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Estimate:
         words, length = words[:-1] * np.uint32(symbols) + sequence[length:], length + 1
     counts = np.bincount(words)
     shares = counts[counts > 0] / len(words)
-    raw = float((shares * np.log2(1 / shares)).sum()) / length
+    raw = portable_math.dot(shares, portable_math.log2(1 / shares)) / length
     return Estimate(raw, raw)

@@ -2,13 +2,15 @@
 
 import functools
 import itertools
-import math
 from typing import Any
 
 import numpy as np
 
+from cidflow.core import correctly_rounded, portable_math
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array, i64, inline, kernel, leading_zeros, u64
+from cidflow.core.portable_math import scalar_log_gamma, scalar_logaddexp
 from cidflow.measure.estimators.base import Estimate, by_first_appearance
 
 MAX_SYMBOLS = 256
@@ -45,15 +47,16 @@ def code_bits(lattice: Array, symbols: int) -> float:
     """−log2 of the probability of a lattice of labels below `symbols`."""
     lattice, bits = lattice.squeeze().astype(np.uint8, "C"), (symbols - 1).bit_length()
     depth = max(2, min(max(lattice.size.bit_length() - 2, 8), 24) // bits)
-    logs = []
+    logs, tables = [], _tables(symbols)
     for offsets in _neighbourhoods(lattice.ndim, depth):
         keys = _keys(lattice, offsets, bits)
         if 1 << bits * (depth + 1) <= _DENSE * lattice.size:
-            logs.append(_from_table(keys, depth, bits, symbols))
+            logs.append(_from_table(keys, depth, bits, symbols, tables))
         else:
             keys.sort()
-            logs.append(_from_sorted(keys, depth, bits, symbols))
-    return float(math.log(len(logs)) - np.logaddexp.reduce(logs)) / math.log(2)
+            logs.append(_from_sorted(keys, depth, bits, symbols, tables))
+    total = functools.reduce(portable_math.logaddexp, np.array(logs)[:, None])
+    return (correctly_rounded.log(len(logs)) - float(total[0])) / LN2
 
 
 @functools.cache
@@ -99,7 +102,7 @@ def _shift(lattice: Array, offset: tuple[int, ...], out: Array) -> Array:
 
 
 @kernel
-def _from_table(keys: Array, depth: int, bits: int, symbols: int) -> float:
+def _from_table(keys: Array, depth: int, bits: int, symbols: int, tables: Any) -> float:
     """The natural log of the weighted probability, level by level from the counts of all contexts.
 
     The product of a context's successive predictions depends only on its final counts. So nothing
@@ -108,7 +111,7 @@ def _from_table(keys: Array, depth: int, bits: int, symbols: int) -> float:
     counts = np.zeros(1 << bits * (depth + 1), np.uint32)
     for key in keys:
         counts[key] += 1
-    weighted, tables = np.empty(1 << bits * depth), _tables(symbols)
+    weighted = np.empty(1 << bits * depth)
     if symbols == 2:  # With constants, the loops unroll.
         return _by_levels(counts, weighted, depth, 1, 2, tables)
     return _by_levels(counts, weighted, depth, bits, symbols, tables)
@@ -137,12 +140,11 @@ def _by_levels(
 
 
 @kernel
-def _from_sorted(keys: Array, depth: int, bits: int, symbols: int) -> float:
+def _from_sorted(keys: Array, depth: int, bits: int, symbols: int, tables: Any) -> float:
     """The same where most contexts never occur.
 
     Sorted keys visit the tree depth first, and a node is settled when its last key has passed.
     """
-    tables = _tables(symbols)
     counts, below = np.zeros((depth + 1) * symbols, np.uint32), np.zeros(depth + 1)
     weighted = 0.0
     for i in range(len(keys)):
@@ -165,23 +167,24 @@ def _from_sorted(keys: Array, depth: int, bits: int, symbols: int) -> float:
     return weighted
 
 
-@kernel
-def _tables(symbols: int) -> tuple[Array, Array, Array]:
+def _tables(symbols: int) -> tuple[Array, Array, Array, float]:
+    """The logs of rising factorials and of factorials, the memo of `_mixed`, and log Γ(prior)."""
     prior = 1 / symbols  # Krichevsky and Trofimov's 1/2, for two symbols
-    rising = np.array([math.lgamma(n + prior) - math.lgamma(prior) for n in range(_TABULATED)])
-    factorial = np.array([math.lgamma(n + 1.0) for n in range(_TABULATED)])
-    return rising, factorial, np.ones((1 << _MEMO_BITS, 3))
+    log_gammas = portable_math.log_gamma(np.arange(_TABULATED), prior)
+    factorial = portable_math.log_gamma(np.arange(_TABULATED), 1.0)
+    return log_gammas - log_gammas[0], factorial, np.ones((1 << _MEMO_BITS, 3)), log_gammas[0]
 
 
 @inline
 def _own(counts: Array, first: Any, symbols: int, tables: Any) -> tuple[float, int]:
     """The log of the probability that one context gives its sites, and their number."""
-    (rising, factorial, _), prior, own, total = tables, 1 / symbols, 0.0, u64(0)
+    rising, factorial, _, log_gamma_of_prior = tables
+    prior, own, total = 1 / symbols, 0.0, u64(0)
     for entry in range(first, first + u64(symbols)):
         n = counts[entry]
-        own += rising[n] if n < _TABULATED else math.lgamma(n + prior) - math.lgamma(prior)
+        own += rising[n] if n < _TABULATED else scalar_log_gamma(n + prior) - log_gamma_of_prior
         total += n
-    return own - (factorial[total] if total < _TABULATED else math.lgamma(total + 1.0)), total
+    return own - (factorial[total] if total < _TABULATED else scalar_log_gamma(total + 1.0)), total
 
 
 @inline
@@ -194,5 +197,5 @@ def _mixed(own: float, below: float, tables: Any) -> float:
     slot = word * u64(0x9E3779B97F4A7C15) >> u64(64 - _MEMO_BITS)
     if memo[slot, 0] != own or memo[slot, 1] != below:
         memo[slot, 0], memo[slot, 1] = own, below
-        memo[slot, 2] = np.logaddexp(own, below) - math.log(2)
+        memo[slot, 2] = scalar_logaddexp(own, below) - LN2
     return memo[slot, 2]

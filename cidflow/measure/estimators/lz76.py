@@ -1,7 +1,6 @@
 """Lempel and Ziv's complexity of 1976."""
 
-import math
-
+from cidflow.core import correctly_rounded
 from cidflow.core.jit import Array
 from cidflow.measure.estimators.base import Estimate, against_coins
 from cidflow.measure.lz77 import count_factors
@@ -22,4 +21,4 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Estimate:
 
 def _code(sequence: Array, symbols: int) -> tuple[float, int]:
     phrases = count_factors(sequence, symbols, extra=1)
-    return phrases * math.log2(len(sequence)) / len(sequence), phrases
+    return phrases * correctly_rounded.log2(len(sequence)) / len(sequence), phrases

@@ -1,9 +1,8 @@
 """Ziv and Lempel's dictionary code of 1978."""
 
-import math
-
 import numpy as np
 
+from cidflow.core import correctly_rounded
 from cidflow.core.jit import Array, kernel
 from cidflow.measure.estimators.base import Estimate, against_coins
 from cidflow.measure.scans import apply_scan
@@ -23,7 +22,7 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Estimate:
 
 def _code(sequence: Array, symbols: int) -> tuple[float, int]:
     phrases = _count_phrases(sequence)
-    return phrases * math.log2(phrases * symbols) / len(sequence), phrases
+    return phrases * correctly_rounded.log2(phrases * symbols) / len(sequence), phrases
 
 
 @kernel

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cidflow.core.jit import Array, kernel, u64
+from cidflow.core.portable_math import scalar_log2
 
 _ONE = 2**32 - 1  # Probabilities are 32-bit fractions, so a product fits a machine word.
 _MAX_GRAM_BITS = 16  # The model's table then stays in the caches.
@@ -77,7 +78,7 @@ def _intervals(counts: Array, row: int, alphabet: int) -> tuple[Array, float]:
             start += width
             joint_start += joint_width
             if counts[gram]:
-                entropy -= weight / total * np.log2(weight / context_total)
+                entropy -= weight / total * scalar_log2(weight / context_total)
     return table, entropy
 
 

@@ -5,12 +5,12 @@ are tried, at every drift within reach. The best is pruned, and then grows a fea
 """
 
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from cidflow.core.jit import Array, kernel, u64
+from cidflow.core.portable_math import scalar_log
 from cidflow.measure.temporal.trees import prior_of
 
 Feature = tuple[int, ...]
@@ -104,9 +104,7 @@ def _grown(chosen: list[Feature], pool: list[Feature], cost: Cost) -> tuple[list
 def _shapes(ndim: int, alphabet: int) -> list[list[tuple[int, ...]]]:
     """A site, a cross and a square; in one dimension, three sites and five."""
     shapes = [_ball(ndim, square) for square in (0, 1, 4 if ndim == 1 else 2)]
-    return [
-        s for s in shapes if len(s) == 1 or len(s) * math.log(alphabet) < math.log(2 * _SEARCHED)
-    ]
+    return [s for s in shapes if len(s) == 1 or alphabet ** len(s) < 2 * _SEARCHED]
 
 
 def _ball(ndim: int, square: int) -> list[tuple[int, ...]]:
@@ -138,5 +136,5 @@ def _code_length(keys: Array, symbols: Array, alphabet: int, prior: float) -> fl
         nodes[node] += 1
         cells[cell] += 1
         if i % 16 == 15:
-            nats, product = nats + math.log(product), 1.0
-    return nats + math.log(product)
+            nats, product = nats + scalar_log(product), 1.0
+    return nats + scalar_log(product)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.core import correctly_rounded
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.lz77 import cross_lengths
@@ -91,10 +93,10 @@ def entropy_rate(labels: Array, alphabet: int, reach: int | None = None) -> Rate
         return Rate(doubt=_FEW_FRAMES)
     if (labels == labels[0]).all():
         return Rate(0.0, 0.0)
-    found = _entropy_rate(labels, alphabet, reach, math.log(2))
+    found = _entropy_rate(labels, alphabet, reach, LN2)
     (series,), kinds = _as_series([labels], alphabet)
     if labels.ndim > 1 and kinds * _WHOLE_FRAMES <= len(labels):  # Both are upper estimates.
-        whole = _entropy_rate(series, kinds, None, sites * math.log(2))
+        whole = _entropy_rate(series, kinds, None, sites * LN2)
         found = min(whole, found, key=lambda one: one.rate)
     return found if is_steady(labels) else Rate(found.rate, found.error, _UNSTEADY)
 
@@ -154,7 +156,7 @@ def _by_contexts(films: list[Array], alphabet: int) -> Rate:
     if scores.one_way or one_way > max(_UNSEEN * abs(rate), 3 * scores.scatter(unseen)):
         doubt = _ONE_WAY
     # With no context there is no current; but one that cannot pay for a context could be there.
-    hidden = scores.blind * 2 * math.log(scores.visits) / scores.visits
+    hidden = scores.blind * 2 * correctly_rounded.log(scores.visits) / scores.visits
     # A current that is seen x of its errors from zero gives 2x² ± 4x nats in all. Had it been
     # two errors stronger, it would give 8x + 8 more: the scatter alone shrinks with bad luck.
     scatter += 4 / scores.count
@@ -188,7 +190,7 @@ def _by_parsing(forwards: Array, backwards: Array, alphabet: int) -> Rate:
         for y in (forwards[-half:], backwards[:half])
     ]
     ahead, back = (np.bincount(places * BLOCKS // half, minlength=BLOCKS) for places in ends)
-    gaps = (back[::-1] - ahead) * math.log(half) / half
+    gaps = (back[::-1] - ahead) * correctly_rounded.log(half) / half
     return Rate(
         gaps.sum(), 2 * gaps.std(ddof=1) * math.sqrt(BLOCKS), _ONE_WAY * (steps[0] != steps[1])
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cidflow.core import correctly_rounded, portable_math
 from cidflow.core.jit import Array
 from cidflow.measure.temporal.features import MARGIN, PLACE, REACH, Feature, choose
 from cidflow.measure.temporal.trees import Tree
@@ -52,7 +53,7 @@ class Scores:
     """Whether sites change together. If so, each may be credited with the same current."""
 
     def mean(self, blocks: Array) -> float:
-        return float(blocks @ self.weights)
+        return portable_math.dot(blocks, self.weights)
 
     def scatter(self, blocks: Array) -> float:
         """The standard error of `mean`."""
@@ -60,7 +61,7 @@ class Scores:
             int(np.count_nonzero(self.weights)),
             (blocks - self.mean(blocks)) * self.weights,
         )
-        return math.sqrt(excess @ excess * count / max(count - 1, 1))
+        return math.sqrt(portable_math.dot(excess, excess) * count / max(count - 1, 1))
 
 
 class Samples:
@@ -130,7 +131,8 @@ class Samples:
             blind |= tree.is_blind(fit)
             for depth in (1, 2) if self._shape else (1,):
                 ahead, back = (tree.steps(np.arange(count) + start, depth) for start in (0, count))
-                one_way |= back[ahead == 0].max(initial=0) > _BEYOND_CHANCE + math.log2(len(back))
+                threshold = _BEYOND_CHANCE + correctly_rounded.log2(len(back))
+                one_way |= back[ahead == 0].max(initial=0) > threshold
         *parts, sizes = sums.reshape(4, self._directions, BLOCKS)
         nats, early, unseen = parts / np.maximum(sizes, 1)
         weights = sizes.mean(axis=0) * sizes.all(axis=0)
@@ -153,7 +155,9 @@ class Samples:
             return [(-lag,) for lag in range(1, self._lags + 1)], False
         picks = np.random.PCG64(0).random_raw(min(len(learnt), _CHOSEN_FROM))
         some = learnt[
-            np.argsort(picks) if len(picks) == len(learnt) else picks % np.uint64(len(learnt))
+            np.argsort(picks, kind="stable")
+            if len(picks) == len(learnt)
+            else picks % np.uint64(len(learnt))
         ]
         values = functools.partial(self._values, samples=some)
         local = self._steps >= _LOCAL_STEPS
@@ -195,5 +199,5 @@ def _strips(sites: int, most: int, spans: int) -> Array:
         np.diff(np.arange(BLOCKS + 1) * sites // BLOCKS)[:, None],
     )
     # Irrational steps spread the stretches evenly, whatever the frame's shape.
-    shifts = (np.arange(spans)[:, None, None] * (5**0.5 - 1) / 2 + parts * 2**0.5) % 1
+    shifts = (np.arange(spans)[:, None, None] * (math.sqrt(5) - 1) / 2 + parts * math.sqrt(2)) % 1
     return (firsts + ((shifts * sizes).astype(int) + np.arange(length)) % sizes).reshape(spans, -1)

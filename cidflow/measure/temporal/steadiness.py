@@ -14,7 +14,8 @@ def is_steady(labels: Array) -> bool:
     count = min(_PARTS, len(labels) // 2 if labels.ndim > 1 else len(labels) // 50)
     if count < _LEAST_PARTS:
         return True
-    common = np.argsort(np.bincount(labels.ravel()[:: labels.size // 2**16 | 1]))[-_SYMBOLS:]
+    frequencies = np.bincount(labels.ravel()[:: labels.size // 2**16 | 1])
+    common = np.argsort(frequencies, kind="stable")[-_SYMBOLS:]
     shares = np.array([_shares(part, common) for part in np.array_split(labels, count)])
     # The first term is the noise from part to part; the second is the least that counting has.
     middle, quarter = np.median(shares, axis=0), count // 4

@@ -4,13 +4,13 @@ A node is a context: the values of the first few features. A cell is a node and 
 with it. The depths are mixed by context-tree weighting, as in the estimator ``context``.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, gammaln
 
+from cidflow.core import correctly_rounded, portable_math
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.jit import Array, kernel, leading_zeros, u64
 
 _AMPLE = 10  # The shortest contexts are always used, if each of their cells has so many samples.
@@ -75,7 +75,7 @@ class Tree:
             )
             new = np.where(total > 0, count == 0, new[parents])
             chance, unseen = chance[parents] + weight * own, unseen[parents] + weight * new
-        nats, cells = -np.log(chance), self._cells[scored]
+        nats, cells = -portable_math.log(chance), self._cells[scored]
         return nats[cells], (nats * unseen)[cells]
 
     def pulls(self, fit: Fit, these: Array, those: Array) -> Array:
@@ -131,8 +131,8 @@ class Tree:
                 continue
             deeper = self._levels[depth + 1]
             below = np.bincount(deeper.parent_node, weighted)
-            stops.insert(0, expit(own - below))
-            weighted = np.logaddexp(own, below) - math.log(2)
+            stops.insert(0, portable_math.logistic(own - below))
+            weighted = portable_math.logaddexp(own, below) - LN2
             # A faint current does not pay for its context, but must show. Of two symbols, it takes
             # four in a row to differ from their reversal.
             if depth < (_ALWAYS if self._alphabet == 2 else 1):
@@ -147,9 +147,8 @@ def prior_of(alphabet: int) -> float:
 
 
 def _rising(counts: Array, prior: float) -> Array:
-    logs, some = np.zeros(len(counts)), counts > 0
-    logs[some] = gammaln(counts[some] + prior) - gammaln(prior)
-    return logs
+    """The logarithm of the rising factorial, Γ(count + prior) / Γ(prior), for each count."""
+    return portable_math.log_gamma(counts, prior) - correctly_rounded.log_gamma(prior)
 
 
 @kernel

@@ -90,7 +90,9 @@ def frame_of(
             raise InputError("in a box of this kind, all coordinates must be scaled or none")
         for axis in reversed(range(len(scaled))):  # Each edge has no part along the later axes.
             if not scaled[axis]:
-                along = positions[:, axis + 1 :] @ box.edges[axis + 1 : len(scaled), axis]
+                # A matrix product would use BLAS, whose rounding depends on the processor.
+                tilts = box.edges[axis + 1 : len(scaled), axis]
+                along = (positions[:, axis + 1 :] * tilts).sum(axis=1)
                 positions[:, axis] -= box.origin[axis] + along
                 positions[:, axis] /= box.edges[axis, axis]
     return Particles(positions, box, species, time, any(scaled), values)

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cidflow.core import portable_math
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import lz77
@@ -54,14 +56,15 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
     early, late, near = _costs(frame, phases_of(lattice), counts)
     weights, sites = frame.scored, frame.scored.sum()
     # The symbols' frequencies are counted beforehand, which saves half a nat for each.
-    value = float(late.sum() / sites + (symbols - 1) / lattice.size / math.log(4))
+    value = float(late.sum() / sites + (symbols - 1) / lattice.size / (2 * LN2))
     compared = np.isfinite(early)
     learning = (early - late)[compared].sum() / max(weights[compared].sum(), 1)
     bias = _LEARNING * max(learning, 0) + _REACH * max((near - late).sum() / sites, 0)
     # LZ77 is a true code too, and sees repeats at any distance.
     excess = value - lz77.estimate(labels, alphabet, scan).cid_raw
     # In a small lattice some of any order stays unlearnt, and so leaves no trace in those gains.
-    unordered = -float(counts @ np.log2(np.maximum(counts, 1) / lattice.size)) / lattice.size
+    log_shares = portable_math.log2(np.maximum(counts, 1) / lattice.size)
+    unordered = -portable_math.dot(counts, log_shares) / lattice.size
     unlearnt = _UNLEARNT * min(value, _ORDERED * (unordered - value)) / math.sqrt(lattice.size)
     error = math.hypot(
         _scatter(late, weights), max(bias, excess, unlearnt), 1 / math.sqrt(sites) * (sites < 256)
@@ -72,7 +75,7 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
 def _costs(frame: Frame, phases: Array, counts: Array) -> tuple[Array, Array, Array]:
     """Each block's bits: with over a quarter learnt, or NaN; over half; and by near contexts."""
     blocks = len(frame.scored)
-    order = np.argsort(np.random.PCG64(0).random_raw(blocks))
+    order = np.argsort(np.random.PCG64(0).random_raw(blocks), kind="stable")
     halves = order[: blocks // 2], order[blocks // 2 :]
     early, late, near = np.full(blocks, np.nan), np.empty(blocks), np.empty(blocks)
     for learnt, scored in (halves, halves[::-1]):

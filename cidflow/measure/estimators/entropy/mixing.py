@@ -6,12 +6,13 @@ halving the alphabet. Each context counts the answers that it has seen, and shri
 those of a shorter one. The log odds are then mixed by a logistic regression that learns as it goes.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
+from cidflow.core.correctly_rounded import LN2
 from cidflow.core.jit import Array, i64, inline, kernel, leading_zeros, prefetch, u64
+from cidflow.core.portable_math import scalar_exp, scalar_log
 from cidflow.measure.estimators.entropy.neighbours import FRONT, NEIGHBOURS, Frame
 
 # A context is what it sees, how many neighbours, and the shorter context that it refines.
@@ -109,7 +110,7 @@ def _code(
             if inner[site]:
                 bits[number, 0] += costs[0]
                 bits[number, 1] += costs[1]
-    return bits / math.log(2)
+    return bits / LN2
 
 
 @inline
@@ -158,7 +159,7 @@ def _answer(
 ) -> tuple[float, float]:
     """Predict an answer, and then learn it. Returns its nats by all contexts, and by the near."""
     chances, odds, inputs, buckets = work[0], work[1], work[2], work[3]
-    shift, base = leading_zeros(u64(len(table) - 1)), math.log(prior / (1 - prior))
+    shift, base = leading_zeros(u64(len(table) - 1)), scalar_log(prior / (1 - prior))
     for c in range(len(keys)):
         prefetch(table, u64(3) * (keys[c] >> shift))
     for c in range(len(keys)):
@@ -172,7 +173,7 @@ def _answer(
         if noes + yeses:
             chances[c] = (yeses + _SHRINKAGE * chance) / (noes + yeses + _SHRINKAGE)
             chances[c] = min(max(chances[c], 1e-7), 1 - 1e-7)
-            odds[c] = math.log(chances[c] / (1 - chances[c]))
+            odds[c] = scalar_log(chances[c] / (1 - chances[c]))
         inputs[c] = odds[c] - odd
         size = 64 - i64(leading_zeros(u64(noes + yeses) | u64(1)))
         buckets[c] = 2 * min(size - 1, _BUCKETS // 2 - 1) + (noes * yeses == 0)
@@ -190,7 +191,7 @@ def _mix(yes: bool, base: float, inputs: Array, buckets: Array, mixer: Array, co
     for c in range(count):
         bucket = u64(buckets[c])
         total += (mixer[c, bucket, 0] + mixer[c, u64(_BUCKETS) + bucket % u64(2), 0]) * inputs[c]
-    chance = 1 / (1 + math.exp(-min(max(total, -25.0), 25.0)))
+    chance = 1 / (1 + scalar_exp(-min(max(total, -25.0), 25.0)))
     for c in range(count):  # Adagrad's steps, which shrink as a weight settles
         gradient, bucket = (yes - chance) * inputs[c], u64(buckets[c])
         for which in (bucket, u64(_BUCKETS) + bucket % u64(2)):
@@ -198,4 +199,4 @@ def _mix(yes: bool, base: float, inputs: Array, buckets: Array, mixer: Array, co
             mixer[c, which, 0] += np.float32(_RATE * gradient) / np.sqrt(
                 np.float32(mixer[c, which, 1])
             )
-    return -math.log(chance if yes else 1 - chance)
+    return -scalar_log(chance if yes else 1 - chance)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft
+from scipy import fft  # noqa: TID251 (its results are rounded to exact counts)
 
 from cidflow.core.jit import Array
 
@@ -29,11 +29,8 @@ def _period(lattice: Array, axis: int) -> int:
         lines = lines[np.random.PCG64(0).random_raw(_MOST_LINES) % np.uint64(len(lines))]
     if side < 8:
         return 2
-    power = np.zeros(side + 1)
-    for symbol in np.argsort(-np.bincount(lattice.ravel()), kind="stable")[:_SYMBOLS]:
-        marks = (lines == symbol) - np.mean(lines == symbol, axis=1, keepdims=True)
-        power += (abs(fft.rfft(marks, 2 * side)) ** 2).sum(axis=0)
-    likeness = (fft.irfft(power)[:side] / np.arange(side, 0, -1))[: side // 2 + 1]
+    commonest = np.argsort(-np.bincount(lattice.ravel()), kind="stable")[:_SYMBOLS]
+    likeness = np.sum([_autocovariance(lines == symbol) for symbol in commonest], axis=0)
     lags = np.arange(2, min(side // 4, lattice.size // _REPEATS, 2**13) + 1)
     if not len(lags):
         return 2
@@ -50,3 +47,20 @@ def _period(lattice: Array, axis: int) -> int:
         if own.mean() > likeness[best::best].mean() - 4 * scatter - 1e-9 * likeness[0]:
             return lag
     return best
+
+
+def _autocovariance(marks: Array) -> Array:
+    """The sum over boolean rows of each row's autocovariance, for lags up to half its length.
+
+    The last bits of an FFT depend on the processor. It is therefore used only to count pairs of
+    marks, which rounding makes exact, and each row's mean is subtracted afterwards.
+    """
+    side = marks.shape[1]
+    lags = np.arange(side // 2 + 1)
+    power = (abs(fft.rfft(marks.astype(np.float64), 2 * side)) ** 2).sum(axis=0)
+    pairs = np.rint(fft.irfft(power)[: len(lags)])
+    # The marks before each position, each weighted by the number of marks in its row.
+    before = np.append(0, np.cumsum(marks.sum(axis=1) @ marks))
+    total, overlaps = before[-1], side - lags
+    cross_terms = (before[overlaps] + total - before[lags]) / side
+    return (pairs - cross_terms) / overlaps + total / side**2

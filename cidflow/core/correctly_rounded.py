@@ -1,0 +1,43 @@
+"""Correctly rounded functions of single numbers, from MPFR.
+
+The C library behind `math` and ``**`` chooses its code by processor, and the variants differ in the
+last bit. A correctly rounded result is unique, so these functions are the same everywhere. Each
+call takes a few microseconds; for arrays and kernels, use `cidflow.core.portable_math`.
+"""
+
+import gmpy2
+
+_DOUBLE = gmpy2.ieee(64)
+
+
+def log(x: float) -> float:
+    """The natural logarithm."""
+    return float(_DOUBLE.log(float(x)))
+
+
+def log2(x: float) -> float:
+    """The logarithm to base 2."""
+    return float(_DOUBLE.log2(float(x)))
+
+
+def log10(x: float) -> float:
+    """The logarithm to base 10."""
+    return float(_DOUBLE.log10(float(x)))
+
+
+def log_gamma(x: float) -> float:
+    """The natural logarithm of the gamma function of a positive number."""
+    return float(_DOUBLE.lngamma(float(x)))
+
+
+def expm1(x: float) -> float:
+    """exp(x) − 1, which stays accurate near x = 0."""
+    return float(_DOUBLE.expm1(float(x)))
+
+
+def sin_cos(angle: float) -> tuple[float, float]:
+    """The sine and the cosine of an angle in radians."""
+    return float(_DOUBLE.sin(float(angle))), float(_DOUBLE.cos(float(angle)))
+
+
+LN2 = log(2)
