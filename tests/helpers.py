@@ -109,7 +109,7 @@ def snapshots_done(store):
 
 
 def code_blocks(page, language):
-    blocks = re.findall(rf"```{language}\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL)
+    blocks = re.findall(rf"```{language}\n(.*?)```", (PROJECT / page).read_text("utf-8"), re.DOTALL)
     return [textwrap.dedent(block) for block in blocks]
 
 

@@ -14,7 +14,8 @@ PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 RUN = [
     str(page.relative_to(PROJECT))
     for page in PAGES
-    if "```python" in page.read_text() and page.stem != "cluster"  # The service's tests have that.
+    # The service's tests run the examples of the cluster page.
+    if "```python" in page.read_text("utf-8") and page.stem != "cluster"
 ]
 
 
@@ -33,7 +34,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_sweep_file_example(tmp_path):
-    (tmp_path / "sweep.toml").write_text(code_blocks("docs/sweeps.md", "toml")[0])
+    (tmp_path / "sweep.toml").write_text(code_blocks("docs/sweeps.md", "toml")[0], "utf-8")
     assert list(cidflow.Sweep.load(tmp_path / "sweep.toml").models) == [
         "manna-size-64",
         "manna-size-128",
@@ -54,19 +55,22 @@ def test_the_other_sweep_files(tmp_path, page, block, labels):
     (tmp_path / "runs/eta0.2").mkdir(parents=True)
     for name in ("in.mine", "runs/eta0.2/seed1.dump"):
         (tmp_path / name).touch()
-    (tmp_path / "sweep.toml").write_text(code_blocks(f"docs/{page}.md", "toml")[block])
+    (tmp_path / "sweep.toml").write_text(code_blocks(f"docs/{page}.md", "toml")[block], "utf-8")
     assert list(cidflow.Sweep.load(tmp_path / "sweep.toml").models) == labels
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / (target or page.name)
         assert path.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_the_citation_is_of_this_version():
-    assert yaml.safe_load((PROJECT / "CITATION.cff").read_text())["version"] == cidflow.__version__
+    assert (
+        yaml.safe_load((PROJECT / "CITATION.cff").read_text("utf-8"))["version"]
+        == cidflow.__version__
+    )

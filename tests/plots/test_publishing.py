@@ -128,7 +128,7 @@ def test_commands_choose_models_and_times(command, melts, tmp_path):
     assert "leaves no time" in command("analyze", melts, "--since", 500)[2]
     options = "--model", "*0.3", "--times", "4,100", "--since", 30, "--band", "se"
     assert command("plot", melts, "-o", tmp_path / "a.svg", *options)[0] == 0
-    text = (tmp_path / "a.svg").read_text()
+    text = (tmp_path / "a.svg").read_text("utf-8")
     assert ["<!-- 4 -->" in text, "<!-- 30 -->" in text, "± 1 SE" in text] == [True, False, True]
 
 

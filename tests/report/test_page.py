@@ -40,12 +40,12 @@ def session():
 
 
 def part(path, name):
-    found = re.search(rf'<section id="{name}">(.*?)</section>', path.read_text(), re.DOTALL)
+    found = re.search(rf'<section id="{name}">(.*?)</section>', path.read_text("utf-8"), re.DOTALL)
     return " ".join(unescape(re.sub("<.*?>", " ", found[1])).split())
 
 
 def data_of(path):
-    blocks = re.findall(r'<script type="application/json">(.*?)</script>', path.read_text())
+    blocks = re.findall(r'<script type="application/json">(.*?)</script>', path.read_text("utf-8"))
     return list(map(json.loads, blocks))
 
 
@@ -129,7 +129,7 @@ def test_the_conclusions_the_phase_diagram_and_the_methods(report, command, tmp_
     path = report(tmp_path / "out")
     for line in command("analyze", tmp_path / "out")[1].splitlines()[:3]:
         assert line.replace(":", " :", 1) in part(path, "summary")
-    assert "Phase diagram over critical" in path.read_text()
+    assert "Phase diagram over critical" in path.read_text("utf-8")
     methods, stopped = part(path, "methods"), cidflow.open_results(tmp_path / "out").stopped
     assert "critical = 0.33 or 0.53 or 0.73" in methods
     assert "17 values of the drive from 0.1 to 0.9, with 1 seed each" in methods
@@ -137,7 +137,7 @@ def test_the_conclusions_the_phase_diagram_and_the_methods(report, command, tmp_
     assert "Phys. Rev. X 9, 011031" in methods
     assert "Manna" not in methods
     tables = tomllib.loads(
-        unescape(re.search(r"sweep</h3><pre>(.*?)</pre>", path.read_text(), re.S)[1])
+        unescape(re.search(r"sweep</h3><pre>(.*?)</pre>", path.read_text("utf-8"), re.S)[1])
     )
     for key in "models", "until", "measurements":
         assert Sweep(**tables).to_dict()[key] == sweep.to_dict()[key]

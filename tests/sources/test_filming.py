@@ -1,5 +1,7 @@
 import contextlib
 import json
+from time import thread_time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -90,7 +92,10 @@ def test_headings_and_their_reversal(tmp_path):
     assert found != analysis.entropy_production(stack.film.values[0, 0, 0]).rate
 
 
-def test_the_forecast_and_what_is_refused():
+def test_the_forecast_and_what_is_refused(monkeypatch):
+    # Processor time, unlike wall time, does not jump when other processes take the core.
+    monkeypatch.setattr("cidflow.core.clock.time", SimpleNamespace(monotonic=thread_time))
+
     def sweep(film, model=None):
         return Sweep(model or Manna(size=256), density=[0.9], time=[1], film=film)
 

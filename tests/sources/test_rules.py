@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -309,8 +310,10 @@ def test_the_same_model_under_another_label_gets_a_warning(store):
         admit(Sweep({"a": Manna(size=4), "b": Manna(size=4)}, density=[1], time=[1]), store)
 
 
-def test_compiling_is_no_part_of_an_estimate(tmp_path):
+def test_compiling_is_no_part_of_an_estimate(tmp_path, monkeypatch):
     """The first cycle and the fourth each compile for a time that dwarfs the whole run's."""
+    # Processor time, unlike wall time, does not jump when other processes take the core.
+    monkeypatch.setattr("cidflow.core.clock.time", SimpleNamespace(monotonic=time.thread_time))
     kernels = [numba.njit(lambda x, n=n: np.sort(x.ravel())[n]) for n in range(2)]
 
     class Compiled(Walkers):
@@ -322,11 +325,11 @@ def test_compiling_is_no_part_of_an_estimate(tmp_path):
         Driver(Sweep(Compiled(), density=[0.5], time=[1000])._plan, tmp_path, 1e-3),
         [],
     )
-    started = time.monotonic()
+    started = time.thread_time()
     while not driver.schedule.finished:
         task = driver.schedule.next_task()
         reports.append(task.function(task.order))
         driver.schedule.on_report(task, reports[-1])
-        assert driver.schedule.progress().core_seconds_left < 10 * (time.monotonic() - started)
+        assert driver.schedule.progress().core_seconds_left < 10 * (time.thread_time() - started)
     driver.close()
     assert len(reports) > 3

@@ -1,5 +1,5 @@
 import json
-import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ import xarray as xr
 
 from cidflow import InputError, Job, Sweep, analysis
 from cidflow.models import Manna
+from cidflow.models.protocol import Dynamics
 from cidflow.service.tickets import service_is_running
 from cidflow.steering.goal import Goal
 from tests.helpers import drive, loaded, running_cli, wait_for, write_sweep
@@ -49,14 +50,30 @@ def test_it_stops_where_there_is_no_transition(tmp_path):
     assert loaded(tmp_path).done.sum() <= 200
 
 
-class Slow(Melt):
-    def cycle(self, state, rng):
-        time.sleep(0.001)
-        super().cycle(state, rng)
+@pytest.fixture
+def simulated_clock(monkeypatch):
+    """A cycle costs exactly a millisecond and a snapshot two, however fast the machine is."""
+    clock = SimpleNamespace(seconds=0.0)
+    real_advance, real_snapshot = Dynamics.advance, Dynamics.snapshot
+
+    def advance(self, state, *arguments):
+        before = state.clock
+        reached = real_advance(self, state, *arguments)
+        clock.seconds += 0.001 * (state.clock - before)
+        return reached
+
+    def snapshot(self, state):
+        clock.seconds += 0.002
+        return real_snapshot(self, state)
+
+    monkeypatch.setattr(Dynamics, "advance", advance)
+    monkeypatch.setattr(Dynamics, "snapshot", snapshot)
+    monkeypatch.setattr("cidflow.engine.tasks.working_time", lambda: clock.seconds)
 
 
+@pytest.mark.usefixtures("simulated_clock")
 def test_a_budget_is_kept_and_can_be_raised(tmp_path):
-    sweep = Sweep(Slow(delay=1), drive=DOZEN, time={"stop": 30, "per_decade": 4})
+    sweep = Sweep(Melt(delay=1), drive=DOZEN, time={"stop": 30, "per_decade": 4})
     drive(sweep, tmp_path, precision=1e-5, budget="0.1 s")
     assert "within the sweep itself" in outcome(tmp_path)["message"]
     assert Job(tmp_path).status().state == "incomplete"
