@@ -13,6 +13,8 @@ from cidflow.core.errors import InputError
 if TYPE_CHECKING:
     from cidflow.store.removal import Removal
 
+_MAX_LINES = 50
+
 
 def remove(
     store: Store,
@@ -23,6 +25,13 @@ def remove(
         str | None,
         typer.Option(metavar="last|none", help="Keep the results, and only these snapshots."),
     ] = None,
+    broken_runs: Annotated[
+        bool,
+        typer.Option(
+            "--broken-runs",
+            help="Take each run of a program that cannot go on back to its last complete call.",
+        ),
+    ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
 ) -> None:
     """Drop a model from a store, or thin its snapshots."""
@@ -31,12 +40,14 @@ def remove(
 
     if keep not in (None, "last", "none"):
         raise InputError(f'--keep takes "last" or "none", got "{keep}"')
-    if not (model or keep):
+    if keep and broken_runs:
+        raise InputError("give either --keep or --broken-runs, not both")
+    if not (model or keep or broken_runs):
         raise InputError("say what to remove: --model LABEL, or --keep last to thin snapshots")
     job = Job(store)
     if job.status().state in ("running", "queued"):
         raise InputError(f"{job.store} is in use: wait for its sweep to end, or cancel it")
-    removal = Removal.plan(job.store, model or [], keep)
+    removal = Removal.plan(job.store, model or [], keep, broken_runs=broken_runs)
     if not removal.losses:
         print("There is nothing to delete.")
         return
@@ -60,8 +71,20 @@ def pack(
     from cidflow.store.places import store_root
 
     output = output.expanduser()
-    files = packing.pack(store_root(store), output, snapshots=snapshots)
-    print(f"Wrote {output}: {files:,} files, {disk_size(output.stat().st_size)}")
+    root = store_root(store)
+    summary = packing.pack(root, output, snapshots=snapshots)
+    print(f"Wrote {output}: {summary.files:,} files, {disk_size(output.stat().st_size)}")
+    lines = [f"Followed the link {p.relative_to(root)} -> {p.readlink()}" for p in summary.followed]
+    for path in sorted(summary.left_out, key=lambda path: not path.is_symlink()):
+        if path.is_symlink():
+            lines.append(f"Left out the link {path.relative_to(root)} -> {path.readlink()}")
+        else:
+            lines.append(f"Left out {path.relative_to(root)}, which cidflow did not write")
+    for line in lines[:_MAX_LINES]:
+        print(line)
+    if len(lines) > _MAX_LINES:
+        print(f"In all, {len(summary.followed):,} links were followed", end=" ")
+        print(f"and {len(summary.left_out):,} files or folders were left out.")
 
 
 def _print_losses(removal: "Removal") -> None:

@@ -69,9 +69,12 @@ def is_there(path: Path) -> bool:
     return True
 
 
-def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
-    """Replace `path`. Writers may race. If `durable`, the data also survive a power loss."""
-    with _replacing(path, durable) as file:
+def write_whole(path: Path, data: bytes, *, durable: bool = False, shared: bool = True) -> None:
+    """Replace `path`. Writers may race. If `durable`, the data also survive a power loss.
+
+    If `shared`, a group that can write to the folder gets access to the file, whatever the umask.
+    """
+    with _replacing(path, durable, shared) as file:
         file.write(data)
 
 
@@ -98,12 +101,13 @@ def digest_of(path: Path, size: int | None = None) -> str:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
+def _replacing(path: Path, durable: bool, shared: bool = True) -> Iterator[IO[bytes]]:
     partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL}")
     try:
         with partial.open("wb") as file:
             yield file
-            _share_like_parent(partial)
+            if shared:
+                _share_like_parent(partial)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())

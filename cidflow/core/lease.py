@@ -4,11 +4,15 @@ A contender writes a lease file of its own and then looks for others; if two do 
 least one sees the other and steps back. A lease is void once its holder is dead. On the same
 machine that is looked up, and from elsewhere it shows as a heartbeat that has stopped. So does a
 lease that was copied or moved, or that its holder could not remove.
+
+The clocks of two machines may differ by any amount. So the age of a lease never voids it: it only
+decides for how long the heartbeat is watched.
 """
 
 import contextlib
 import os
 import random
+import re
 import secrets
 import socket
 import threading
@@ -19,12 +23,14 @@ from typing import Any
 import psutil
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import names_in, patiently, read_note, write_note
+from cidflow.core.files import make_folder, names_in, patiently, read_note, write_note
 
 PREFIX = "lease-"
+_NAME = re.compile(rf"{PREFIX}[0-9a-f]{{16}}")
 HEARTBEAT_SECONDS = 1.0
 SILENCE_SECONDS = 20.0
-_CLOCK_SKEW_SECONDS = 120.0  # allowed between this machine and the file server
+_FRESH_SECONDS = 140.0  # Those who do not want the lease believe a younger one without watching.
+_ANCIENT_SECONDS = 2 * 86400.0  # more than a wrong time zone can explain
 _BRIEF_BEATS = 3  # how long a lease that is in doubt is watched
 
 _held: set[str] = set()
@@ -76,7 +82,8 @@ class Lease:
                     note = read_note(other) or {}
                     raise InUse(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
                 other.unlink(missing_ok=True)
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
             write_note(self.path, {**holder, **_home(folder)})
             if _leases(folder) == [self.path]:
                 return
@@ -93,7 +100,7 @@ class Lease:
 
     def _remove_later(self) -> None:
         """Until others can tell from its silence that it is void."""
-        deadline = time.monotonic() + SILENCE_SECONDS + 2 * _CLOCK_SKEW_SECONDS
+        deadline = time.monotonic() + 2 * _FRESH_SECONDS
         while time.monotonic() < deadline and not self._remove():
             threading.Event().wait(HEARTBEAT_SECONDS / 2)
 
@@ -124,7 +131,7 @@ def _differences(holder: dict[str, Any], folder: Path) -> set[str]:
 
 
 def _leases(folder: Path) -> list[Path]:
-    return [folder / name for name in names_in(folder) if name.startswith(PREFIX)]
+    return [folder / name for name in names_in(folder) if _NAME.fullmatch(name)]
 
 
 def _machine() -> str:
@@ -140,18 +147,19 @@ def _is_alive(lease: Path, *, wait: bool) -> bool:
     holder, beat = read_note(lease) or {}, _last_beat(lease)
     if beat is None:
         return False
-    silent = time.time() - beat > SILENCE_SECONDS + _CLOCK_SKEW_SECONDS
+    age = abs(time.time() - beat)
+    is_fresh = age < _FRESH_SECONDS
     elsewhere, brief = _differences(holder, lease.parent), _BRIEF_BEATS * HEARTBEAT_SECONDS
     state = _state_of(holder, lease) if holder.get("machine") == _machine() else None
     if state == "dead" or (state and _is_copy(lease, holder)):
         return False
     if state and not elsewhere:
-        return state == "stopped" or not silent or _beats(lease, beat, brief)
-    if silent:
-        return False
+        return state == "stopped" or is_fresh or _beats(lease, beat, brief)
     if state or ("inode" in elsewhere and not wait):  # Machines may mount it at different paths.
         return _beats(lease, beat, brief)
-    return not wait or _beats(lease, beat, SILENCE_SECONDS)
+    if wait:
+        return _beats(lease, beat, SILENCE_SECONDS if age < _ANCIENT_SECONDS else brief)
+    return is_fresh or _beats(lease, beat, brief)
 
 
 def _state_of(holder: dict[str, Any], lease: Path) -> str | None:

@@ -14,6 +14,7 @@ from cidflow.core.jit import Array
 from cidflow.sources.examination import examined
 from cidflow.store.entries import StoredModel
 from cidflow.store.extension import Extension
+from cidflow.store.holding import possibly_mixed
 from cidflow.store.manifest import Manifest
 from cidflow.store.points import block, points_in
 from cidflow.store.writer import extension_for, read_or_blank, results_after
@@ -47,7 +48,7 @@ def admit(
         done = results_after(root, extension).done
         dropped = {*extension.dropped_models, *extension.dropped_variables}
         stored = {*extension.before.models, *extension.before.variables}
-        for name in sorted(plan.replace & stored - dropped):
+        for name in sorted(plan.replace & stored - dropped - possibly_mixed(root)):
             warnings.warn(
                 f'"{name}" is not replaced: it is as the store has it, so its results are kept. To '
                 "compute it afresh all the same, give it a new label, or use `cidflow remove`",

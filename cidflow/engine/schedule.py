@@ -25,6 +25,7 @@ from cidflow.progress.costs import Costs
 from cidflow.progress.tally import Progress
 from cidflow.sources.base import Source
 from cidflow.store import notes
+from cidflow.store.legs import BROKEN_RUN_ADVICE
 from cidflow.store.runs import RunFiles
 from cidflow.store.writer import StoreWriter
 from cidflow.sweep.measurements import Compression, FilmRate
@@ -33,7 +34,7 @@ from cidflow.sweep.plan import Plan
 _BATCH_SITES = 2**25
 _FUNCTION_BATCH = 4  # A user's function may take any time, and a kill loses a batch.
 
-_CANNOT_REBUILD = "it cannot be made again. If the store is a copy, use `cidflow status --verify`"
+_CANNOT_REBUILD = f"a program cannot make it again. To finish the run, {BROKEN_RUN_ADVICE}"
 
 Observed = dict[float, dict[str, float] | None]
 """Snapshots to measure: the observables of each by time, or None if it has a result already."""

@@ -5,35 +5,31 @@ from collections.abc import Sequence
 from cidflow.core.axes import Axes
 from cidflow.core.jit import Array
 from cidflow.progress.tally import count
-from cidflow.store.keeping import as_kept, by_sweep, former_last, letting_go, staying, surplus
-from cidflow.store.points import block, blocks_in, let_go, points_in
+from cidflow.store.keeping import as_kept, by_sweep, letting_go, superseded, surplus
+from cidflow.store.points import block, let_go, points_in
 from cidflow.store.writer import StoreWriter
 
 
 class Thinning:
     def __init__(self, store: StoreWriter, keep: str | None) -> None:
         self._store, self._keep = store, keep
-        self._former: dict[str, tuple[Axes, ...]] = {}
+        self._labels: list[str] = []
 
     def begin(self, label: str, blocks: Sequence[Axes]) -> Array | None:
         """Decide on the snapshots of the blocks that are swept. Returns all that are let go."""
         store, model = self._store, self._store.manifest.models[label]
         done = store.results.done[block(store.manifest, label)]
-        if self._keep == "last" and (former := former_last(model, done, blocks)).any():
-            if model.rebuildable:
-                model = letting_go(model, former, by_sweep("last"))
-            else:  # A program's stays until there is a newer one.
-                self._former[label] = blocks_in(model.axes, former)
+        self._labels.append(label)
         store.update(label, model := as_kept(store.root, label, model, done, blocks, self._keep))
         return let_go(model) if model.let_go else None
 
     def end(self) -> None:
         """A run that has gone further has a new last snapshot."""
         store = self._store
-        for label, former in self._former.items():
+        store.flush()  # The successors are recorded first.
+        for label in self._labels if self._keep == "last" else ():
             model = store.manifest.models[label]
-            held = store.results.done[block(store.manifest, label)] & ~let_go(model)
-            going = points_in(model.axes, former) & ~staying(held, model.axes, "last")
+            going = superseded(model, store.results.done[block(store.manifest, label)])
             store.update(label, letting_go(model, going, by_sweep("last")))
         if self._keep is not None:
             store.tidy()

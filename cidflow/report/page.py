@@ -126,7 +126,7 @@ def write_report(
         library=Resources(mode="inline", components=["bokeh"]).render_js(),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, page.encode(errors="replace"))
+    write_whole(path, page.encode(errors="replace"), shared=False)
 
 
 def _galleries(

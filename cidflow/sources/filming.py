@@ -8,7 +8,6 @@ import contextlib
 import copy
 import dataclasses
 import math
-import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,11 +16,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from cidflow.core.axes import rounded
+from cidflow.core.files import make_folder
 from cidflow.core.jit import Array
 from cidflow.models.base import State
 from cidflow.models.fields import Field
 from cidflow.models.protocol import Dynamics
 from cidflow.store.checkpoints import load_checkpoints, save_checkpoint
+from cidflow.store.inventory import Inventory
 from cidflow.store.runs import RunFiles
 
 FILM = "film"
@@ -94,10 +95,10 @@ class Shoot:
 
     def clear(self) -> None:
         """Once the film is in its snapshot, and a checkpoint says so."""
-        shutil.rmtree(self._folder, ignore_errors=True)
+        Inventory().add_run_checkpoints(self._folder).delete()
 
     def _save(self, state: State, former: list[Path]) -> None:
-        self._folder.parents[1].mkdir(exist_ok=True)
+        make_folder(self._folder.parents[1])
         with contextlib.suppress(FileNotFoundError):  # A duplicate has finished it, and cleared up.
             path = save_checkpoint(self._folder, self._identity, state, {}, durable=True)
             for old in set(former) - {path}:

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.files import names_in, read_bytes, write_whole
+from cidflow.core.files import make_folder, names_in, read_bytes, write_whole
 from cidflow.models.base import State
+from cidflow.store.inventory import CHECKPOINT_FILE
 
 Written = dict[float, dict[str, float]]
 """The observables at each time whose snapshot has been written, or measured in its stead."""
@@ -32,7 +33,8 @@ def is_intact(path: Path, data: bytes) -> bool:
 
 
 def checkpoint_paths(folder: Path) -> list[Path]:
-    return [folder / name for name in sorted(names_in(folder)) if name.endswith(".npz")]
+    names = sorted(names_in(folder))
+    return [folder / name for name in names if CHECKPOINT_FILE.fullmatch(name)]
 
 
 def load_checkpoints(folder: Path, identity: str) -> list[Checkpoint]:
@@ -78,8 +80,8 @@ def save_checkpoint(
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
     # One level at a time, so that a late task cannot bring a deleted store back.
-    folder.parent.mkdir(exist_ok=True)
-    folder.mkdir(exist_ok=True)
+    make_folder(folder.parent)
+    make_folder(folder)
     data = buffer.getvalue()
     path = folder / _name(data)
     write_whole(path, data, durable=durable)

@@ -1,13 +1,14 @@
 """Deleting what a manifest does not, or no longer, vouch for. Each step may be done again."""
 
-import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.files import names_in
+from cidflow.core.errors import InputError
+from cidflow.core.files import TEMPORARY_FILE, names_in
 from cidflow.store.chunks import DamagedChunk, fill_value, index_of
+from cidflow.store.inventory import Inventory, links_among
 from cidflow.store.keeping import files_at, is_within, snapshot_files
 from cidflow.store.layout import RESULT_CHUNK, model_folders, result_chunks
 from cidflow.store.manifest import Manifest
@@ -27,7 +28,7 @@ def drop(root: Path, manifest: Manifest, labels: Iterable[str], variables: Itera
         table.clear_variable(name)
     table.flush()
     for label in labels:
-        _delete_folders(root, label)
+        Inventory().add_model(root, label).delete()
 
 
 def needless_files(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> list[Path]:
@@ -49,7 +50,7 @@ def make_room(root: Path, before: Manifest, after: Manifest) -> None:
             _clear_results(root, name, before.shape if known else (0,) * len(RESULT_CHUNK))
     for label, model in after.models.items():
         if label not in before.models:
-            _delete_folders(root, label)
+            _clear_new_label(root, label)
         elif (shape := before.models[label].axes.shape) != model.axes.shape:
             for path, index in snapshot_files(root, label):
                 if not is_within(index, shape):
@@ -75,7 +76,27 @@ def _clear_results(root: Path, name: str, shape: tuple[int, ...]) -> None:
                 chunks.write(index, chunks.encode(new), durable=True)
 
 
-def _delete_folders(root: Path, label: str) -> None:
-    for folder in model_folders(root, label):
-        if folder.exists():
-            shutil.rmtree(folder)
+def _clear_new_label(root: Path, label: str) -> None:
+    """Delete what a copy holds under a label that its manifest does not have yet."""
+    leftovers = Inventory().add_model(root, label)
+    for path in leftovers.files:
+        is_metadata = path.name in ("zarr.json", "c.0") or TEMPORARY_FILE.fullmatch(path.name)
+        if not is_metadata and not path.parent.resolve().is_relative_to(root.resolve()):
+            raise InputError(
+                f'{root} has no model "{label}" yet, but a link leads to {path.resolve()}, which '
+                "may belong to another store. Move those files away, or use another label"
+            )
+    leftovers.delete()
+
+
+def check_links(root: Path, labels: Iterable[str]) -> None:
+    """Refuse to work through a link whose target is gone, as when a disk is not mounted."""
+    folders = [folder for label in labels for folder in model_folders(root, label)]
+    inner = [folder / name for folder in folders if folder.is_dir() for name in names_in(folder)]
+    outer = [root / name for name in names_in(root)]
+    for link in links_among([*outer, *folders, *inner]):
+        if not link.exists():
+            raise InputError(
+                f"{link} is a link to {link.readlink()}, which does not exist. Restore that "
+                "folder, or delete the link if its contents are lost"
+            )

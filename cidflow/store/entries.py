@@ -4,6 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from cidflow.core.axes import Axes, Runs, blocks_of, runs_of
 from cidflow.models.fields import Field
 from cidflow.store.rules import Rules
@@ -49,6 +51,11 @@ class StoredModel:
     """The blocks of points whose snapshots are absent on purpose, by what let them go."""
     skipped: tuple[Axes, ...] = ()
     """The blocks of requested points that are not computed, as their runs were stopped early."""
+    kept_as_last: tuple[Axes, ...] | None = ()
+    """The points whose snapshots are kept only for as long as they are the last of their run.
+
+    It is None in a store that was thinned by a release that did not record them.
+    """
 
     def with_request(self, axes: Axes) -> "StoredModel":
         if any(request.covers(axes) for request in self.requests):
@@ -81,8 +88,10 @@ class StoredModel:
 
     def to_table(self, control: str) -> dict[str, Any]:
         """All but the kind, the parameters and the axes, which the manifest's ``sweep`` has."""
-        table = dataclasses.asdict(dataclasses.replace(self, requests=(), let_go={}, skipped=()))
-        for key in ("kind", "parameters", "axes", "let_go", "skipped"):
+        table = dataclasses.asdict(
+            dataclasses.replace(self, requests=(), let_go={}, skipped=(), kept_as_last=())
+        )
+        for key in ("kind", "parameters", "axes", "let_go", "skipped", "kept_as_last"):
             del table[key]
         if self.rules:
             del table["rules"]["unlike_stored"]
@@ -90,12 +99,15 @@ class StoredModel:
             table.setdefault("let_go", {})[why] = [some.named(control) for some in blocks]
         if self.skipped:
             table["skipped"] = [some.named(control) for some in self.skipped]
+        if self.kept_as_last or (self.let_go and self.kept_as_last is not None):
+            table["kept_as_last"] = [some.named(control) for some in self.kept_as_last]
         return {**table, "requests": [request.named(control) for request in self.requests]}
 
     @classmethod
     def from_tables(
         cls, sweep: dict[str, Any], table: dict[str, Any], control: str
     ) -> "StoredModel":
+        last = table.get("kept_as_last", None if table.get("let_go") else ())
         return cls(
             sweep["kind"],
             {k: value for k, value in sweep.items() if k not in ("kind", control, "time", "seed")},
@@ -114,6 +126,7 @@ class StoredModel:
                 for why, blocks in table.get("let_go", {}).items()
             },
             tuple(Axes.from_named(some, control) for some in table.get("skipped", ())),
+            None if last is None else tuple(Axes.from_named(some, control) for some in last),
         )
 
 
@@ -122,7 +135,22 @@ REMOVED = StoredModel("removed", {}, {}, {}, "")
 
 
 def fields_from_table(table: dict[str, Any]) -> dict[str, Field]:
-    return {
-        name: Field(tuple(form["dims"]), tuple(form["shape"]), form["dtype"], form["attrs"])
-        for name, form in table.items()
-    }
+    """Read the fields of a store that may come from anyone. Raises ValueError for unsafe ones."""
+    fields = {}
+    for name, form in table.items():
+        check_stored_name(name)
+        # Decoding bytes into an array of Python objects would make pointers of them.
+        if np.dtype(form["dtype"]).kind not in "biuf":
+            raise ValueError(f"the field {name!r} has the type {form['dtype']!r}")
+        if not all(isinstance(side, int) and side >= 0 for side in form["shape"]):
+            raise ValueError(f"the field {name!r} has the shape {form['shape']!r}")
+        fields[name] = Field(
+            tuple(form["dims"]), tuple(form["shape"]), form["dtype"], form["attrs"]
+        )
+    return fields
+
+
+def check_stored_name(name: str) -> None:
+    """Raise ValueError unless a name that was read from a store can name a folder inside it."""
+    if not name or name.startswith(".") or name == "zarr.json" or set(name) & set("/\\\0"):
+        raise ValueError(f"{name!r} cannot name a folder")

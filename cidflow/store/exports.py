@@ -14,6 +14,7 @@ import xarray as xr
 
 from cidflow.core.errors import InputError
 from cidflow.core.files import read_note
+from cidflow.core.zarr_codecs import refuse_pickle
 from cidflow.store.manifest import Manifest
 from cidflow.store.places import Place, Remote
 
@@ -84,9 +85,22 @@ def _open(place: Place) -> xr.Dataset | None:
         return None
     if "cidflow_format" in group.get("attributes", {}) or _is_inside_store(place):
         return None
-    consolidated = bool(group.get("consolidated_metadata"))
+    try:
+        return _open_zarr(place, consolidated=bool(group.get("consolidated_metadata")))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{place} cannot be read: {error}") from None
+
+
+def _open_zarr(place: Place, consolidated: bool) -> xr.Dataset:
+    """xarray reads the very arrays that were checked, and does not fetch their metadata again."""
+    import zarr
+
     source = place if isinstance(place, Path) else str(place)
-    return xr.open_zarr(source, consolidated=consolidated, decode_timedelta=False)
+    group = zarr.open_group(source, mode="r", zarr_format=3, use_consolidated=consolidated)
+    store = xr.backends.ZarrStore(group, mode="r", cache_members=True)
+    for member in store.members.values():
+        refuse_pickle(member.metadata.to_dict())
+    return xr.open_dataset(store, engine="store", chunks={}, decode_timedelta=False)
 
 
 def _is_inside_store(place: Place) -> bool:

@@ -47,6 +47,15 @@ def take_lease(root: Path) -> lease.Lease:
     return held
 
 
+def possibly_mixed(root: Path) -> set[str]:
+    """The labels and variables of which a copy may hold values from before a replacement."""
+    copy = Copy.read(root) or Copy()
+    names = {*copy.replaced_models, *copy.replaced_variables} - set(copy.mended)
+    if lease.has_copied_lease(driver_folder(root)):
+        names.update(*notes.read_replaced(root))
+    return names
+
+
 def copy_mark(root: Path) -> Path:
     """It is there from when a store is known to be a copy of a running one, until it is mended."""
     return driver_folder(root) / "copied.json"

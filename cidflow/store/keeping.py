@@ -12,10 +12,10 @@ import numpy as np
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import InputError, unknown
-from cidflow.core.files import names_in
 from cidflow.core.jit import Array
 from cidflow.store.chunks import Index, index_of
 from cidflow.store.entries import StoredModel
+from cidflow.store.inventory import Inventory
 from cidflow.store.layout import snapshot_folder
 from cidflow.store.points import blocks_in, let_go, points_in, wanted_of
 from cidflow.store.runs import RunFiles
@@ -57,7 +57,7 @@ def as_kept(
     That decides the points that are not done. If it says so, it also takes back what another
     sweep's `keep` let go.
     """
-    if not (model.let_go or keep in ("last", "none")):
+    if not (model.let_go or model.kept_as_last or keep in ("last", "none")):
         return model
     asked = points_in(model.axes, blocks)
     stay = staying(asked | (done & ~let_go(model)), model.axes, keep or "all")
@@ -67,6 +67,12 @@ def as_kept(
         back &= ~done
     if not model.rebuildable:
         back &= ~_passed(root, label, model, back)
+    provisional = kept_as_last(model, done)
+    if keep == "last":
+        provisional |= asked & stay & (~done | back)
+    elif keep != "none":
+        provisional &= ~asked
+    model = dataclasses.replace(model, kept_as_last=blocks_in(model.axes, provisional))
     if back.any():
         left = {why: points_in(model.axes, some) & ~back for why, some in model.let_go.items()}
         reasons = {why: blocks_in(model.axes, some) for why, some in left.items() if some.any()}
@@ -78,15 +84,22 @@ def by_sweep(keep: str | None) -> str:
     return f'{_BY_SWEEP}"{keep}"'
 
 
-def former_last(model: StoredModel, done: Array, blocks: Sequence[Axes]) -> Array:
-    """The snapshots that ``keep = "last"`` has kept, of the runs that these blocks take further."""
-    axes, times = model.axes, np.array(model.axes.times)[:, None]
-    thinned = points_in(axes, model.let_go.get(by_sweep("last"), ())) & done
-    since = np.where(thinned, times, np.inf).min(axis=1, keepdims=True, initial=np.inf)
-    further = (staying(points_in(axes, blocks) | done, axes, "last") & ~done).any(
-        axis=1, keepdims=True
-    )
-    return staying(done & ~let_go(model), axes, "last") & (times > since) & further
+def kept_as_last(model: StoredModel, done: Array) -> Array:
+    """The points whose snapshots only ``keep = "last"`` has asked for."""
+    if model.kept_as_last is not None:
+        return points_in(model.axes, model.kept_as_last) & ~let_go(model)
+    # An earlier release left no record. A thinned run's only snapshot was most likely kept as its
+    # last, which is enough to go by only if the snapshot can be made again.
+    stored = done & ~let_go(model)
+    thinned = points_in(model.axes, model.let_go.get(by_sweep("last"), ()))
+    is_only = stored.sum(axis=1, keepdims=True) == 1
+    return stored & is_only & thinned.any(axis=1, keepdims=True) & model.rebuildable
+
+
+def superseded(model: StoredModel, done: Array) -> Array:
+    """The snapshots that were kept as the last of their run, and now have a stored successor."""
+    stored = kept_as_last(model, done) & done
+    return stored & ~staying(stored, model.axes, "last")
 
 
 def surplus(model: StoredModel, done: Array, blocks: Sequence[Axes], keep: str | None) -> int:
@@ -95,7 +108,7 @@ def surplus(model: StoredModel, done: Array, blocks: Sequence[Axes], keep: str |
         return 0
     asked = points_in(model.axes, blocks)
     held = asked & done & ~let_go(model) & ~staying(asked | done, model.axes, keep)
-    return int((held & ~former_last(model, done, blocks) if keep == "last" else held).sum())
+    return int((held & ~kept_as_last(model, done) if keep == "last" else held).sum())
 
 
 def why_no_snapshots(model: StoredModel) -> str | None:
@@ -108,11 +121,9 @@ def why_no_snapshots(model: StoredModel) -> str | None:
 
 def snapshot_files(root: Path, label: str) -> Iterator[tuple[Path, Index]]:
     """Each chunk of a model's snapshots, with the index of its point."""
-    for name in sorted(names_in(snapshot_folder(root, label))):
-        folder = snapshot_folder(root, label) / name
-        for file in sorted(names_in(folder)) if name != "zarr.json" else ():
-            if len(index := index_of(file)) > 3:  # A coordinate has one.
-                yield folder / file, index[:3]
+    for path in Inventory().add_snapshots(snapshot_folder(root, label)).files:
+        if len(index := index_of(path.name)) > 3:  # A coordinate has one.
+            yield path, index[:3]
 
 
 def files_at(root: Path, label: str, points: Array) -> list[Path]:
@@ -129,6 +140,6 @@ def _passed(root: Path, label: str, model: StoredModel, points: Array) -> Array:
     """The times that a program has gone beyond, in the runs of these points."""
     axes, passed = model.axes, np.zeros_like(points)
     for c, s in np.argwhere(points.any(axis=1)).tolist():
-        if last := RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s]).legs.last():
-            passed[c, :, s] = np.less_equal(axes.times, last.stop)
+        if legs := RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s]).legs.readable():
+            passed[c, :, s] = np.less_equal(axes.times, legs[-1].stop)
     return passed

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -18,6 +19,8 @@ _Place = TypeVar("_Place", bound=Place)
 
 RESULT_CHUNK = (1, 32, 64, 8)
 DONE_ATTRS = {"long_name": "computed"}
+_METADATA_KEY = re.compile(r"(results|snapshots)(/[^./\0][^/\0]*){1,2}/(zarr\.json|c\.0)")
+"""The files that an extension adds to the Zarr hierarchy: metadata and coordinates."""
 
 
 def result_chunks(root: Place, variable: str) -> Chunks:
@@ -88,7 +91,7 @@ def laying_out(root: Path, manifest: Manifest, before: Manifest) -> Iterator[Non
 
 def _clear(root: Path, keys: set[str]) -> None:
     for key in sorted(keys):
-        if key.startswith(("results/", "snapshots/")) and ".." not in key.split("/"):
+        if _METADATA_KEY.fullmatch(key):
             (root / key).unlink(missing_ok=True)
             with contextlib.suppress(OSError):
                 os.removedirs((root / key).parent)

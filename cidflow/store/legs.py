@@ -8,18 +8,41 @@ ran a leg, however late, the first to finish counts, and the others go on from i
 import contextlib
 import errno
 import json
-import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from cidflow.core.files import PARTIAL, copy_whole, digest_of, names_in, read_bytes, write_whole
+from cidflow.core.errors import CidflowError
+from cidflow.core.files import (
+    PARTIAL,
+    copy_whole,
+    digest_of,
+    make_folder,
+    names_in,
+    read_bytes,
+    sync_folder,
+    write_whole,
+)
+from cidflow.store.inventory import RECORD, RESTART, STAGED_SNAPSHOT, STAGING_FOLDER, Inventory
 
-_RECORD = "record.json"
-_RESTART, _SNAPSHOT = "restart", "snapshot"
+BROKEN_RUN_ADVICE = (
+    "restore its files from a backup, or take it back to its last complete call with "
+    "`cidflow remove STORE --broken-runs`, which lists the results that this would delete"
+)
+
+
+class DamagedRecord(CidflowError):
+    """The record of a leg is missing, or does not hold what cidflow writes."""
+
+    def __init__(self, path: Path, problem: str) -> None:
+        super().__init__(path, problem)
+        self.path, self.problem = path, problem
+
+    def __str__(self) -> str:
+        return f"{self.path} is {self.problem}, so this run cannot go on; {BROKEN_RUN_ADVICE}"
 
 
 @dataclass(frozen=True)
@@ -53,7 +76,7 @@ class Legs:
         """In their order. A copy of a store may have a leg's folder without its record."""
         legs = []
         for number in self.numbers():
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(DamagedRecord):
                 legs.append(self._read(number))
         return legs
 
@@ -62,23 +85,23 @@ class Legs:
         return [path for path, digest in files.items() if not _has_digest(path, digest)]
 
     def restart_file(self, leg: Leg, name: str) -> Path:
-        return self.folder / str(leg.number) / _RESTART / name
+        return self.folder / str(leg.number) / RESTART / name
 
     def commit(self, leg: Leg, restart: Mapping[str, Path], chunks: Mapping[Path, bytes]) -> None:
         """Make this the leg of its number, unless another is. `chunks` are its snapshot's."""
-        self.folder.mkdir(exist_ok=True)
+        make_folder(self.folder)
         with first_wins(self.folder / str(leg.number)) as staging:
             digests = {}
             for name, path in restart.items():
-                (staging / _RESTART / name).parent.mkdir(parents=True, exist_ok=True)
-                digests[name] = copy_whole(path, staging / _RESTART / name)
+                _make_folders_inside(staging, staging / RESTART / name)
+                digests[name] = copy_whole(path, staging / RESTART / name)
             for path, data in chunks.items():
-                staged = staging / _SNAPSHOT / path.relative_to(self.root)
-                staged.parent.mkdir(parents=True, exist_ok=True)
+                staged = staging / STAGED_SNAPSHOT / path.relative_to(self.root)
+                _make_folders_inside(staging, staged)
                 write_whole(staged, data, durable=True)
             record = {k: v for k, v in asdict(leg).items() if v or k != "measured"}
             data = json.dumps({**record, "restart": digests}).encode()
-            write_whole(staging / _RECORD, data, durable=True)
+            write_whole(staging / RECORD, data, durable=True)
 
     def publish(self, leg: Leg) -> None:
         """Move the leg's snapshot into its place, and clear away what the leg makes useless.
@@ -86,46 +109,86 @@ class Legs:
         Any task may do so, and must before it runs the next leg.
         """
         self.place_snapshot(leg)
-        shutil.rmtree(self.folder / str(leg.number - 1) / _RESTART, ignore_errors=True)
+        obsolete = Inventory().add_restart(self.folder / str(leg.number - 1) / RESTART)
         for name in names_in(self.folder):
-            if name.endswith(PARTIAL) and int(name[1:].partition("-")[0]) <= leg.number:
-                shutil.rmtree(self.folder / name, ignore_errors=True)
+            match = STAGING_FOLDER.fullmatch(name)
+            if match and match["target"].isdecimal() and int(match["target"]) <= leg.number:
+                obsolete.add_staging(self.folder / name)
+        with contextlib.suppress(OSError):  # Whatever is left only takes up space.
+            obsolete.delete()
 
     def holds_snapshot(self, leg: Leg) -> bool:
         """Whether its snapshot has yet to be moved into its place."""
-        return (self.folder / str(leg.number) / _SNAPSHOT).exists()
+        return (self.folder / str(leg.number) / STAGED_SNAPSHOT).exists()
 
     def place_snapshot(self, leg: Leg) -> None:
-        staged = self.folder / str(leg.number) / _SNAPSHOT
-        for folder, _, names in os.walk(staged):
-            for path in (Path(folder, name) for name in names):
-                target = self.root / path.relative_to(staged)
-                target.parent.parent.mkdir(exist_ok=True)
-                target.parent.mkdir(exist_ok=True)
-                with contextlib.suppress(FileNotFoundError):  # A duplicate has just moved it.
-                    path.replace(target)
-        shutil.rmtree(staged, ignore_errors=True)
+        """Move the chunks that the leg holds into the arrays of its own model."""
+        staged = self.folder / str(leg.number) / STAGED_SNAPSHOT
+        inventory = Inventory().add_staged_snapshot(staged)
+        for path in inventory.files:
+            target = self.root / path.relative_to(staged)
+            if target.parents[1] != self.root / "snapshots" / self.folder.parent.name:
+                continue
+            make_folder(target.parent.parent)
+            make_folder(target.parent)
+            with contextlib.suppress(FileNotFoundError):  # A duplicate has just moved it.
+                _move(path, target)
+        inventory.delete()
 
     def _read(self, number: int) -> Leg:
-        return Leg(**json.loads(read_bytes(self.folder / str(number) / _RECORD)))
+        """The store may come from anyone, so whatever becomes part of a path is checked."""
+        path = self.folder / str(number) / RECORD
+        try:
+            leg = Leg(**json.loads(read_bytes(path)))
+            is_valid = repr(leg.number) == str(number) and all(
+                map(_is_relative_name, leg.restart.keys())
+            )
+        except FileNotFoundError:
+            raise DamagedRecord(path, "missing") from None
+        except (ValueError, TypeError, AttributeError):
+            is_valid = False
+        if not is_valid:
+            raise DamagedRecord(path, "damaged")
+        return leg
+
+
+def _is_relative_name(name: str) -> bool:
+    """Whether the name, joined to any folder, gives a path inside that folder."""
+    path = PurePosixPath(name)
+    return bool(path.parts) and not (path.is_absolute() or ".." in path.parts or "\0" in name)
+
+
+def _make_folders_inside(staging: Path, file: Path) -> None:
+    """Create the folders of a file, but never `staging` itself, which a rival may have deleted."""
+    for folder in reversed(file.relative_to(staging).parents[:-1]):
+        make_folder(staging / folder)
+
+
+def _move(path: Path, target: Path) -> None:
+    try:
+        path.replace(target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        copy_whole(path, target)  # One of the two folders is linked to another file system.
 
 
 def _has_digest(path: Path, digest: str) -> bool:
     try:
         return digest_of(path) == digest
-    except FileNotFoundError:
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return False
 
 
 def has_legs_beyond_the_first(folder: Path) -> bool:
     """Of any run in a model's folder."""
-    return any(folder.glob(f"*/1/{_RECORD}"))
+    return any(folder.glob(f"*/1/{RECORD}"))
 
 
 def agreed(folder: Path, proposal: Any) -> Any:
     """The first value that any task proposed for this `folder`, in the form that JSON gives it."""
     with first_wins(folder) as staging:
-        write_whole(staging / _RECORD, json.dumps(proposal).encode(), durable=True)
+        write_whole(staging / RECORD, json.dumps(proposal).encode(), durable=True)
     return proposed(folder)
 
 
@@ -133,17 +196,18 @@ def proposed(folder: Path) -> Any:
     """What `agreed` would give; None before any proposal."""
     if folder.name not in names_in(folder.parent):  # NFS would cache a miss.
         return None
-    return json.loads(read_bytes(folder / _RECORD))
+    return json.loads(read_bytes(folder / RECORD))
 
 
 @contextlib.contextmanager
 def first_wins(folder: Path) -> Iterator[Path]:
     """A folder to fill, which then becomes `folder` unless that is taken."""
     staging = folder.with_name(f".{folder.name}-{secrets.token_hex(8)}{PARTIAL}")
-    staging.mkdir()
+    make_folder(staging)
     try:
         yield staging
         staging.rename(folder)
+        sync_folder(folder.parent)
     except OSError as error:
         lost = (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT)  # The winner clears others away.
         if error.errno not in lost or folder.name not in names_in(folder.parent):

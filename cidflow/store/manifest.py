@@ -14,9 +14,9 @@ from typing import Any
 
 from cidflow.core.axes import Axes, Control, check_points, usual_unit
 from cidflow.core.errors import InputError, Unreachable
-from cidflow.core.files import is_there, read_bytes, write_whole
-from cidflow.core.version import __version__
-from cidflow.store.entries import REMOVED, StoredModel
+from cidflow.core.files import is_there, read_bytes, sync_folder, write_whole
+from cidflow.core.version import __version__, code_identifier
+from cidflow.store.entries import REMOVED, StoredModel, check_stored_name
 from cidflow.store.places import Place
 
 FORMAT = 2
@@ -72,7 +72,11 @@ class Manifest:
         return dataclasses.replace(self, models=models, axes=Axes(**axes))
 
     def signed(self) -> "Manifest":
-        versions = {"cidflow": __version__, "python": sys.version.split()[0]}
+        versions = {
+            "cidflow": __version__,
+            "cidflow_code": code_identifier(),
+            "python": sys.version.split()[0],
+        }
         versions |= {name: metadata.version(name) for name in ("numpy", "numba", "zarr")}
         if versions in self.versions:
             return self
@@ -80,6 +84,7 @@ class Manifest:
 
     def write(self, root: Path) -> None:
         write_whole(root / "zarr.json", self.to_bytes(), durable=True)
+        sync_folder(root)
 
     def to_bytes(self) -> bytes:
         group = {"zarr_format": 3, "node_type": "group", "attributes": self.to_attributes()}
@@ -136,10 +141,13 @@ class Manifest:
 
     def _check_paths(self) -> None:
         """Names become folders, so one in an edited store must not lead out of it."""
-        inner = (n for model in self.models.values() for n in (*model.fields, *model.parameters))
-        for name in (self.control.name, *self.models, *self.variables, *inner):
-            if not name or name != Path(name).name or name.startswith("."):
-                raise ValueError(name)
+        parameters = (name for model in self.models.values() for name in model.parameters)
+        for name in (self.control.name, *self.models, *self.variables, *parameters):
+            check_stored_name(name)
+        for model in self.models.values():
+            for value in (*model.axes.controls, *model.axes.times, *model.axes.seeds):
+                if not isinstance(value, int | float):  # These name the folders of runs.
+                    raise ValueError(f"{value!r} is not a number")
 
 
 def _root_attributes(root: Place) -> dict[str, Any]:

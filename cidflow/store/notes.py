@@ -115,7 +115,10 @@ def write_live(root: Path, lease: Path, report: dict[str, Any]) -> None:
 
 
 def clear_live(lease: Path) -> None:
-    for path in (lease.with_name("live.json"), *lease.parent.glob("cancel-*")):
+    for path in (
+        lease.with_name("live.json"),
+        *lease.parent.glob("cancel-lease-" + "[0-9a-f]" * 16),
+    ):
         path.unlink(missing_ok=True)
 
 

@@ -4,16 +4,20 @@ import contextlib
 import os
 import zipfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from cidflow.core.errors import CidflowError, InputError, Unreachable
-from cidflow.core.files import PARTIAL, read_bytes, refuse_url
+from cidflow.core.files import PARTIAL, names_in, read_bytes, refuse_url
 from cidflow.core.jit import Array
 from cidflow.core.lease import InUse, live_lease
 from cidflow.store import notes
+from cidflow.store.checkpoints import checkpoint_paths
+from cidflow.store.clearing import check_links
 from cidflow.store.holding import copy_mark, take_lease
+from cidflow.store.inventory import Inventory, links_among
 from cidflow.store.keeping import is_within, letting_go, snapshot_files
 from cidflow.store.layout import checkpoint_folder, driver_folder, skeleton, source_folder
 from cidflow.store.manifest import Manifest
@@ -25,9 +29,25 @@ from cidflow.store.snapshots import Snapshots
 Member = tuple[str, bytes | Path]
 
 
-def pack(root: Path, target: Path, *, snapshots: bool = True) -> int:
-    """Returns the number of files that went in. A damaged snapshot is an error."""
-    Manifest.read(root)
+@dataclass(frozen=True)
+class PackSummary:
+    """What went into a pack, and what did not."""
+
+    files: int
+    followed: list[Path]
+    """The links to folders whose contents were packed."""
+    left_out: list[Path]
+    """Links to files, and whatever else lies among a model's files but is not cidflow's."""
+
+
+def pack(root: Path, target: Path, *, snapshots: bool = True) -> PackSummary:
+    """Write the files that cidflow wrote into one zip file. A damaged snapshot is an error.
+
+    A file that is a link may lead to anything. So it is left out, unless it is a finished snapshot
+    of a model, whose checksum is verified.
+    """
+    labels = Manifest.read(root).in_use().models
+    check_links(root, labels)
     _check_target(root, target)
     partial = target.with_name(f".{target.name}{PARTIAL}")  # A second try reuses a killed one's.
     with contextlib.ExitStack() as stack:
@@ -47,7 +67,16 @@ def pack(root: Path, target: Path, *, snapshots: bool = True) -> int:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
-    return len(archive.infolist())
+    inventory = Inventory([*notes.lasting(root), copy_mark(root)])
+    for name in names_in(root / "results"):
+        inventory.add_array(root / "results" / name)
+    for label in labels:
+        inventory.add_model(root, label)
+    tops = [root / name for name in ("checkpoints", "driver", "results", "snapshots", "sources")]
+    packed = set(archive.namelist())
+    links = [p for p in links_among(inventory.files) if str(p.relative_to(root)) not in packed]
+    followed = sorted(links_among([*tops, *inventory.folders]))
+    return PackSummary(len(packed), followed, sorted([*links, *inventory.unrelated]))
 
 
 def _check_target(root: Path, target: Path) -> None:
@@ -92,10 +121,11 @@ def _members(root: Path, snapshots: bool) -> Iterator[Member]:
         unfinished = (wanted_of(model, model.axes) & ~done[label]).any(axis=1)
         for c, s in np.argwhere(unfinished | snapshots).tolist():
             folder = checkpoint_folder(root, label, model.axes.controls[c], model.axes.seeds[s])
-            files += folder.glob("*.npz")
-        files += sorted(path for path in source_folder(root, label).rglob("*") if path.is_file())
+            files += checkpoint_paths(folder)
+        files += sorted(Inventory().add_source(source_folder(root, label)).files)
     for path in files:
-        if not any(part.endswith(PARTIAL) for part in path.relative_to(root).parts):
+        is_unfinished = any(part.endswith(PARTIAL) for part in path.relative_to(root).parts)
+        if not (is_unfinished or path.is_symlink()):
             yield str(path.relative_to(root)), path
 
 
@@ -108,5 +138,5 @@ def _snapshots(root: Path, label: str, manifest: Manifest, done: Array) -> Itera
             yield str(snapshots.path(index, *key).relative_to(root)), data
     rest = ~done | (kept & ~checked)
     for path, index in snapshot_files(root, label):
-        if is_within(index, done.shape) and rest[index]:
+        if is_within(index, done.shape) and rest[index] and not path.is_symlink():
             yield str(path.relative_to(root)), read_bytes(path)

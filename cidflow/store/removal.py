@@ -6,21 +6,25 @@ it did before or as it will after, and the same command, or any driver, deletes 
 
 import contextlib
 import dataclasses
-import os
-import shutil
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cidflow.core.errors import InputError, unknown
+import numpy as np
+
+from cidflow.core.errors import CidflowError, InputError, unknown
+from cidflow.core.files import DISK_FULL_ERRORS
 from cidflow.store import notes
+from cidflow.store.clearing import check_links
 from cidflow.store.entries import REMOVED
 from cidflow.store.extension import Request
+from cidflow.store.inventory import Inventory
 from cidflow.store.keeping import files_at, letting_go, staying
-from cidflow.store.layout import model_folders
 from cidflow.store.manifest import MEASURED, Manifest
 from cidflow.store.points import block, let_go
 from cidflow.store.results import ResultsTable
+from cidflow.store.rewinding import Rewind
 from cidflow.store.writer import StoreWriter
 
 
@@ -39,57 +43,110 @@ class Loss:
 
 @dataclass(frozen=True)
 class Removal:
-    """With `keep`, the models stay and so do those of their snapshots."""
+    """A planned deletion: of whole models, of snapshots, or of the ends of broken runs."""
 
     root: Path
     keep: str | None
+    """If it is given, the models stay, and so do these of their snapshots."""
+    broken_runs: bool
+    """Whether to delete only what keeps the runs of programs from going on."""
     before: Manifest
     after: Manifest
     losses: list[Loss]
+    files: list[Path]
+    rewinds: list[Rewind]
 
     @classmethod
-    def plan(cls, root: Path, labels: Sequence[str], keep: str | None) -> "Removal":
-        """No labels stand for all. Nothing is changed."""
+    def plan(
+        cls, root: Path, labels: Sequence[str], keep: str | None, *, broken_runs: bool = False
+    ) -> "Removal":
+        """Plan the removal from these models, or from all if none is named. Nothing is changed."""
         before = Manifest.read(root)
-        table, models, losses = ResultsTable(root, before), {}, []
+        table, models, losses, rewinds = ResultsTable(root, before), {}, [], []
+        all_files: list[Path] = []
         for label in dict.fromkeys(labels or before.in_use().models):
             if label not in before.models:
                 raise InputError(f"{root}: {unknown('model', label, before.in_use().models)}")
             model, done = before.models[label], table.done[block(before, label)]
-            going = (
-                done if keep is None else done & ~staying(done & ~let_go(model), model.axes, keep)
-            )
-            if keep is None:
-                models[label], files = REMOVED, list(_files_in(model_folders(root, label)))
+            stored = done & ~let_go(model)
+            if broken_runs:
+                if model.rebuildable:
+                    continue
+                check_links(root, [label])
+                rewinds.append(rewind := Rewind.plan(root, label, model, done, drop_results=True))
+                models[label], files = model, rewind.files
+                results, snapshots = done & rewind.points, stored & rewind.points
+            elif keep is None:
+                models[label], files = REMOVED, Inventory().add_model(root, label).files
+                results, snapshots = done, stored
             else:
+                going = done & ~staying(stored, model.axes, keep)
                 models[label] = letting_go(model, going, "cidflow remove")
                 files = files_at(root, label, done & let_go(models[label]))
-            if files or models[label] != model:
-                counts = int(done.sum()) * (keep is None), int((going & ~let_go(model)).sum())
-                final = not model.rebuildable or model.kind == "imported"
-                losses.append(Loss(label, *counts, len(files), _disk_bytes(files), final))
-        return cls(root, keep, before, _without_idle_variables(before.with_models(models)), losses)
+                results, snapshots = np.zeros_like(done), stored & going
+            if files or results.any() or models[label] != model:
+                all_files += files
+                losses.append(
+                    Loss(
+                        label,
+                        results=int(results.sum()),
+                        snapshots=int(snapshots.sum()),
+                        files=len(files),
+                        disk_bytes=_disk_bytes(files),
+                        final=not model.rebuildable or model.kind == "imported",
+                    )
+                )
+        after = _without_idle_variables(before.with_models(models))
+        return cls(root, keep, broken_runs, before, after, losses, all_files, rewinds)
 
     def carry_out(self) -> None:
-        labels = [loss.label for loss in self.losses]
+        """Delete what was planned, even if the disk is too full to record that first.
+
+        In that case some of the planned files are deleted ahead of the manifest. If the process is
+        killed just then, they look lost until the same removal is carried out again.
+        """
+        device = self.root.stat().st_dev
+        spare_files = (path for path in self.files if _is_on_device(path, device))
+        for attempt in itertools.count():
+            try:
+                self._commit()
+                return
+            except OSError as error:
+                if error.errno not in DISK_FULL_ERRORS:
+                    raise
+                if not (batch := list(itertools.islice(spare_files, 4**attempt))):
+                    raise CidflowError(
+                        f"the disk that holds {self.root} is too full even to record the removal; "
+                        "free a little space elsewhere on it, and give the same command again"
+                    ) from None
+                Inventory(batch).delete()
+
+    def _commit(self) -> None:
+        if not (labels := [loss.label for loss in self.losses]):
+            return
         with contextlib.closing(StoreWriter(self.root, Request(self.before.control))) as store:
-            now = Removal.plan(self.root, labels, self.keep)
+            now = Removal.plan(self.root, labels, self.keep, broken_runs=self.broken_runs)
             agreed = {loss.label: loss for loss in self.losses}
             for loss in now.losses:
                 old = agreed[loss.label]
                 if loss.results > old.results or loss.snapshots > old.snapshots:
                     raise InputError(f"{self.root} has grown meanwhile; nothing was deleted")
+            for rewind in now.rewinds:
+                rewind.carry_out(store.results)
             store.shrink(now.after)
-            for name in now.before.variables.keys() - now.after.variables.keys():
-                shutil.rmtree(self.root / "results" / name, ignore_errors=True)
-            if self.keep is None:
-                failures = notes.read_failures(self.root)
-                notes.write_failures(self.root, [f for f in failures if f.model not in labels])
-                outcomes, spent = notes.read_outcomes(self.root), notes.read_spent(self.root)
-                notes.write_outcomes(self.root, [o for o in outcomes if o["model"] not in labels])
-                notes.write_spent(self.root, [row for row in spent if row[0] not in labels])
+            for name in self.before.variables.keys() - now.after.variables.keys():
+                Inventory().add_array(self.root / "results" / name).delete()
+            if self.keep is None and not self.broken_runs:
+                self._forget_status(labels)
                 if store.results.is_complete():  # What was unfinished has gone.
                     notes.write_stop(self.root, None)
+
+    def _forget_status(self, labels: list[str]) -> None:
+        failures = notes.read_failures(self.root)
+        notes.write_failures(self.root, [f for f in failures if f.model not in labels])
+        outcomes, spent = notes.read_outcomes(self.root), notes.read_spent(self.root)
+        notes.write_outcomes(self.root, [o for o in outcomes if o["model"] not in labels])
+        notes.write_spent(self.root, [row for row in spent if row[0] not in labels])
 
 
 def _without_idle_variables(manifest: Manifest) -> Manifest:
@@ -102,10 +159,11 @@ def _without_idle_variables(manifest: Manifest) -> Manifest:
     return dataclasses.replace(manifest, variables=variables)
 
 
-def _files_in(folders: Iterable[Path]) -> Iterator[Path]:
-    for top in folders:
-        for folder, _, names in os.walk(top):
-            yield from (Path(folder, name) for name in names)
+def _is_on_device(path: Path, device: int) -> bool:
+    try:
+        return path.lstat().st_dev == device
+    except FileNotFoundError:
+        return False
 
 
 def _disk_bytes(files: Iterable[Path]) -> int:

@@ -16,6 +16,7 @@ from cidflow.store.chunks import DamagedChunk
 from cidflow.store.entries import StoredModel
 from cidflow.store.holding import Copy, take_lease
 from cidflow.store.layout import damaged_metadata, driver_folder
+from cidflow.store.legs import DamagedRecord
 from cidflow.store.manifest import Manifest
 from cidflow.store.places import Place
 from cidflow.store.points import block, let_go, positions
@@ -123,8 +124,8 @@ def _check_checkpoints(run: _Run) -> list[Damage]:
 def _check_legs(files: RunFiles) -> list[Damage]:
     try:
         last = files.legs.last()
-    except FileNotFoundError as error:
-        return [Damage(Path(error.filename), "missing", final=True)]
+    except DamagedRecord as error:
+        return [Damage(error.path, error.problem, final=True)]
     paths = files.legs.damaged_restart(last) if last else []
     if files.legs.last() != last:  # A running task has just gone on from it.
         return []

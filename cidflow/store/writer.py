@@ -20,7 +20,8 @@ from cidflow.store.copies import mend_copy
 from cidflow.store.entries import REMOVED, Form, StoredModel
 from cidflow.store.extension import Extension, Request, extend
 from cidflow.store.holding import take_lease
-from cidflow.store.layout import driver_folder, laying_out, model_folders, source_folder
+from cidflow.store.inventory import Inventory
+from cidflow.store.layout import driver_folder, laying_out, source_folder
 from cidflow.store.legs import has_legs_beyond_the_first
 from cidflow.store.manifest import Manifest
 from cidflow.store.points import block, blocks_in, let_go, points_in
@@ -51,6 +52,7 @@ def read_or_blank(root: Path, control: Control) -> Manifest:
 def extension_for(root: Path, request: Request) -> Extension:
     """What granting the request would do, if it can be granted. Nothing is written."""
     before = read_or_blank(root, request.control)
+    clearing.check_links(root, request.models)
     try:
         extension = extend(before, request, functools.partial(_is_blank, root, before))
         if not request.models:
@@ -91,7 +93,7 @@ def _is_blank(root: Path, manifest: Manifest, what: str, label: str) -> bool:
         damaged
         or done[list(manifest.models).index(label)].any()
         or any(root.glob(f"snapshots/{label}/grid/c.*"))
-        or any(root.glob(f"checkpoints/{label}/*/*.npz"))
+        or Inventory().add_checkpoints(root / "checkpoints" / label).files
         or has_legs_beyond_the_first(source_folder(root, label))
     )
 
@@ -113,7 +115,7 @@ def _is_vacant(root: Path) -> bool:
 def _outline(manifest: Manifest) -> Manifest:
     """Without what the manifest alone records, and no other file shows."""
     models = {
-        label: dataclasses.replace(model, requests=(), let_go={}, skipped=())
+        label: dataclasses.replace(model, requests=(), let_go={}, skipped=(), kept_as_last=())
         for label, model in manifest.models.items()
     }
     return dataclasses.replace(manifest, models=models)
@@ -243,10 +245,6 @@ class StoreWriter:
         self._written, self._laid_out = manifest, outline
 
     def _finish_removals(self, manifest: Manifest) -> None:
-        """A removed model's folders go last, so they show that something is left."""
-        labels = [
-            label
-            for label, model in manifest.models.items()
-            if model == REMOVED and any(map(is_there, model_folders(self.root, label)))
-        ]
+        """Delete whatever an interrupted removal has left."""
+        labels = [label for label, model in manifest.models.items() if model == REMOVED]
         clearing.drop(self.root, manifest, labels, ())

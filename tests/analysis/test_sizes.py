@@ -64,3 +64,14 @@ def test_analyze_finds_isings_critical_point(command, tmp_path):
         "ising, over sizes 24 to 96: a transition at 2."
         in command("analyze", tmp_path, "--since", 0)[1]
     )
+
+
+def test_a_chance_bend_in_a_smooth_family_is_no_transition():
+    """This noise happens to favour a bend, by odds that are suggestive but not convincing."""
+    rng, x, sizes = np.random.default_rng(45), np.linspace(0.2, 0.8, 13), SIZES[:3]
+    models = [
+        results_of(lambda x, t: np.sin(3 * x), x, noise=0.01, seeds=2, rng=rng, label=f"toy-{size}")
+        for size in sizes
+    ]
+    limit = analysis.scaling(xr.concat(models, "model").assign_coords(size=("model", sizes)))
+    assert limit.verdict.item() in ("none found", "cannot tell")

@@ -11,10 +11,11 @@ import pytest
 import xarray as xr
 
 import cidflow
-from cidflow import Job, Sweep
+from cidflow import InputError, Job, Sweep
 from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
 from cidflow.models import Clg, Manna
+from cidflow.store.chunks import DamagedChunk
 from cidflow.store.notes import read_failures
 from cidflow.store.removal import Removal
 from cidflow.store.verification import verify
@@ -120,6 +121,17 @@ def test_a_copy_across_a_replacement_mixes_no_old_values_in(tmp_path):
     assert_same_store(store, tmp_path / "original")
 
 
+def assert_results_follow_one_history(store, noise, original):
+    """The toy program's last snapshot implies all the earlier ones, even those that were lost."""
+    results = cidflow.open_results(store).cid.sel(noise=noise).values.ravel().tolist()
+    try:
+        last = cidflow.open_snapshots(store, "toy").grid.sel(noise=noise)[-1, 0].values
+    except DamagedChunk:  # Then the run was not continued, and is still the original's.
+        last = cidflow.open_snapshots(original, "toy").grid.sel(noise=noise)[-1, 0].values
+    grids = [np.where(np.arange(12)[:, None] <= time, last, 0) for time in range(4)]
+    assert results == list(map(cidflow.cid, grids))
+
+
 def test_a_programs_runs_keep_one_trajectory_in_any_mixture(tmp_path):
     first, second = (
         Sweep({"toy": toy_table()}, control="noise", noise=[0.1, 0.2], time=times)
@@ -131,8 +143,13 @@ def test_a_programs_runs_keep_one_trajectory_in_any_mixture(tmp_path):
         with warnings.catch_warnings(record=True, action="always") as caught:
             drive(second, store)
         said += [str(warning.message) for warning in caught]
-        assert verify(store)[0] == []
-        assert_one_trajectory(store, "toy")
+        if read_failures(store):
+            Removal.plan(store, [], None, broken_runs=True).carry_out()
+            drive(second, store)
+        assert Job(store).status().state == "done"
+        assert all(damage.final for damage in verify(store)[0])
+        for noise in 0.1, 0.2:
+            assert_results_follow_one_history(store, noise, tmp_path / "original")
     assert said
     assert all("copied while it ran" in remark for remark in said)
 
@@ -197,8 +214,67 @@ def test_verifying_finds_a_programs_copy_that_has_no_lease(tmp_path):
     spread(moments[2], store, lambda name: name.parts[0] not in ("driver", "sources"))
     shutil.copytree(tmp_path / "original/sources", store / "sources")
     drive(toy([0, 1, 2, 3]), store)
-    assert "--verify" in read_failures(store)[0].traceback
+    assert "--broken-runs" in read_failures(store)[0].traceback
     assert "must go back" in verify(store)[0][0].problem
-    with pytest.warns(UserWarning, match="copied while it ran"):
-        drive(toy([0, 1, 2, 3]), store)
+    Removal.plan(store, [], None, broken_runs=True).carry_out()
+    drive(toy([0, 1, 2, 3]), store)
+    assert_one_trajectory(store, "toy")
+
+
+def copy_with_lease(tmp_path, sweeps, **changes):
+    """A copy of a finished store whose driver was killed before it gave up its lease."""
+    return spread(history(sweeps, tmp_path / "original", **changes)[-1], tmp_path / "copy")
+
+
+def cids(store):
+    return cidflow.open_results(store).cid.values.ravel().tolist()
+
+
+@pytest.mark.parametrize(
+    "lost",
+    ["snapshots/toy/grid/c.0.0.0.0.0", "sources/toy/0.1_0/2/restart/history.txt", "sources/toy"],
+)
+def test_running_a_copy_keeps_a_programs_finished_results(tmp_path, lost):
+    store = copy_with_lease(tmp_path, [toy([0, 1, 2])])
+    shutil.move(store / lost, tmp_path / "lost")
+    assert drive(toy([0, 1, 2]), store) == []
+    assert cids(store) == cids(tmp_path / "original")
+
+
+def test_a_run_goes_on_without_an_old_snapshot(tmp_path):
+    store = copy_with_lease(tmp_path, [toy([0, 1, 2])])
+    (store / "snapshots/toy/grid/c.0.0.0.0.0").unlink()
+    assert len(drive(toy([0, 1, 2, 3]), store)) > 0
+    assert cids(store)[:3] == cids(tmp_path / "original")
+    assert Job(store).status().state == "done"
+
+
+@pytest.mark.parametrize("lost", ["restart/history.txt", "record.json"])
+def test_a_run_that_cannot_go_on_is_taken_back_only_on_request(command, tmp_path, lost):
+    store = copy_with_lease(tmp_path, [toy([0, 1, 2])])
+    (store / "sources/toy/0.1_0/2" / lost).unlink()
+    drive(toy([0, 1, 2, 3]), store)
+    assert "--broken-runs" in read_failures(store)[0].traceback
+    assert cids(store)[:3] == cids(tmp_path / "original")
+
+    status, output, _ = command("remove", store, "--broken-runs", "--yes")
+    assert (status, output.splitlines()[2].split()[:3]) == (0, ["toy", "3", "3"])
+    drive(toy([0, 1, 2, 3]), store)
+    assert_one_trajectory(store, "toy")
+    assert "nothing to delete" in command("remove", store, "--broken-runs", "--yes")[1]
+
+
+@pytest.mark.parametrize("flag", ["accept", "replace"])
+def test_a_copy_made_after_a_program_was_replaced_asks_first(tmp_path, flag):
+    drive(toy([0, 1]), tmp_path / "original")
+    new = toy([0, 1], "nap=0")
+    store = copy_with_lease(tmp_path, [new], replace="toy")
+    for _ in range(2):
+        with pytest.raises(InputError, match=r"--replace toy.*--accept-change toy"):
+            drive(new, store)
+    assert cids(store) == cids(tmp_path / "original")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        tasks = drive(new, store, **{flag: "toy"})
+    assert bool(tasks) == (flag == "replace")
+    assert all("begun afresh" in str(warning.message) for warning in caught)
     assert_one_trajectory(store, "toy")

@@ -232,3 +232,33 @@ def test_an_import_knows_its_data_without_their_snapshot(tmp_path, client):
     assert not grids(tmp_path / "out")
     with pytest.raises(InputError, match="already has other data"):
         take(0.1)
+
+
+def manna_alone(time, **more):
+    return Sweep(Manna(size=8), density=[0.9], time=time, **more)
+
+
+def kept_times(store):
+    """From the files on disk. The times of these sweeps equal their indices."""
+    return [int(path.name.split(".")[2]) for path in grids(store)]
+
+
+@pytest.mark.filterwarnings("ignore:.*from before")
+@pytest.mark.parametrize("make_sweep", [noisy, manna_alone])
+@pytest.mark.parametrize(("keep", "times"), [("all", [2, 3]), (None, [2, 3]), ("all", [2])])
+def test_last_never_deletes_what_another_sweep_kept(tmp_path, make_sweep, keep, times):
+    drive(make_sweep([0, 1, 2], keep="last"), tmp_path)
+    drive(make_sweep(times, keep=keep), tmp_path)
+    drive(make_sweep([0, 1, 2, 3, 4], keep="last"), tmp_path)
+    drive(make_sweep([0, 1, 2, 3, 4, 5], keep="last"), tmp_path)
+    assert kept_times(tmp_path) == [*times, 5]
+
+
+@pytest.mark.parametrize("make_sweep", [noisy, manna_alone])
+def test_the_last_snapshot_stays_until_its_successor_exists(tmp_path, make_sweep):
+    drive(make_sweep([0, 1], keep="last"), tmp_path)
+    extension = make_sweep([0, 1, 2, 3], keep="last")
+    Driver(admit(extension, tmp_path, trial=False), tmp_path).close()
+    assert kept_times(tmp_path) == [1]
+    drive(extension, tmp_path)
+    assert kept_times(tmp_path) == [3]

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
@@ -15,6 +16,7 @@ import zarr
 import cidflow
 from cidflow import InputError, Sweep
 from cidflow.core import lease
+from cidflow.core.version import code_identifier
 from cidflow.models import Abp, Clg, Manna
 from cidflow.store.manifest import Manifest
 from cidflow.store.writer import StoreWriter
@@ -150,6 +152,21 @@ def test_a_lease_from_another_machine_lasts_as_long_as_its_heartbeat(tmp_path, m
     assert not first.held
 
 
+@pytest.mark.parametrize("seconds_ahead", [180, -180, 9 * 3600, 400 * 86400])
+def test_a_wrong_clock_does_not_evict_a_live_driver(tmp_path, monkeypatch, seconds_ahead):
+    monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.05)
+    first = lease.Lease(tmp_path, "in use")
+    first.path.write_text(json.dumps({"host": "node7", "machine": "elsewhere", "pid": 1}))
+    real_time = time.time
+    monkeypatch.setattr(time, "time", lambda: real_time() + seconds_ahead)
+    monkeypatch.setattr(lease, "_BRIEF_BEATS", 100)  # The heartbeat may be late under load.
+    assert lease.live_lease(tmp_path) == first.path
+    with pytest.raises(InputError, match="process 1 on node7"):
+        lease.Lease(tmp_path, "in use")
+    assert first.held
+    first.release()
+
+
 def test_a_driver_that_lost_its_lease_writes_no_more(store, small):
     with contextlib.closing(StoreWriter(store, small._plan.request())) as writer:
         writer.results.forget((0, 0, 0, 0))
@@ -157,3 +174,8 @@ def test_a_driver_that_lost_its_lease_writes_no_more(store, small):
         with pytest.raises(cidflow.CidflowError, match="taken over"):
             writer.flush()
     assert cidflow.open_results(store).done.sum() == 40
+
+
+def test_a_store_records_the_code_that_wrote_it(store):
+    (versions,) = Manifest.read(store).versions
+    assert versions["cidflow_code"] == code_identifier()

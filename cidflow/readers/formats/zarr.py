@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core.errors import InputError
+from cidflow.core.zarr_codecs import refuse_pickle
 from cidflow.readers.arrays import Labelled, choose, frames_of
 from cidflow.readers.frames import Format, Frame, Source
+
+_TIMES = ("time", "t")
 
 
 def is_zarr(path: Path) -> bool:
@@ -26,11 +29,13 @@ def read(source: Source) -> Iterator[Frame]:
         arrays = [node]
         if source.options.key is not None:
             source.warn("--key has no effect, as this is one array")
+    for array in (*arrays, *(a for n, a in members.items() if n.rpartition("/")[2] in _TIMES)):
+        refuse_pickle(array.metadata.to_dict())
     controls = [
         n.rpartition("/")[2] for n, a in members.items() if a.attrs.get("role") == "control"
     ]
     for array in arrays:
-        beside = (f"{array.path.rpartition('/')[0]}/{dim}".lstrip("/") for dim in ("time", "t"))
+        beside = (f"{array.path.rpartition('/')[0]}/{dim}".lstrip("/") for dim in _TIMES)
         times = next((members[name][:] for name in beside if name in members), None)
         labelled = Labelled(array, _dims(array), controls, times, array.attrs.get("_FillValue"))
         try:
