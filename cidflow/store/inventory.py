@@ -28,6 +28,9 @@ RUN_FOLDER = re.compile(rf"{_NUMBER}_[0-9]+")
 _FILM_FOLDER = re.compile(rf"film-{_NUMBER}")
 _INPUT_FILE = re.compile(r"[0-9a-f]{24}")
 
+_Subfolders = dict[Callable[..., object], Callable[[Path], "Inventory"]]
+"""Maps a test of a subfolder's name to the method that adds such a folder."""
+
 
 @dataclass
 class Inventory:
@@ -63,7 +66,7 @@ class Inventory:
 
     def add_run_checkpoints(self, folder: Path) -> "Inventory":
         """Add the checkpoints of one run, or those of a film that is being taken."""
-        films = {_FILM_FOLDER.fullmatch: self.add_run_checkpoints}
+        films: _Subfolders = {_FILM_FOLDER.fullmatch: self.add_run_checkpoints}
         return self._add(folder, CHECKPOINT_FILE.fullmatch, films)
 
     def add_snapshots(self, folder: Path) -> "Inventory":
@@ -121,16 +124,19 @@ class Inventory:
 
     def add_segments(self, folder: Path) -> "Inventory":
         """Add all the segments of one run of a program."""
-        kinds = {str.isdecimal: self.add_segment, STAGING_FOLDER.fullmatch: self.add_staging}
+        kinds: _Subfolders = {
+            str.isdecimal: self.add_segment,
+            STAGING_FOLDER.fullmatch: self.add_staging,
+        }
         return self._add(folder, folders=kinds)
 
     def _add(
         self,
         folder: Path,
         is_own_file: Callable[[str], object] = lambda _: False,
-        folders: "dict[Callable[..., object], Callable[[Path], Inventory]] | None" = None,
+        folders: _Subfolders | None = None,
     ) -> "Inventory":
-        """Add one folder. `folders` maps a test of a subfolder's name to the method for it."""
+        """Add one folder."""
         if not folder.is_dir():
             return self
         own_files = []

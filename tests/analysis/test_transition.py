@@ -185,7 +185,7 @@ def test_refining_adds_densities_near_the_transition_and_repeats_itself(command,
 
 
 def test_a_faint_bend_is_not_reported_as_a_transition():
-    """As a kink grows out of the noise, there is a stage at which it is suspected but not placed."""
+    """As a kink grows out of the noise, it is at first suspected, but not placed."""
     x, verdicts = np.linspace(0.2, 0.6, 21), []
     for slope in np.geomspace(0.03, 1, 25):
         curve = results_of(lambda x, t, s=slope: x + s * above(x - 0.41, 1), x, noise=0.003)
