@@ -20,6 +20,9 @@ def quantize(
 ) -> Any:
     """Put particles onto a grid, which `cid` can then measure: their numbers, or their `values`.
 
+    A bin includes its lower edge. Coordinates that form a lattice are binned exactly, even if they
+    were rounded to single precision or printed with six digits.
+
     Parameters
     ----------
     positions

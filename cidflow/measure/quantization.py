@@ -8,6 +8,8 @@ import numpy as np
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.grading import Grading
+from cidflow.measure.lattice_coordinates import box_fractions as box_fractions
+from cidflow.measure.lattice_coordinates import lattice_fractions
 from cidflow.measure.symbols import MAX_SITES
 
 _AXES = "xyz"
@@ -25,19 +27,14 @@ def grade_in_bins(
     return grading.of_bins(values, sites, math.prod(shape)).reshape(shape)
 
 
-def box_fractions(offsets: Array, edges: Array) -> Array:
-    """Offsets from a box's corner, in fractions of its `edges`, which are rows, or of its sides."""
-    edges = edges if edges.ndim == 2 else np.diag(edges)
-    if np.count_nonzero(edges) == np.count_nonzero(np.diag(edges)):
-        return offsets / np.diag(edges)
-    return np.linalg.solve(edges.T, offsets.T).T
-
-
 def _sites(positions: Any, box: Any, bins: Any, periodic: Any) -> tuple[Array, tuple[int, ...]]:
     points = _as_points(positions)
     ndim = points.shape[1]
     bounds, counts = box_bounds(box, ndim), bin_counts(bins, ndim)
-    fractions = (points - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
+    origin, sides = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
+    fractions = lattice_fractions(points, origin, np.diag(sides), counts)
+    if fractions is None:
+        fractions = (points - origin) / sides
     return bin_indices(fractions, counts, _per_axis(periodic, ndim, "periodic", "b")), counts[::-1]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds, box_fractions
+from cidflow.measure.lattice_coordinates import box_fractions, lattice_fractions
+from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
 from cidflow.readers.frames import Box, Particles
 from cidflow.readers.levels import check_angles, fitted_limits
 from cidflow.readers.options import Options
@@ -131,6 +132,19 @@ class Binning:
         pieces = [np.empty((0, self.ndim)), *self._pieces(frame, box, warn)]
         return np.concatenate(pieces), self._periodic(box)
 
+    def lattice_fractions(self, frame: Particles) -> Array | None:
+        """Exact fractions of the box, for a lattice whose sites rounding has put in other bins."""
+        box, points = self.box(frame), frame.positions[:, : self.ndim]
+        if frame.scaled and not self._given:
+            return lattice_fractions(points, np.zeros(self.ndim), np.eye(self.ndim), self.bins)
+        return lattice_fractions(self._unscaled(frame, points), box.origin, box.edges, self.bins)
+
+    def _unscaled(self, frame: Particles, points: Array) -> Array:
+        """Some of a frame's `points`, in the file's unit of length."""
+        if not (frame.scaled and frame.box):
+            return points
+        return points @ frame.box.edges[: self.ndim, : self.ndim] + frame.box.origin[: self.ndim]
+
     def _periodic(self, box: Box) -> Array:
         given = self._options.periodic
         return np.array(box.periodic) if given is None else np.full(self.ndim, given)
@@ -141,17 +155,18 @@ class Binning:
         if frame.positions.shape[1] < self.ndim:
             raise InputError("2D and 3D frames cannot share a series; measure them apart")
         walls, stray, farthest = ~self._periodic(box), 0, 0.0
+        on_lattice = self.lattice_fractions(frame)
         for start in range(0, len(frame.positions), _PIECE):
-            points = frame.positions[start : start + _PIECE, : self.ndim]
+            piece = slice(start, start + _PIECE)
+            points = frame.positions[piece, : self.ndim]
             if not np.isfinite(points).all():
                 raise InputError("some positions are NaN or infinite")
-            if frame.scaled and self._given and frame.box:
-                own = frame.box
-                points = points @ own.edges[: self.ndim, : self.ndim] + own.origin[: self.ndim]
-            if frame.scaled and not self._given:
+            if on_lattice is not None:
+                fractions = on_lattice[piece]
+            elif frame.scaled and not self._given:
                 fractions = points.copy()
             else:
-                fractions = box_fractions(points - box.origin, box.edges)
+                fractions = box_fractions(self._unscaled(frame, points) - box.origin, box.edges)
             if walls.any() and not 0 <= fractions.min() <= fractions.max() <= 1:
                 beyond = abs(fractions[:, walls] - 0.5) - 0.5
                 if (farthest := max(farthest, beyond.max())) > _ROUNDING:

@@ -94,18 +94,29 @@ def arrays_of(item: Quantized, form: Form) -> dict[str, Array]:
     assert isinstance(frame, Particles)
     assert isinstance(binning, Binning)
     box, ndim = binning.box(frame), binning.ndim
-    positions = (
-        binning.fractions(frame, _ignore)[0] @ box.edges
-        if frame.scaled
-        else frame.positions[:, :ndim] - box.origin
-    )
-    arrays |= {"positions": positions, "box": box.edges}
+    arrays |= {"positions": _stored_positions(frame, binning), "box": box.edges}
     if "values" in form.fields:
         values = values_of(frame)
         arrays["values"] = (
             values if values.ndim == 1 else np.pad(values, [(0, 0), (0, 1)])[:, :ndim]
         )
     return arrays
+
+
+def _stored_positions(frame: Particles, binning: Binning) -> Array:
+    """The positions relative to the corner of the box.
+
+    If a lattice's printed coordinates had to be corrected for binning, the corrected ones are
+    stored. Without the file's origin and digits, a later measurement could not repeat that.
+    """
+    box = binning.box(frame)
+    if frame.scaled:
+        return binning.fractions(frame, _ignore)[0] @ box.edges
+    positions = frame.positions[:, : binning.ndim] - box.origin
+    if (fractions := binning.lattice_fractions(frame)) is None:
+        return positions
+    corrected = fractions @ box.edges
+    return np.where(np.isclose(positions, corrected, rtol=1e-12, atol=0), positions, corrected)
 
 
 def check_fit(item: Quantized, read: dict[str, Any], warn: Callable[[str], None]) -> None:
