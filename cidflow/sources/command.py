@@ -6,6 +6,7 @@ import hashlib
 import json
 import modulefinder
 import os
+import stat
 import sys
 import warnings
 from dataclasses import dataclass
@@ -16,17 +17,19 @@ import pydantic
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import InputError
-from cidflow.core.files import copy_whole, digest_of
+from cidflow.core.files import copy_whole, digest_of, make_folder
 from cidflow.core.validation import Listed, at
 from cidflow.sources.base import Maker, Source
+from cidflow.sources.frame_times import NO_STOP_AND_NO_RESTART, Timing
 from cidflow.sources.outputs import read_options
 from cidflow.sources.program import Program, input_copy
+from cidflow.sources.restart_files import BYTECODE_FOLDER, SCRIPT_SUFFIXES, is_code
 from cidflow.sources.templates import filled, names_in_template
 from cidflow.store.entries import StoredModel
 from cidflow.store.rules import Rules
 
 OWN_NAMES = ("seed", "stream", "start", "stop")
-_SCRIPTS = (".py", ".sh", ".jl", ".r", ".m", ".pl")
+_EXECUTABLE = stat.S_IXUSR | stat.S_IXGRP | stat.S_IXOTH
 _SYSTEM = ("/bin/", "/usr/bin/", "/usr/local/bin/", f"{sys.prefix}/bin/")
 """Programs here may be updated, or differ from node to node, with no change to a model."""
 
@@ -85,6 +88,8 @@ class Command(Source):
         calls = {tuple(filled(a, values | {self.control: v}) for a in told) for v in axes.controls}
         if told and len(calls) < len(axes.controls):
             raise InputError(f"the format of {{{self.control}}} writes two of its values alike")
+        if self._timing.repeats_output(axes.times):
+            raise InputError(NO_STOP_AND_NO_RESTART)
         if sum(time > 0 for time in axes.times) > 1 and not given.restart:
             warnings.warn(
                 "the command names no restart files, so nothing passes from one call to the next, "
@@ -114,17 +119,14 @@ class Command(Source):
 
     def prepare(self, folder: Path) -> None:
         """Workers use copies, so that editing an input cannot reach a sweep under way."""
+        make_folder(folder, parents=True)
         for name, path in self._inputs.items():
             copy, digest = input_copy(folder, self._digests[name]), self._digests[name]
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            if (
-                not (copy.exists() and digest_of(copy) == digest)
-                and copy_whole(path, copy) != digest
-            ):
+            make_folder(copy.parent)
+            is_usable = os.access(copy, os.R_OK) and digest_of(copy) == digest
+            if not is_usable and copy_whole(path, copy) != digest:
                 copy.unlink()
                 raise InputError(f"{path} changed while it was being read; run the sweep again")
-            copy.chmod(path.stat().st_mode & 0o777 | 0o600)
-        folder.mkdir(parents=True, exist_ok=True)
 
     def maker(self, value: float, seed: int) -> Maker:
         return self._program.make
@@ -135,18 +137,39 @@ class Command(Source):
     @functools.cached_property
     def _program(self) -> Program:
         given, paths = self.given, self._in_place
+        restart_names = set(map(os.path.normpath, given.restart))
         return Program(
-            [str(paths.get(argument, argument)) for argument in given.command],
-            {str(path): digest_of(path) for path in paths.values()},
-            self.control,
-            self.parameters,
-            self._digests,
-            given.restart,
-            given.output,
-            read_options(given.read),
-            given.positions,
-            given.timeout,
-            given.longest_leg,
+            arguments=[str(paths.get(argument, argument)) for argument in given.command],
+            in_place={str(path): digest_of(path) for path in paths.values()},
+            control=self.control,
+            parameters=self.parameters,
+            inputs=self._digests,
+            executable_inputs=frozenset(
+                name for name, path in self._inputs.items() if path.stat().st_mode & _EXECUTABLE
+            ),
+            code_inputs=frozenset(
+                name
+                for name, path in self._inputs.items()
+                if is_code(name, path, given.command, name in restart_names)
+            ),
+            restart=given.restart,
+            output=given.output,
+            read=read_options(given.read),
+            positions=given.positions,
+            timeout=given.timeout,
+            longest_leg=given.longest_leg,
+            timing=self._timing,
+        )
+
+    @property
+    def _timing(self) -> Timing:
+        given = self.given
+        texts = [*given.command, given.output, *given.restart]
+        names = {name for text in texts for name in names_in_template(text)}
+        return Timing(
+            knows_stop="stop" in names,
+            knows_start="start" in names,
+            has_restart=bool(given.restart),
         )
 
     @functools.cached_property
@@ -166,7 +189,7 @@ class Command(Source):
             name = Path(text) if _is_inside(text) else Path(path.resolve().name)
             for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
                 key = str(name / file.relative_to(path))
-                wanted = file.is_file() and "__pycache__" not in file.parts
+                wanted = file.is_file() and BYTECODE_FOLDER not in file.parts
                 if wanted and found.setdefault(key, file) != file:
                     raise InputError(f"two inputs would both be copied to {key}")
         return found
@@ -176,7 +199,7 @@ class Command(Source):
         """The program and its scripts, where they are named by a path and are no inputs."""
         found = {}
         for number, argument in enumerate(self.given.command):
-            if not ("/" in argument if number == 0 else argument.lower().endswith(_SCRIPTS)):
+            if not ("/" in argument if number == 0 else argument.lower().endswith(SCRIPT_SUFFIXES)):
                 continue
             path = self.given.folder / os.path.expanduser(argument)  # noqa: PTH111 (any text)
             if os.path.normpath(argument) in self._inputs or names_in_template(argument):

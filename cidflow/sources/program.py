@@ -1,6 +1,7 @@
 """A slice of a run of the user's program: one call for each leg, each in a fresh folder."""
 
 import collections
+import contextlib
 import dataclasses
 import errno
 import functools
@@ -8,10 +9,10 @@ import glob
 import hashlib
 import json
 import math
-import tempfile
+import stat
 import time
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cidflow.core.axes import rounded
@@ -19,8 +20,16 @@ from cidflow.core.errors import CidflowError, InputError
 from cidflow.core.files import MACHINE_ERRORS, copy_whole, digest_of, patiently
 from cidflow.readers.series import Series
 from cidflow.sources.base import Slice
-from cidflow.sources.calls import Call
+from cidflow.sources.calls import Call, scratch_folder
+from cidflow.sources.frame_times import (
+    NO_STOP_AND_NO_RESTART,
+    Reading,
+    Timing,
+    WrongFrameTime,
+    is_confirmed,
+)
 from cidflow.sources.outputs import arrays_of, check_fit, form_of
+from cidflow.sources.restart_files import BYTECODE_FOLDER, RestartRules
 from cidflow.sources.templates import filled
 from cidflow.store.entries import Form
 from cidflow.store.layout import form_folder
@@ -46,21 +55,35 @@ class Program:
     parameters: dict[str, Any]
     inputs: dict[str, str]
     """The digest of each, by its name in the run's folder."""
+    executable_inputs: frozenset[str]
+    code_inputs: frozenset[str]
+    """The inputs that are programs or scripts, which no restart file may replace."""
     restart: list[str]
     output: str
     read: dict[str, Any]
     positions: bool
     timeout: float | None
     longest_leg: float | None
+    timing: Timing
 
     def make(self, work: Slice) -> None:
+        """Run legs until the slice ends.
+
+        While a later frame could still show that the program's clock disagrees with the sweep, the
+        first snapshots are not reported. So they get no results if it does.
+        """
         legs, started, calls = work.files.legs, time.monotonic(), 0
+        history: list[Leg] = []
         while work.is_wanted():
             last = legs.last()
             if last is not None:
                 legs.publish(last)
-            if not (due := _take_stock(work, last)):
+            if not (due := _due_times(work, last)):
+                _report_snapshots(work, last)
                 return
+            history = _history(work, history, last)
+            if is_confirmed(_readings(history)):
+                _report_snapshots(work, last)
             start = last.stop if last else 0.0
             stop = min(due[0], self._boundary(start)) if last else 0.0
             expected = last.seconds * (stop - start) if last else 0.0
@@ -69,7 +92,14 @@ class Program:
                 work.must_stop() or time.monotonic() - started + expected > work.seconds
             ):
                 return
-            self._leg(work, last, stop)
+            try:
+                self._leg(work, history, stop)
+            except CidflowError as error:
+                if type(error) is CidflowError:  # The run may fail for good, so nothing may wait.
+                    _report_snapshots(work, last)
+                elif isinstance(error, WrongFrameTime):
+                    raise CidflowError(str(error)) from None  # It is shown without a traceback.
+                raise
             calls += 1
 
     def _boundary(self, start: float) -> float:
@@ -77,14 +107,25 @@ class Program:
             return math.inf
         return rounded((math.floor(rounded(start / self.longest_leg)) + 1) * self.longest_leg)
 
-    def _leg(self, work: Slice, last: Leg | None, stop: float) -> None:
-        files, start = work.files, last.stop if last else 0.0
+    def _values(self, work: Slice, start: float, stop: float) -> dict[str, Any]:
+        """What the names in braces stand for in a leg."""
+        files = work.files
         values = {self.control: files.value, **self.parameters, "seed": files.seed}
-        values |= {"start": start, "stop": stop, "stream": _stream(files.identity, start, stop)}
-        with tempfile.TemporaryDirectory(prefix="cidflow-", ignore_cleanup_errors=True) as scratch:
-            call = Call([filled(argument, values) for argument in self.arguments], Path(scratch))
-            if not self._furnish(call.folder, work, last):
-                return
+        stream = _stream(files.identity, start, stop)
+        return {**values, "start": start, "stop": stop, "stream": stream}
+
+    def _leg(self, work: Slice, history: list[Leg], stop: float) -> None:
+        last = history[-1] if history else None
+        files, start = work.files, last.stop if last else 0.0
+        taken = [*(last.taken if last else ()), *[stop] * (stop in work.times)]
+        if self.timing.repeats_output(taken):  # The earlier times were those of another sweep.
+            raise WrongFrameTime(NO_STOP_AND_NO_RESTART)
+        values = self._values(work, start, stop)
+        with scratch_folder() as scratch:
+            call = Call([filled(argument, values) for argument in self.arguments], scratch)
+            with call.reporting_scratch_errors():
+                if not self._furnish(call.folder, work, last):
+                    return
             output = call.folder / filled(self.output, values)
             before, began = _stamp(output), time.monotonic()
             carried = {name: _stamp(call.folder / name) for name in (last.restart if last else ())}
@@ -100,13 +141,14 @@ class Program:
                 if _stamp(output) in (None, before):
                     raise call.failure(f"wrote no {output.name}")
                 snapshots, snapshot, frame_time = self._snapshot(work, call, output, stop)
+                self._check_frame_time(work, call, history, stop, frame_time)
                 if stop in work.passing:
                     measured = work.measure(stop, snapshots, snapshot)
                 else:
                     index = files.index(work.times[stop])
                     chunks = {snapshots.path(index, *key): data for key, data in snapshot.items()}
-                _check_frame_time(work, last, frame_time, stop)
-            taken = [*(last.taken if last else ()), *[stop] * (stop in work.times)]
+            elif last is None and _stamp(output) not in (None, before):
+                frame_time = self._setup_time(output)
             leg = Leg(
                 last.number + 1 if last else 0, stop, taken, {}, seconds, frame_time, measured
             )
@@ -114,24 +156,81 @@ class Program:
                 commit = functools.partial(files.legs.commit, leg, restart, chunks)
                 patiently(commit, _COMMIT_SECONDS, _REFUSALS)
 
+    def _setup_time(self, output: Path) -> float | None:
+        """The time in the first call's output, which need not be usable if 0 is not requested."""
+        with contextlib.suppress(InputError):
+            series = Series(output, self.read, warn=lambda text: None, whole=True)
+            for frame in collections.deque(series.read(series.paths[-1]), 1):
+                return frame.time if math.isfinite(frame.time) else None
+        return None
+
+    def _check_frame_time(
+        self, work: Slice, call: Call, history: list[Leg], stop: float, frame_time: float | None
+    ) -> None:
+        readings, last = _readings(history), history[-1] if history else None
+        if frame_time is not None:
+            number, start = (last.number + 1, last.stop) if last else (0, 0.0)
+            readings.append(Reading(number, start, stop, frame_time))
+        times = {*work.times, *(last.taken if last else ())}
+        stops = set() if self.timing.knows_stop else self._stops(times)
+        objection = self.timing.objection(
+            readings, is_timed=frame_time is not None, stops=sorted(stops), has_zero=0 in times
+        )
+        if objection is not None:
+            stated = "states no time" if frame_time is None else f"is of time {frame_time:g}"
+            what = f"wrote a frame that {stated}, and cannot be the snapshot at time {stop:g}"
+            raise WrongFrameTime(str(call.failure(f"{what}: {objection}")))
+
+    def _stops(self, times: set[float]) -> set[float]:
+        """The ends of the legs that lead to these times, apart from the first leg."""
+        stops, boundary, end = times - {0.0}, 0.0, max(times)
+        while (boundary := self._boundary(boundary)) < end:
+            stops.add(boundary)
+        return stops
+
     def _furnish(self, folder: Path, work: Slice, last: Leg | None) -> bool:
-        """Returns False if another task has gone on from `last` meanwhile."""
+        """Copy in the inputs and restart files. Returns False if another task has gone on."""
         self._check_unchanged()
         files, legs = work.files, work.files.legs
         wanted = {name: (input_copy(files.source_folder, d), d) for name, d in self.inputs.items()}
+        named_exactly = set()
         if last is not None:
-            wanted |= {name: (legs.restart_file(last, name), d) for name, d in last.restart.items()}
+            patterns = RestartRules.fill(self.restart, self._values(work, last.stop, last.stop))
+            rules = RestartRules(patterns, self.arguments, self.inputs, self.code_inputs)
+            for stored_name, digest in last.restart.items():
+                path = PurePosixPath(stored_name)
+                name = str(path)
+                if self.inputs.get(name) == digest or BYTECODE_FOLDER in path.parts:
+                    continue
+                if (objection := rules.objection(name)) is not None:
+                    raise CidflowError(
+                        f"the stored restart file {name} is not used, so this run cannot go on: "
+                        f"{objection}"
+                    )
+                wanted[name] = legs.restart_file(last, stored_name), digest
+                if rules.names_exactly(name):
+                    named_exactly.add(name)
         folder.mkdir()
-        for name, (path, digest) in wanted.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, (source, digest) in wanted.items():
+            copy = folder / name
+            copy.parent.mkdir(parents=True, exist_ok=True)
             try:
-                intact = copy_whole(path, folder / name, durable=False) == digest
+                intact = copy_whole(source, copy, durable=False) == digest
             except FileNotFoundError:
+                if not folder.is_dir():
+                    raise
                 intact = False
             if not intact and legs.last() != last:
                 return False
             if not intact:
-                raise CidflowError(f"{path} is missing or damaged, so this run cannot go on")
+                raise CidflowError(f"{source} is missing or damaged, so this run cannot go on")
+            # The store's copy may be another user's, so its permissions decide as little as can be.
+            is_executable = name in self.executable_inputs or (
+                name in named_exactly and bool(copy.stat().st_mode & stat.S_IXUSR)
+            )
+            mode = stat.S_IMODE(copy.stat().st_mode) & 0o666 | 0o600
+            with contextlib.suppress(PermissionError):  # Some file systems have no permissions.
+                copy.chmod(mode | stat.S_IXUSR if is_executable else mode)
         return True
 
     def _check_unchanged(self) -> None:
@@ -153,8 +252,9 @@ class Program:
                 raise call.failure(f"left no restart file {name}")
             for path in paths:
                 for file in path.rglob("*") if path.is_dir() else [path]:
-                    if file.is_file():
-                        found[str(file.relative_to(call.folder))] = file
+                    relative = file.relative_to(call.folder)
+                    if file.is_file() and BYTECODE_FOLDER not in relative.parts:
+                        found[str(relative)] = file
         return found
 
     def _snapshot(
@@ -202,15 +302,41 @@ class Program:
         return snapshots, snapshots.encode(arrays), frame_time
 
 
-def _take_stock(work: Slice, last: Leg | None) -> list[float]:
-    """Report the snapshots that there are, and those that cannot be had. Returns the rest."""
+def _history(work: Slice, known: list[Leg], last: Leg | None) -> list[Leg]:
+    """The run's legs up to `last`. Their records are read only if more than `last` is new."""
+    if last is None:
+        return []
+    if last.number == (known[-1].number + 1 if known else 0):
+        return [*known, last]
+    return [*(leg for leg in work.files.legs.readable() if leg.number < last.number), last]
+
+
+def _readings(history: list[Leg]) -> list[Reading]:
+    """Those of the legs whose output stated a time, unless the record of their start is lost."""
+    stops = {-1: 0.0} | {leg.number: leg.stop for leg in history}
+    return [
+        Reading(leg.number, stops[leg.number - 1], leg.stop, leg.frame_time)
+        for leg in history
+        if leg.frame_time is not None and leg.number - 1 in stops
+    ]
+
+
+def _due_times(work: Slice, last: Leg | None) -> list[float]:
+    """The requested times that the run has yet to reach."""
     reached = last.stop if last else -math.inf
     if work.latest > reached:
         raise CidflowError(
             f"this run has results up to time {work.latest:g}, but its restart files are gone, so "
             f"it cannot go on along the same trajectory; {_AFRESH}"
         )
-    taken = set(last.taken if last else ())
+    if last is not None and last.seconds:
+        work.seconds_left = last.seconds * max(max(work.times) - reached, 0)
+    return [moment for moment in work.times if moment > reached]
+
+
+def _report_snapshots(work: Slice, last: Leg | None) -> None:
+    """Report the snapshots that there are, and those that cannot be had."""
+    reached, taken = (last.stop, set(last.taken)) if last else (-math.inf, set())
     for moment in work.times:
         if moment in taken and moment not in work.passing:
             work.written[moment] = {}
@@ -218,11 +344,8 @@ def _take_stock(work: Slice, last: Leg | None) -> list[float]:
             _recall(work, last, moment)
         elif moment not in taken and moment <= reached:
             work.lost[moment] = f"the run has passed time {moment:g} without a snapshot; {_AFRESH}"
-    if last is not None and last.seconds:
-        work.seconds_left = last.seconds * max(max(work.times) - reached, 0)
     if work.written:
         _known_form(work)
-    return [moment for moment in work.times if moment > reached]
 
 
 def _recall(work: Slice, last: Leg | None, moment: float) -> None:
@@ -242,20 +365,6 @@ def _known_form(work: Slice) -> Form | None:
     if work.files.form is None and (table := proposed(form_folder(work.files.source_folder))):
         work.form = Form.from_table(table)
     return work.files.form or work.form
-
-
-def _check_frame_time(work: Slice, last: Leg | None, found: float | None, stop: float) -> None:
-    """Only where the output has been counting time as the sweep does."""
-    if (
-        last
-        and 0 < last.stop == last.frame_time
-        and found is not None
-        and found < stop * (1 - 1e-6)
-    ):
-        work.remarks.append(
-            f"the last frame of the output is of time {found:g}, and is stored as the snapshot at "
-            f"{stop:g}; have the program write a frame when it stops"
-        )
 
 
 def _stamp(path: Path) -> list[tuple[int, int]] | None:

@@ -35,7 +35,8 @@ def toy(*options, time=(0, 1, 2), noise=(0.5,), seed=1, **keys):
 
 
 def shell(script, **keys):
-    table = {"kind": "command", "command": ["sh", "-c", script, "{noise}"], "output": "out.txt"}
+    table = {"kind": "command", "command": ["sh", "-c", script, "{noise}", "{stop}"]}
+    table["output"] = "out.txt"
     return Sweep({"sh": {**table, **keys}}, control="noise", noise=[1], time=[0, 5])
 
 
@@ -184,7 +185,7 @@ def test_a_program_that_goes_wrong_is_reported_with_its_log(tmp_path, script, ke
 
 
 def test_an_absent_program_and_a_truncated_last_frame(tmp_path):
-    drive(shell("", command=["no-such-program"]), tmp_path)
+    drive(shell("", command=["no-such-program", "{stop}"]), tmp_path)
     assert "no-such-program cannot be started: No such file" in failure(tmp_path)
     frame = "ITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS\n0 1\n0 1\n0 1\nITEM: ATOMS x y\n.1 .1\n"
     # Nothing was stored, so the mended command is not refused.
