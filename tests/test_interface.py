@@ -64,7 +64,7 @@ FLAGS = {
     "submit": ("--store --slice-seconds --replace --accept-change --precision --budget"),
     "cancel": (""),
     "pack": ("--output -o --snapshots --no-snapshots"),
-    "remove": ("--model --keep --yes"),
+    "remove": ("--model --keep --broken-runs --yes"),
 }
 
 

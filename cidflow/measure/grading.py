@@ -90,13 +90,37 @@ class Grading:
 
     def _sector(self, turns: Array) -> Array:
         assert self.sectors
-        return (np.floor(turns * self.sectors + 0.5 + _NUDGE) % self.sectors).astype(np.int16)
+        scaled = turns * self.sectors + 0.5
+        sectors = np.floor(scaled + _NUDGE)
+        if (on_edge := _on_edges(scaled, turns.dtype, self.sectors)) is not None:
+            sectors = np.where(on_edge, np.rint(scaled), sectors)
+        return (sectors % self.sectors).astype(np.int16)
 
     def _level(self, values: Array, limits: tuple[float, float]) -> Array:
         """The number of inner edges that a value exceeds: beyond a limit it is the outermost."""
         assert self.levels
         edges = np.linspace(float(limits[0]), float(limits[1]), self.levels + 1)[1:-1]
-        return np.searchsorted(edges, values).astype(np.int16)
+        levels = np.searchsorted(edges, values)
+        low, high = map(float, limits)
+        if values.dtype.kind == "f" and high > low:
+            scale = self.levels / (high - low)
+            scaled = (values.astype(np.float64) - low) * scale
+            on_edge = _on_edges(scaled, values.dtype, max(abs(low), abs(high)) * scale)
+            if on_edge is not None:
+                levels = np.where(on_edge, np.rint(scaled).clip(1, self.levels) - 1, levels)
+        return levels.astype(np.int16)
+
+
+def _on_edges(scaled: Array, dtype: np.dtype[Any], magnitude: float) -> Array | None:
+    """Mark the values that lie on an edge but for rounding, if chance cannot explain so many.
+
+    `scaled` counts in levels or sectors, so the edges are whole numbers. The values had the type
+    `dtype` and were at most about `magnitude` on that scale. Continuous values give None.
+    """
+    tolerance = 4 * float(np.finfo(dtype).eps) * magnitude
+    on_edge = abs(scaled - np.rint(scaled)) <= tolerance
+    expected_by_chance = 2 * tolerance * on_edge.size
+    return on_edge if np.count_nonzero(on_edge) > 2 + 100 * expected_by_chance else None
 
 
 def _check_finite(values: Array) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.core import correctly_rounded
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.measure.grading import Grading
@@ -62,7 +63,7 @@ def bin_indices(fractions: Array, bins: tuple[int, ...], periodic: Any) -> Array
 
 def exclusive_bins(side: float, diameter: float) -> int:
     """The least power of two at which disks that do not overlap cannot share a square bin."""
-    return 1 << max(1, math.ceil(math.log2(side * math.sqrt(2) / diameter)))
+    return 1 << max(1, math.ceil(correctly_rounded.log2(side * math.sqrt(2) / diameter)))
 
 
 def box_bounds(box: Any, ndim: int) -> Array:

@@ -33,7 +33,7 @@ from cidflow.sources.restart_files import BYTECODE_FOLDER, RestartRules
 from cidflow.sources.templates import filled
 from cidflow.store.entries import Form
 from cidflow.store.layout import form_folder
-from cidflow.store.legs import Leg, agreed, proposed
+from cidflow.store.legs import BROKEN_RUN_ADVICE, Leg, agreed, proposed
 from cidflow.store.snapshots import Encoded, Snapshots
 
 _LARGEST_STREAM = 899_000_000  # LAMMPS takes seeds up to 9 × 10^8, and adds its rank to them.
@@ -223,7 +223,9 @@ class Program:
             if not intact and legs.last() != last:
                 return False
             if not intact:
-                raise CidflowError(f"{source} is missing or damaged, so this run cannot go on")
+                raise CidflowError(
+                    f"{source} is missing or damaged, so this run cannot go on; {BROKEN_RUN_ADVICE}"
+                )
             # The store's copy may be another user's, so its permissions decide as little as can be.
             is_executable = name in self.executable_inputs or (
                 name in named_exactly and bool(copy.stat().st_mode & stat.S_IXUSR)
@@ -327,7 +329,7 @@ def _due_times(work: Slice, last: Leg | None) -> list[float]:
     if work.latest > reached:
         raise CidflowError(
             f"this run has results up to time {work.latest:g}, but its restart files are gone, so "
-            f"it cannot go on along the same trajectory; {_AFRESH}"
+            f"it cannot go on along the same trajectory; {BROKEN_RUN_ADVICE}"
         )
     if last is not None and last.seconds:
         work.seconds_left = last.seconds * max(max(work.times) - reached, 0)

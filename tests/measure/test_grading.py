@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cidflow import InputError, quantize
+from cidflow.measure.grading import Grading
 
 RNG = np.random.default_rng(0)
 POINTS, VALUES = RNG.random((60, 2)) * [5, 3], RNG.uniform(-20, 20, 60)
@@ -67,3 +68,19 @@ def test_evenly_spread_headings_get_a_sector_each(offset):
 def test_mistakes(options, message):
     with pytest.raises(InputError, match=message):
         quantize(POINTS, 5, 4, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_values_on_the_edges_all_fall_on_the_same_side(dtype):
+    for count in range(3, 130):
+        steps = np.arange(count)
+        levels = Grading(levels=count, limits=(0, 1)).of_sites(((steps + 1) / count).astype(dtype))
+        assert levels.tolist() == steps.tolist()
+        borders = ((steps - 0.5) * 2 * np.pi / count).astype(dtype)
+        assert Grading(sectors=count).of_sites(borders).tolist() == steps.tolist()
+
+
+def test_continuous_values_near_an_edge_are_not_moved():
+    values = np.random.default_rng(0).random(10**6, np.float32)
+    values[0] = np.nextafter(np.float32(0.5), np.float32(1))
+    assert Grading(levels=2, limits=(0, 1)).of_sites(values).tolist() == (values > 0.5).tolist()
