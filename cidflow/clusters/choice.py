@@ -12,6 +12,7 @@ from distributed import Client
 from cidflow.clusters import folders
 from cidflow.clusters.allocation import AllocationPool, srun_command
 from cidflow.clusters.config import ClusterLike, load_config
+from cidflow.clusters.directives import MEMORY_OPTIONS, slurm_options
 from cidflow.clusters.jobs import JobPool
 from cidflow.clusters.local import LocalPool
 from cidflow.clusters.pool import Pool
@@ -57,9 +58,12 @@ def job_script(cluster: ClusterLike) -> str:
 
 
 def worker_memory(cluster: ClusterLike) -> float | None:
-    """The bytes that a job asks for each of its workers; None if it does not ask."""
+    """The bytes that a job asks for each of its workers; None if that is not known."""
     config = load_config(cluster)
-    if config.scheduler == "srun" or any(s in "--mem=" for s in config.skip_directives):
+    if config.scheduler == "srun" or config.job_memory is None:
+        return None
+    is_skipped = any(text in "--mem=" for text in config.skip_directives)
+    if is_skipped and slurm_options(config.directives).keys().isdisjoint(MEMORY_OPTIONS):
         return None
     return parse_bytes(config.job_memory) / config.cores
 

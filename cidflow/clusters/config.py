@@ -1,6 +1,7 @@
 """Cluster files: how to ask a batch system for workers."""
 
 import datetime
+import math
 import re
 import shlex
 import sys
@@ -12,6 +13,7 @@ import psutil
 import pydantic
 from dask.utils import parse_bytes, parse_timedelta
 
+from cidflow.clusters.directives import MEMORY_OPTIONS, slurm_bytes, slurm_options
 from cidflow.clusters.worker import START_SECONDS
 from cidflow.core.errors import InputError, unknown
 from cidflow.core.text import read_toml
@@ -98,6 +100,9 @@ class ClusterConfig(pydantic.BaseModel):
                 raise ValueError(f"options.{key} should be a list of text")
         for word in (w for w in self.worker_arguments if w.startswith(("--tls-", "--name"))):
             raise ValueError(f"options.worker_extra_args cannot have {word}, which cidflow sets")
+        given = [f"--{name}" for name in MEMORY_OPTIONS if name in self._slurm_options]
+        if len(given) > 1:
+            raise ValueError(f"SLURM accepts only one of {' and '.join(given)}; remove the others")
         return self
 
     @property
@@ -112,12 +117,39 @@ class ClusterConfig(pydantic.BaseModel):
         return [word for entry in entries for word in shlex.split(str(entry))]
 
     @property
-    def job_memory(self) -> str:
+    def directives(self) -> list[str]:
+        """The user's own directives, from both places where they can be given."""
+        added = listed(self.options.get("job_extra_directives", []))
+        return [*self.extra_directives, *map(str, added)]
+
+    @property
+    def _slurm_options(self) -> dict[str, str]:
+        return slurm_options(self.directives) if self.scheduler == "slurm" else {}
+
+    @property
+    def stated_memory(self) -> str:
+        """The memory of a whole job according to the keys, leaving directives aside."""
         return str(self.options.get("memory") or self.memory or f"{self.cores}GiB")
 
     @property
-    def walltime_seconds(self) -> int:
-        return _seconds(self.walltime)
+    def job_memory(self) -> str | None:
+        """The memory of a whole job; None if a directive requests an amount that we cannot know."""
+        options = self._slurm_options
+        if options.keys().isdisjoint(MEMORY_OPTIONS):
+            return self.stated_memory
+        size = slurm_bytes(options.get("mem", ""))
+        cpus = str(options.get("cpus-per-task") or self.options.get("job_cpu") or self.cores)
+        if (per_cpu := slurm_bytes(options.get("mem-per-cpu", ""))) and cpus.isdecimal():
+            size = per_cpu * int(cpus)
+        return f"{math.ceil(size / 2**20)}MiB" if size else None
+
+    @property
+    def walltime_seconds(self) -> float:
+        """The time limit that is in effect, which a directive or an option may have replaced."""
+        text = str(self._slurm_options.get("time") or self.options.get("walltime") or self.walltime)
+        if text.upper() in ("0", "-1", "INFINITE", "UNLIMITED"):
+            return math.inf
+        return _seconds(text if _WALLTIME.fullmatch(text) else self.walltime) or math.inf
 
     def scheduler_address(self) -> dict[str, str]:
         """Where the Dask scheduler listens, as arguments for it."""

@@ -8,6 +8,7 @@ from unittest import mock
 
 from cidflow.clusters import worker
 from cidflow.clusters.config import ADDED_OPTIONS, ClusterConfig
+from cidflow.clusters.directives import replaced_lines
 from cidflow.core.errors import InputError
 from cidflow.core.validation import listed
 
@@ -20,20 +21,23 @@ def make_job(
     """A job to submit. It will log to `folder`, and leave a mark there when it ends."""
     added = {key: list(map(str, listed(config.options.get(key, [])))) for key in ADDED_OPTIONS}
     environment = " ".join(f"{key}={value}" for key, value in worker.ENVIRONMENT.items())
+    mark_end = shlex.join(["touch", str(end_mark(folder, name))])
+    on_exit = f'echo "The job ended on $(hostname)."; {mark_end}'
     prologue = [
         f"exec >>{shlex.quote(str(log_path(folder, name)))} 2>&1",
-        f"trap {shlex.quote(shlex.join(['touch', str(end_mark(folder, name))]))} EXIT",
+        f"trap {shlex.quote(on_exit)} EXIT",
         f"export {environment}",
         *config.prologue,
         *added["job_script_prologue"],
     ]
-    directives: Any = config.extra_directives + added["job_extra_directives"]
+    directives: Any = config.directives
     skipped = config.skip_directives + added["job_directives_skip"]
+    skipped += replaced_lines(config.scheduler, config.directives)
     if isinstance(table := config.options.get("job_extra_directives"), dict):  # for HTCondor
         directives = table
     elif config.scheduler == "slurm":
         own = ["--nodes=1", NO_OUTPUT, "--no-requeue"]
-        directives = [d for d in own if not any(s in d for s in skipped)] + directives
+        directives = [d for d in own if not any(s in f"#SBATCH {d}" for s in skipped)] + directives
     optional = {"queue": config.queue, "account": config.account, "interface": config.interface}
     if config.scheduler != "htcondor":
         optional["walltime"] = config.walltime
@@ -41,12 +45,12 @@ def make_job(
     arguments = {
         "cores": config.cores,
         "processes": config.cores,  # A crash then costs one slice, and the GIL is never shared.
-        "memory": config.job_memory,
         "job_name": f"{folder.name}-{name}" if config.scheduler == "slurm" else folder.name,
         # dask-jobqueue joins its arguments with spaces, and quotes nothing.
         "python": shlex.quote(config.python),
         **{key: value for key, value in optional.items() if value is not None},
         **config.options,
+        "memory": config.job_memory or config.stated_memory,
         "worker_extra_args": list(map(shlex.quote, words)),
         "death_timeout": f"{config.start_seconds:g}",
         "job_script_prologue": prologue,
