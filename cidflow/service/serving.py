@@ -24,7 +24,14 @@ from cidflow.engine.admission import admit
 from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import Driver
 from cidflow.engine.endings import PASSING
-from cidflow.service.tickets import Ticket, drop_ticket, read_ticket, ticket_path, ticket_paths
+from cidflow.service.tickets import (
+    Ticket,
+    drop_ticket,
+    read_ticket,
+    record_service_code,
+    ticket_path,
+    ticket_paths,
+)
 from cidflow.steering.course import driver_for
 from cidflow.steering.goal import Goal
 from cidflow.store import notes
@@ -42,6 +49,7 @@ def serve(start_pool: Callable[[], Pool], log: Callable[[str], None]) -> None:
         folder = private_folder("service")
         lease = Lease(folder, f"a service is already running for {folder.parent}")
         stack.callback(lease.release)
+        record_service_code(lease.path)
         pool = start_pool()
         stack.callback(pool.close)
         dispatcher = Dispatcher[Driver](pool)

@@ -16,7 +16,13 @@ from cidflow.engine.driver import SLICE_SECONDS, Driver
 from cidflow.engine.running import drive
 from cidflow.progress.displays import Display
 from cidflow.service.job import Job
-from cidflow.service.tickets import Ticket, is_queued, service_is_running, write_ticket
+from cidflow.service.tickets import (
+    Ticket,
+    check_service_code,
+    is_queued,
+    service_is_running,
+    write_ticket,
+)
 from cidflow.steering.course import driver_for
 from cidflow.steering.goal import Goal
 from cidflow.store.places import StorePath, store_root
@@ -49,6 +55,7 @@ def submit(
         raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
     plan = admit(sweep, root, replace, accept_change)
     if client is None and service_is_running():
+        check_service_code()
         ticket = Ticket(root, packed(sweep), slice_seconds, secrets.token_hex(8), precision, budget)
         # A driver of our own checks the sweep and lays out the store, which can then be opened.
         with contextlib.closing(driver_for(plan, root, slice_seconds, goal)) as driver:

@@ -6,16 +6,21 @@ A ticket can hold a user's class, so it is a pickle, and lies where only its own
 import contextlib
 import hashlib
 import pickle
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.files import is_there, names_in, read_bytes, write_whole
+from cidflow.core.errors import InputError
+from cidflow.core.files import is_there, names_in, read_bytes, read_note, write_note, write_whole
 from cidflow.core.home import home_folder, private_folder
 from cidflow.core.lease import live_lease
+from cidflow.core.version import code_identifier
 from cidflow.store import notes
 
 _SUFFIX = ".ticket"
+_CODE_NOTE = "code.json"
+_CODE_NOTE_SECONDS = 5.0  # A service writes the note just after it has taken its lease.
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,27 @@ class Ticket:
 
 def service_is_running() -> bool:
     return live_lease(home_folder("service")) is not None
+
+
+def record_service_code(lease: Path) -> None:
+    """Tell submitters which code the service that holds this `lease` runs."""
+    write_note(lease.with_name(_CODE_NOTE), {lease.name: code_identifier()})
+
+
+def check_service_code() -> None:
+    """Refuse a service with other code, which might read a sweep or its store differently."""
+    deadline = time.monotonic() + _CODE_NOTE_SECONDS
+    while lease := live_lease(home_folder("service")):
+        code = (read_note(lease.with_name(_CODE_NOTE)) or {}).get(lease.name)
+        if code == code_identifier():
+            return
+        if code or time.monotonic() > deadline:
+            raise InputError(
+                f"the service runs cidflow {code or 'of an earlier release'}, and this is cidflow "
+                f"{code_identifier()}; restart whichever was started before cidflow was last "
+                "changed. A restarted `cidflow serve` resumes its sweeps"
+            )
+        time.sleep(0.05)
 
 
 def ticket_path(root: Path) -> Path:

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 
 import nbclient
 import nbformat
@@ -10,6 +11,7 @@ import cidflow
 from cidflow import CidflowError, InputError, Job, Sweep
 from cidflow.service.tickets import service_is_running
 from tests.helpers import (
+    PROJECT,
     assert_same_store,
     cli,
     code_blocks,
@@ -135,3 +137,15 @@ def test_a_folder_that_others_can_write_to_is_refused(command, home):
     (home / "service").mkdir(parents=True)
     (home / "service").chmod(0o777)
     assert "open to other users" in command("serve")[2]
+
+
+def test_a_service_with_other_code_is_not_given_a_sweep(small, tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(PROJECT / "cidflow", tmp_path / "edited/cidflow", ignore=ignored)
+    with (package / "models/manna.py").open("a") as source:
+        source.write("# edited\n")
+    with running_cli("serve", "--workers", 1, cwd=package.parent):
+        wait_for(service_is_running)
+        with pytest.raises(InputError, match=r"the service runs cidflow \S+, and this is"):
+            cidflow.submit(small, tmp_path / "out.zarr")
+    assert not (tmp_path / "out.zarr").exists()
