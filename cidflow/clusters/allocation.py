@@ -47,6 +47,8 @@ class AllocationPool(Pool):
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
         self._proven |= bool(threads)
+        if self._workers_are_overdue(self._config.start_seconds) and self._proven:
+            self._stop_step()  # Its tasks live on, but no longer work.
         if self._step is not None and self._step.poll() is None:
             return
         log = self.folder / "srun.log"

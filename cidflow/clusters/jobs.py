@@ -16,6 +16,7 @@ from cidflow.clusters import folders
 from cidflow.clusters.batch import BatchSystem, JobId, JobState, Unanswered
 from cidflow.clusters.config import ClusterConfig
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
+from cidflow.clusters.scratch import using_scratch_space
 from cidflow.clusters.scripts import log_path, make_job
 from cidflow.clusters.slurm import Slurm
 from cidflow.clusters.troubles import Troubles
@@ -28,6 +29,7 @@ _GRACE_SECONDS = 2.0
 _LATE_SECONDS = 60.0
 _SUSPENDED_SECONDS = 60.0  # Gang scheduling suspends a job for less.
 _STRAY_SECONDS = 600.0  # A submission that went unanswered may be carried out this much later.
+_JOBS_WITHOUT_SCRATCH = 3  # This many in a row, with no other worker, end the sweep.
 _LAST_CANCELS = (0, 1, 3)  # the pauses before each try
 _OUT_OF_MEMORY = re.compile(r"exceeded \w* ?memory limit|oom[-_ ]kill|out.of.memory", re.IGNORECASE)
 
@@ -97,8 +99,25 @@ class JobPool(Pool):
         if len(self._jobs) + len(self._unwanted) < wanted and not (unsure or self._troubles.paused):
             name = next(self._names)
             job = make_job(self._config, self.address, self.folder, name, general=self._general)
-            self._jobs[name] = _Job(self._calls.submit(self._system.submit, job))
+            self._jobs[name] = _Job(self._calls.submit(self._submit_job, job))
         self._describe(now, wanted < needed)
+
+    def _submit_job(self, job: Any) -> JobId:
+        with using_scratch_space():  # dask-jobqueue writes the script to a temporary file.
+            return self._system.submit(job)
+
+    def _handle_full_scratch(self) -> None:
+        """Replace the jobs whose scratch space is full, since the next may get another node."""
+        full = self.vetting.full_scratch
+        for name, job in list(self._jobs.items()):
+            if errors := [full[worker] for worker in job.workers if worker in full]:
+                self.vetting.jobs_without_scratch += 1
+                self._cancel([name])
+                self._troubles.note_loss(str(errors[0]))
+                is_last = all(worker in full or worker in job.workers for worker in self._workers)
+                if is_last and self.vetting.jobs_without_scratch >= _JOBS_WITHOUT_SCRATCH:
+                    self.vetting.jobs_without_scratch = 0
+                    raise errors[0]
 
     def _reject(self, worker: str, error: WorkersUnavailable) -> None:
         self._cancel([name for name, job in self._jobs.items() if worker in job.workers])
@@ -193,7 +212,8 @@ class JobPool(Pool):
             )
 
     def _note_memory_kill(self, job: _Job) -> None:
-        why = f"job {job.id and job.id.number} ran out of its {self._config.job_memory} of memory"
+        amount = f"its {self._config.job_memory} of " if self._config.job_memory else ""
+        why = f"job {job.id and job.id.number} ran out of {amount}memory"
         self._troubles.note_loss(why)
         self.starved.append((why, job.former))
         job.former = set()

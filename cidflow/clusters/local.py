@@ -1,9 +1,6 @@
-"""A cluster on this machine.
+"""A cluster on this machine: a scheduler in this process, and workers under Dask's nannies."""
 
-The workers are plain subprocesses. Dask's own would be started through multiprocessing, which runs
-the user's script again in each, and so needs a ``__main__`` guard.
-"""
-
+import contextlib
 import os
 import shutil
 import signal
@@ -15,54 +12,75 @@ from pathlib import Path
 
 from dask.system import CPU_COUNT
 
-from cidflow.clusters import worker
+from cidflow.clusters import local_nannies, worker
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
+from cidflow.clusters.scratch import using_scratch_space
 from cidflow.clusters.vetting import WorkersUnavailable
-
-_STILLBIRTHS = 4
+from cidflow.core.errors import ScratchSpaceError
 
 
 class LocalPool(Pool):
     """Up to `workers` processes of one thread each; by default one for each core we may use."""
 
-    files_a_worker = 4  # with the pipe to it
-
     def __init__(self, workers: int | None = None) -> None:
         self._most = workers or CPU_COUNT
-        self._processes: dict[Path, subprocess.Popen[bytes]] = {}  # by their logs
-        self._started, self._stillborn = 0, 0.0
-        with ExitStack() as stack:
+        self._nannies: subprocess.Popen[bytes] | None = None
+        self._requested = 0
+        """How many workers the nannies' process has been asked for."""
+        with ExitStack() as stack, using_scratch_space():
             self.folder = Path(tempfile.mkdtemp(prefix="cidflow-"))
+            self._log = self.folder / "workers.log"
             stack.callback(shutil.rmtree, self.folder, ignore_errors=True)
             super().__init__(start_scheduler(stack, self.folder, host="127.0.0.1"))
-            stack.callback(self._stop_workers)
+            stack.callback(self._stop_nannies)
             self._stack = stack.pop_all()
 
     def _supply(self, threads: dict[str, int], runs: int) -> None:
-        for log, process in list(self._processes.items()):
-            if process.poll() is not None:
-                self._bury(log)
         wanted = min(self._most, runs)
         self.notice = self.cap_notice if wanted > self.most_workers else ""
-        while len(self._processes) < min(wanted, self.most_workers):
-            self._start_worker()
+        try:
+            self._check_nannies()
+            self._request_workers(min(wanted, self.most_workers))
+        except ScratchSpaceError as error:
+            raise WorkersUnavailable(f"no worker can start: {error}") from None
 
-    def _start_worker(self) -> None:
-        self._started += 1
-        command = [sys.executable, "-m", worker.MODULE, self.address]
-        command += ["--no-nanny", "--host=127.0.0.1", f"--local-directory={self.folder}"]
-        command += [f"--death-timeout={worker.START_SECONDS}"]
+    def _check_nannies(self) -> None:
+        """Clear away a nannies' process that has ended, and raise if workers cannot start."""
+        status = self._nannies.poll() if self._nannies else None
+        if status is not None:
+            self._stop_nannies()
+            if status == local_nannies.NO_SPACE_STATUS:
+                raise ScratchSpaceError(self.folder.parent)
+            if -status not in (signal.SIGKILL, signal.SIGTERM):  # Those come from outside.
+                raise WorkersUnavailable(
+                    f"the workers' supervisor ended with status {status}. {log_tail(self._log)}"
+                )
+        if self._workers_are_overdue(worker.START_SECONDS):
+            self._stop_nannies()
+            raise WorkersUnavailable(
+                f"no worker connected in {worker.START_SECONDS} seconds. {log_tail(self._log)}"
+            )
+
+    def _request_workers(self, wanted: int) -> None:
+        if wanted <= self._requested:
+            return
+        self._nannies = self._nannies or self._start_nannies()
+        assert self._nannies.stdin is not None
+        with contextlib.suppress(BrokenPipeError):  # The next check finds that it has ended.
+            self._nannies.stdin.write(bytes(wanted - self._requested))
+        self._requested = wanted
+
+    def _start_nannies(self) -> subprocess.Popen[bytes]:
         environment = {
             **os.environ,
             **worker.ENVIRONMENT,
-            worker.LOCAL_FOLDER: str(self.folder),
             worker.OWN_PATH: os.environ.get("PYTHONPATH", ""),
             "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
         }
-        log = self.folder / f"worker-{self._started}.log"
-        with log.open("wb") as output:
-            self._processes[log] = subprocess.Popen(
-                [*command, *worker.options(self.folder)],
+        with using_scratch_space(), self._log.open("wb") as output:
+            return subprocess.Popen(
+                [sys.executable, "-m", local_nannies.__name__, self.address, self.folder],
+                bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
@@ -70,24 +88,9 @@ class LocalPool(Pool):
                 start_new_session=True,  # Ctrl-C goes to the driver alone.
             )
 
-    def _bury(self, log: Path) -> None:
-        process = self._processes.pop(log)
-        process.communicate()
-        if b"Registered to" in log.read_bytes():
-            self._stillborn = 0
-        else:  # A kill from outside says little about the next worker.
-            self._stillborn += (
-                0.05 if -process.returncode in (signal.SIGKILL, signal.SIGTERM) else 1
-            )
-        if self._stillborn >= _STILLBIRTHS:
-            self._stillborn = 0
-            raise WorkersUnavailable(
-                f"a worker ended with status {process.returncode} before it connected. "
-                f"{log_tail(log)}"
-            )
-        log.unlink()
-
-    def _stop_workers(self) -> None:
-        for process in self._processes.values():
-            process.kill()
-            process.communicate()
+    def _stop_nannies(self) -> None:
+        if self._nannies is not None:
+            local_nannies.terminate_group(self._nannies.pid)
+            self._nannies.kill()
+            self._nannies.communicate()
+        self._nannies, self._requested = None, 0

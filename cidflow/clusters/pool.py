@@ -5,8 +5,10 @@ import concurrent.futures
 import contextlib
 import logging
 import math
+import os
 import resource
 import socket
+import time
 import warnings
 from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import ExitStack
@@ -19,6 +21,7 @@ from distributed import Client, Future, LocalCluster
 from distributed.client import ClosedClientError
 
 from cidflow.clusters import interrupts
+from cidflow.clusters.scratch import NO_SPACE, using_scratch_space
 from cidflow.clusters.security import make_keys
 from cidflow.clusters.vetting import Vetting, WorkersUnavailable, make_probe
 from cidflow.clusters.worker import QUIET
@@ -27,6 +30,9 @@ from cidflow.core.errors import CidflowError
 _Result = TypeVar("_Result")
 _LOG_LINES = 20
 _MOST_FILES, _SPARE_FILES = 2**18, 64
+_FILES_PER_WORKER = 4  # the connections that a worker and its nanny make to this process
+_WARN_AFTER_SECONDS = 10.0  # A nanny restarts its worker in less time.
+_WORKERS_LOST = "the Dask cluster has lost all its workers; the sweep waits for new ones"
 
 
 class Pool:
@@ -42,8 +48,6 @@ class Pool:
     """If so, the pace of the slices that came back says little."""
     suspended = 0
     """Threads that are connected, and stand still."""
-    files_a_worker = 3
-    """The connections that each costs this process, if the scheduler is here."""
     folder: Path
     """Of the keys, for a cluster that we started."""
 
@@ -53,6 +57,9 @@ class Pool:
         self.vetting = Vetting()
         self.starved: list[tuple[str, set[str]]] = []
         self._probe: tuple[frozenset[Path], concurrent.futures.Future[Any]] | None = None
+        self._no_workers_since = math.inf
+        """Since when there has been work to do and no worker connected."""
+        self._had_workers = self._warned = False
 
     @property
     def address(self) -> str:
@@ -63,7 +70,7 @@ class Pool:
     @property
     def most_workers(self) -> int:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        return max(1, ((limit if limit > 0 else _MOST_FILES) - _SPARE_FILES) // self.files_a_worker)
+        return max(1, ((limit if limit > 0 else _MOST_FILES) - _SPARE_FILES) // _FILES_PER_WORKER)
 
     @property
     def cap_notice(self) -> str:
@@ -77,13 +84,19 @@ class Pool:
     def tend(self, leases: Sequence[Path], runs: int) -> int:
         """Fit the workers to the `runs` that are left. Returns the threads that can take work.
 
-        A worker counts once it has shown that it runs our version and sees each lease's store.
+        A worker counts once it has shown that it runs our code and sees each lease's store.
         """
         with self._connected():
             threads: dict[str, int] = self.client.nthreads()
+        if threads or not runs:
+            self._no_workers_since = math.inf
+        else:
+            self._no_workers_since = min(self._no_workers_since, time.monotonic())
         self._vet(threads, frozenset(leases))
+        self._handle_full_scratch()
         self._supply(threads, runs)
-        fit = self.vetting.fit
+        full = self.vetting.full_scratch
+        fit = {worker: seen for worker, seen in self.vetting.fit.items() if worker not in full}
         return sum(threads[w] for w, seen in fit.items() if not leases or seen.intersection(leases))
 
     def take_starved(self) -> list[tuple[str, set[str]]]:
@@ -92,9 +105,14 @@ class Pool:
         return starved
 
     def submit(self, graph: dict[Any, Any]) -> list[Future[Any]]:
+        placement: dict[str, Any] = {}
+        if full := self.vetting.full_scratch:
+            # Only a preference: a strict list would strand the tasks if those workers left.
+            others = [worker for worker in self.vetting.fit if worker not in full]
+            placement = {"workers": others, "allow_other_workers": True} if others else {}
         with self._connected():
             # By default Dask would let later tasks overtake these for a minute.
-            return self.client.get(graph, list(graph), sync=False, fifo_timeout="0s")
+            return self.client.get(graph, list(graph), sync=False, fifo_timeout="0s", **placement)
 
     def interrupt(self, workers: list[str] | None = None) -> None:
         """Ask running slices to save their state and return. This does not wait."""
@@ -140,6 +158,26 @@ class Pool:
     def _supply(self, threads: dict[str, int], runs: int) -> None:
         # An adaptive cluster grows only while it sees tasks waiting.
         self.spare_tasks = 1 + sum(threads.values()) // 4 if self.vetting.fit or not threads else 0
+        # It may also start with no workers, so only their loss is reported, and never as an error.
+        self._had_workers |= bool(threads)
+        self.notice = _WORKERS_LOST if self._had_workers and runs and not threads else ""
+        if not self.notice:
+            self._warned = False
+        elif not self._warned and self._workers_are_overdue(_WARN_AFTER_SECONDS):
+            self._warned = True
+            warnings.warn(f"{_WORKERS_LOST}. Start workers, or stop the sweep", stacklevel=1)
+
+    def _workers_are_overdue(self, seconds: float) -> bool:
+        """Whether work has waited this long with no worker. If so, the count begins again."""
+        if time.monotonic() - self._no_workers_since <= seconds:
+            return False
+        self._no_workers_since = math.inf
+        return True
+
+    def _handle_full_scratch(self) -> None:
+        """Workers whose scratch space is full get no tasks. Raise once there are no others."""
+        if error := self.vetting.scratch_failure():
+            raise error
 
     def _reject(self, worker: str, error: WorkersUnavailable) -> None:
         """Deal with a worker that is unfit, where others have been fit."""
@@ -171,7 +209,7 @@ def start_scheduler(
     """A client of a new scheduler in this process, which wants new keys; `stack` will stop both."""
     security = make_keys(keys)
     _allow_more_files()
-    with dask.config.set(QUIET), warnings.catch_warnings():
+    with dask.config.set(QUIET), warnings.catch_warnings(), using_scratch_space():
         warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")  # See `_reachable`.
         cluster = LocalCluster(
             n_workers=0,
@@ -215,4 +253,12 @@ def log_tail(path: Path) -> str:
         lines = path.read_text(errors="replace").splitlines()
     except OSError:
         return f"There is no log at {path}. Can the node see that folder? CIDFLOW_HOME moves it."
-    return "\n".join([f"The end of its log, {path}:", *lines[-_LOG_LINES:]])
+    tail = "\n".join([f"The end of its log, {path}:", *lines[-_LOG_LINES:]])
+    # The log is all that a worker leaves if there is no room for Dask's own temporary folder.
+    symptoms = [*map(os.strerror, NO_SPACE), "No usable temporary directory"]
+    if found := [line for line in lines if any(symptom in line for symptom in symptoms)]:
+        tail += (
+            f"\nThat host ran out of space ({found[-1].strip()}). "
+            "Make room there, or set TMPDIR to a folder that has room."
+        )
+    return tail

@@ -1,4 +1,4 @@
-"""Which workers are fit for work: they answer, run our version, and can write to the store."""
+"""Which workers are fit for work: they answer, run our code, and can write where they must."""
 
 import math
 import time
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core.errors import CidflowError
-from cidflow.core.version import __version__
+from cidflow.core.version import code_identifier
 
 _FAILED_PROBES = 3
 _FAILED_TASKS = 5
@@ -38,6 +38,11 @@ class Vetting:
     def __init__(self) -> None:
         self.fit: dict[str, frozenset[Path]] = {}
         """The leases that each fit worker has seen."""
+        self.full_scratch: dict[str, WorkersUnavailable] = {}
+        """The workers that get no tasks, because one ran out of temporary space there."""
+        self.jobs_without_scratch = 0
+        """How many batch jobs were replaced for that since a task last succeeded."""
+        self._all_full_since = math.inf
         self.shortest_life = math.inf
         self._proven: set[Path | None] = set()
         self._silences: Counter[str] = Counter()
@@ -60,6 +65,11 @@ class Vetting:
         }
         self.fit = {worker: seen for worker, seen in self.fit.items() if worker in workers}
         self._unfit = {worker: why for worker, why in self._unfit.items() if worker in workers}
+        self.full_scratch = {
+            worker: error
+            for worker, error in self.full_scratch.items()
+            if worker in workers and error.lease in (None, *leases)
+        }
         return [w for w in workers if w not in self.fit or not self.fit[w] >= leases]
 
     def judge(self, answers: dict[str, Any], asked: frozenset[Path], held: frozenset[Path]) -> None:
@@ -71,9 +81,12 @@ class Vetting:
                     self._condemn(worker, f"connects, but cannot be reached or used: {answer!r}")
                 continue
             host, version, unseen, lifetime = answer
-            if version != __version__:
+            if version != code_identifier():
                 found = f"cidflow {version}" if version else "no cidflow"
-                why = f"has {found}, and this is cidflow {__version__}; give all one environment"
+                why = (
+                    f"has {found}, and this is cidflow {code_identifier()}; give all one "
+                    "environment, and restart whatever was started before cidflow was last changed"
+                )
                 self._condemn(worker, f"on {host} {why}")
                 continue
             blind = {Path(path): cached for path, cached in unseen.items()}
@@ -95,6 +108,8 @@ class Vetting:
 
         Each `kind` of task counts on its own: a disk may still be read when writing fails.
         """
+        if trouble is None:
+            self.jobs_without_scratch = 0
         if lease is None or worker not in self.fit:
             return
         if trouble is None:
@@ -107,6 +122,22 @@ class Vetting:
             times.append(time.monotonic())
             if len(times) >= _FAILED_TASKS and times[-1] - times[0] > _GRACE_SECONDS:
                 self._condemn(worker, f"can no longer use {lease.parents[1]}: {trouble}", lease)
+
+    def note_full_scratch(self, worker: str, lease: Path | None, trouble: str) -> None:
+        """Set a worker aside for as long as the sweep of this `lease` runs."""
+        error = WorkersUnavailable(f"the worker {worker} cannot work: {trouble}", lease)
+        self.full_scratch.setdefault(worker, error)
+
+    def scratch_failure(self) -> WorkersUnavailable | None:
+        """Return an error once all workers have been set aside, and no other has come in time."""
+        if not self.full_scratch or self.fit.keys() - self.full_scratch.keys():
+            self._all_full_since = math.inf
+            return None
+        self._all_full_since = min(self._all_full_since, time.monotonic())
+        if time.monotonic() - self._all_full_since <= _GRACE_SECONDS:
+            return None
+        self._all_full_since = math.inf
+        return next(iter(self.full_scratch.values()))
 
     def rejects(self) -> Iterator[tuple[str, WorkersUnavailable, bool]]:
         """Each unfit worker, once; why; and whether another in its place might do better."""
@@ -131,11 +162,14 @@ def make_probe() -> Callable[..., Any]:
     def probe(leases: list[str], dask_worker: Any) -> Any:
         import os
         import socket
+        import sys
 
         try:
-            version = __import__("cidflow").__version__
-        except (ImportError, AttributeError):
-            version = None
+            from cidflow.core.version import code_identifier
+
+            version: str | None = code_identifier()
+        except ImportError:  # It has a release from before that function, or no cidflow.
+            version = getattr(sys.modules.get("cidflow"), "__version__", None)
 
         def is_cached_miss(path: str) -> bool:
             """Whether a part of the path is denied by a look-up, and shown by a listing."""

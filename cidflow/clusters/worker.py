@@ -1,22 +1,23 @@
 """How a worker that cidflow starts is launched, and what it does before and after its work."""
 
 import contextlib
+import ctypes
+import multiprocessing
 import os
 import re
-import shutil
+import signal
 import sys
-import threading
 from pathlib import Path
 from typing import Any
 
-from cidflow.clusters import interrupts
+from cidflow.clusters import interrupts, nanny
 from cidflow.clusters.security import worker_key_options
 
-LOCAL_FOLDER = "CIDFLOW_LOCAL_FOLDER"
 OWN_PATH = "CIDFLOW_PYTHONPATH"
 MODULE = "distributed.cli.dask_worker"
 START_SECONDS = 300  # Imports alone can take minutes from a busy file server.
 MEMORY_KILLS = "memory_kills"
+_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 
 # Dask's monitors of itself would take several per cent of a core in each process.
 QUIET = {
@@ -31,18 +32,20 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     **{f"DASK_{k.upper().replace('.', '__').replace('-', '_')}": str(v) for k, v in QUIET.items()},
+    "DASK_DISTRIBUTED__WORKER__DAEMON": "False",  # A model may start processes of its own.
     "PYTHONSAFEPATH": "1",  # A file in the working folder must not shadow a module.
 }
 
 
 def options(keys: Path, *, general: bool = False) -> list[str]:
-    """The arguments of ``dask worker`` that every kind of cluster gives."""
+    """The arguments of ``dask worker`` for batch jobs and for ``srun``."""
     values = {
         "--nthreads": 1,
         # In a sweep, Dask would pause a worker for good, having no data to spill.
         **({} if general else {"--memory-limit": 0}),
         "--dashboard-address": "127.0.0.1:0",
         "--preload": __name__,
+        "--preload-nanny": nanny.__name__,
         **worker_key_options(keys),
     }
     return ["--no-dashboard", *(f"{option}={value}" for option, value in values.items())]
@@ -55,8 +58,10 @@ def dask_setup(worker: Any) -> None:
     if OWN_PATH in os.environ:
         os.environ["PYTHONPATH"] = os.environ.pop(OWN_PATH)
     worker.startup_information[MEMORY_KILLS] = lambda _: memory_kills()
-    if LOCAL_FOLDER in os.environ:
-        threading.Thread(target=_die_with_driver, daemon=True).start()
+    if worker.nanny:
+        # A model's own processes start in the platform's default way, and not in the nanny's.
+        multiprocessing.set_start_method(None, force=True)
+        _die_with_nanny()
 
 
 def dask_teardown(worker: Any) -> None:
@@ -78,8 +83,7 @@ def memory_kills(root: Path = Path("/")) -> int:
     return 0
 
 
-def _die_with_driver() -> None:
-    """Standard input is a pipe from the driver, which closes however the driver ends."""
-    os.read(sys.stdin.fileno(), 1)
-    shutil.rmtree(os.environ[LOCAL_FOLDER], ignore_errors=True)
-    os._exit(0)
+def _die_with_nanny() -> None:
+    """Have Linux kill this process when its parent dies. Dask's own watch needs the GIL."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))

@@ -111,12 +111,13 @@ class Dispatcher(Generic[Driver]):
     def progress(self, driver: Driver) -> Progress:
         progress, pool = driver.schedule.progress(), self._pool
         stall = f"{self._stalled[driver][1]}; trying again" if driver in self._stalled else ""
+        set_aside = str(next(iter(pool.vetting.full_scratch.values()), ""))
         return dataclasses.replace(
             progress,
             core_seconds_left=None if stall or pool.is_losing_jobs else progress.core_seconds_left,
             workers=math.ceil((self._threads - pool.suspended) / max(1, len(self.drivers))),
             jobs_waiting=pool.jobs_waiting,
-            notice=stall or pool.notice or progress.notice,
+            notice=stall or pool.notice or progress.notice or set_aside,
         )
 
     def close(self) -> None:
@@ -188,7 +189,8 @@ class Dispatcher(Generic[Driver]):
                 willing.remove(driver)
                 continue
             key = (*tasks[0].name, f"{self._token}-{next(self._serial)}")
-            graph[key] = DaskTask(key, run_bundle, tasks[0].function, [t.order for t in tasks])
+            orders, full = [task.order for task in tasks], tuple(self._pool.vetting.full_scratch)
+            graph[key] = DaskTask(key, run_bundle, tasks[0].function, orders, full)
             bundles.append((driver, tasks))
             threads[driver] += 1
         if bundles:
@@ -240,13 +242,16 @@ class Dispatcher(Generic[Driver]):
                 outcome = [Report(error=f"{type(outcome).__name__}: {outcome}")] * len(tasks)
             seconds, group = sum(report.seconds for report in outcome), tasks[0].name[0]
             self._shared[driver] += seconds
-            self._bundle_seconds += 0.1 * (seconds - self._bundle_seconds)
-            each = seconds / len(outcome)
-            self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
+            if not all(report.unfit for report in outcome):  # A refusal says nothing of the cost.
+                self._bundle_seconds += 0.1 * (seconds - self._bundle_seconds)
+                each = seconds / len(outcome)
+                self._task_seconds[group] = (self._task_seconds.get(group, each) + each) / 2
             for task, report in zip(tasks, outcome, strict=False):
-                self._pool.vetting.note_task(
-                    report.worker, driver.lease, task.function, report.unfit
-                )
+                vetting = self._pool.vetting
+                if report.scratch_full:
+                    vetting.note_full_scratch(report.worker, driver.lease, str(report.unfit))
+                else:
+                    vetting.note_task(report.worker, driver.lease, task.function, report.unfit)
                 if report.interrupted:
                     self._starving.note_death(report.worker, driver, group)
                 elif not (report.error or report.unfit):

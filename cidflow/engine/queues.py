@@ -80,6 +80,7 @@ class TaskQueue(ABC):
                 task,
                 f"Its worker died {task.setbacks.deaths} times in a row during {task.name[0]}, "
                 "with no traceback. It may need more memory than a worker has, crash the process, "
+                "hold the GIL for longer than Dask's worker-ttl, "
                 "or go for longer than a job's walltime with no chance to save.",
             )
 

@@ -33,7 +33,11 @@ def drive(driver: Driver, start_pool: Callable[[], Pool], display: Display) -> N
         stack.callback(driver.close)
         if driver.schedule.finished:
             return
-        pool = start_pool()
+        try:
+            pool = start_pool()
+        except CidflowError as failure:
+            driver.end(failure)
+            raise
         stack.callback(pool.close)
         dispatcher = Dispatcher[Driver](pool)
         stack.callback(lambda: display.close(driver.schedule.progress().tally()))

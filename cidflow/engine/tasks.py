@@ -9,18 +9,17 @@ import math
 import os
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from cidflow.clusters import interrupts
+from cidflow.clusters import interrupts, scratch
 from cidflow.clusters.vetting import UNSEEN
 from cidflow.core.clock import working_time
-from cidflow.core.errors import CidflowError, InputError
+from cidflow.core.errors import CidflowError, InputError, ScratchSpaceError
 from cidflow.core.files import MACHINE_ERRORS, is_there
-from cidflow.core.version import __version__
-from cidflow.engine.endings import is_disk_full
+from cidflow.core.version import __version__, code_identifier
 from cidflow.engine.measuring import Meter
 from cidflow.engine.passing import Tags
 from cidflow.sources.base import Interrupted, Maker, Question, Slice
@@ -45,6 +44,9 @@ class Order:
     lease: Path | None
     """That of the store that it works for, if any."""
     version: str
+    """The driver's version, which is all that a worker of an earlier release compares."""
+    code: str = field(default_factory=code_identifier, kw_only=True)
+    """The identifier of the driver's code."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ class Report:
     seconds_left: float = math.nan
     error: str | None = None
     disk_full: bool = False
+    """The store's disk is full."""
+    scratch_full: bool = False
+    """The worker has no temporary space, as `unfit` explains."""
     interrupted: bool = False
     unfit: str | None = None
     """Why the worker could not do the task, where that is none of the run's fault."""
@@ -103,13 +108,18 @@ class Report:
 _Order = TypeVar("_Order", bound=Order)
 
 
-def run_bundle(function: Callable[[Any], Report], orders: Sequence[Order]) -> list[Report]:
+def run_bundle(
+    function: Callable[[Any], Report], orders: Sequence[Order], full_scratch: Collection[str] = ()
+) -> list[Report]:
     """Short tasks of one kind as one, since each costs Dask some milliseconds.
 
-    If they turn out not to be short, there are fewer reports than orders.
+    If they turn out not to be short, there are fewer reports than orders. The workers listed in
+    `full_scratch` decline the tasks, which Dask may hand them because they are idle.
     """
     from distributed import get_worker
 
+    if get_worker().address in full_scratch:
+        return [Report(unfit="its temporary folder is full") for _ in orders]
     deadline, reports = time.monotonic() + 2 * BUNDLE_SECONDS, []
     for order in orders:
         reports.append(function(order))
@@ -125,8 +135,8 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
     @functools.wraps(work)
     def task(order: _Order) -> Report:
         # It can reach a new worker before the pool has vetted that, or outlive its driver.
-        if order.version != __version__:
-            return Report(unfit=f"it has cidflow {__version__}")
+        if order.version != __version__ or order.code != code_identifier():
+            return Report(unfit=f"it has cidflow {code_identifier()}")
         if order.lease and not os.access(order.lease, os.F_OK):
             return Report(unfit=UNSEEN)
         report, started = Report(), working_time()
@@ -137,9 +147,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
         except Exception as error:
             explained = type(error) is CidflowError  # A traceback would only hide its message.
             report.error = str(error) if explained else _traceback(error)
-            report.disk_full = is_disk_full(error)
-            if _is_the_machines(error, order.lease):
-                report.unfit = str(error)
+            _assign_blame(error, order.lease, report)
         if order.lease and not os.access(order.lease, os.F_OK):  # It may have failed for that.
             report.unfit = UNSEEN
         report.seconds = working_time() - started
@@ -148,12 +156,33 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
     return task
 
 
-def _is_the_machines(error: Exception, lease: Path | None) -> bool:
-    """Whether the fault lies with a file system or with the store, and not with the run."""
-    if not isinstance(error, OSError):
-        return False
-    in_store = lease is not None and Path(str(error.filename)).is_relative_to(lease.parents[1])
-    return error.errno in MACHINE_ERRORS or in_store
+def _assign_blame(error: Exception, lease: Path | None, report: Report) -> None:
+    """Note in the report if the fault lies with the store or the worker, and not with the run."""
+    no_space = scratch.find_space_error(error)
+    if isinstance(no_space, OSError) and _arose_in_store(no_space, lease):
+        report.disk_full = True
+    elif no_space is not None:
+        report.scratch_full, report.unfit = True, str(scratch.scratch_error(no_space))
+    elif isinstance(error, OSError) and (
+        error.errno in MACHINE_ERRORS or _is_in_store(error.filename, lease)
+    ):
+        report.unfit = str(error)
+    elif scratch.temporary_folder_is_full():  # Libraries report that in many ways of their own.
+        report.scratch_full = True
+        report.unfit = f"{ScratchSpaceError(scratch.temporary_folder())} (a task raised {error!r})"
+
+
+def _is_in_store(filename: object, lease: Path | None) -> bool:
+    return lease is not None and Path(str(filename)).is_relative_to(lease.parents[1])
+
+
+def _arose_in_store(error: OSError, lease: Path | None) -> bool:
+    """An error from writing to an open file names no file. The code that raised it then tells."""
+    if _is_in_store(error.filename, lease) or _is_in_store(error.filename2, lease):
+        return True
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return lease is not None and any(name.startswith("cidflow.store.") for name in modules)
 
 
 def _traceback(error: Exception) -> str:
@@ -172,6 +201,8 @@ def answer(order: Errand, report: Report) -> None:
     try:
         report.answer = order.question()
     except InputError as error:
+        if scratch.find_space_error(error):  # A reader had no room for its temporary files.
+            raise
         report.answer = error
 
 

@@ -34,8 +34,9 @@ def test_nobody_gets_in_without_the_keys():
             tls_client_cert=stranger.tls_client_cert,
             tls_client_key=stranger.tls_client_key,
         )
-        for address in (pool.address, *pool.client.nthreads()):
-            assert ask(address, keys) in ("Scheduler", "Worker")
+        ((worker, details),) = pool.client.scheduler_info()["workers"].items()
+        for address in (pool.address, worker, details["nanny"]):
+            assert ask(address, keys) in ("Scheduler", "Worker", "Nanny")
             attempts = [
                 (address, stranger),
                 (address, trusting),
@@ -48,7 +49,8 @@ def test_nobody_gets_in_without_the_keys():
         assert all(
             path.stat().st_mode & 0o077 == 0 for path in [pool.folder, *pool.folder.glob("*.pem")]
         )
-        processes = [psutil.Process(), *(psutil.Process(p.pid) for p in pool._processes.values())]
+        nannies = psutil.Process(pool._nannies.pid)
+        processes = [psutil.Process(), nannies, *nannies.children()]
         listeners = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
         assert len(listeners) >= 4
         assert {listener.laddr.ip for listener in listeners} == {"127.0.0.1"}

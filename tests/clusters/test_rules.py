@@ -8,7 +8,7 @@ import pytest
 
 from cidflow.clusters import vetting
 from cidflow.clusters.worker import memory_kills
-from cidflow.core.version import __version__
+from cidflow.core.version import code_identifier
 from cidflow.engine.starving import Starving
 
 ONE, OTHER = Path("/one/driver/lease"), Path("/other/driver/lease")
@@ -29,7 +29,7 @@ def test_when_a_worker_is_blamed_for_a_store(monkeypatch, cached, leases, second
     judge, leases = vetting.Vetting(), frozenset(leases)
     for now in 0, seconds:
         monkeypatch.setattr(vetting.time, "monotonic", lambda now=now: now)
-        judge.judge({"w": ("host", __version__, {str(OTHER): cached}, None)}, BOTH, leases)
+        judge.judge({"w": ("host", code_identifier(), {str(OTHER): cached}, None)}, BOTH, leases)
         judge.due(["w"], leases)
     assert [error.lease for _, error, _ in judge.rejects()] == [OTHER] * blamed
 
@@ -66,7 +66,7 @@ def test_the_limit_on_open_files_is_raised_and_then_respected():
         "from tests.helpers import wait_for\n"
         "resource.setrlimit(resource.RLIMIT_NOFILE, (40, 70))\npool = LocalPool(50)\n"
         "wait_for(lambda: pool.tend([], 50))\n"
-        "print(resource.getrlimit(resource.RLIMIT_NOFILE)[0], len(pool._processes), pool.notice)\n"
+        "print(resource.getrlimit(resource.RLIMIT_NOFILE)[0], pool._requested, pool.notice)\n"
         "pool.close()"
     )
     output = subprocess.check_output([sys.executable, "-c", script], text=True)

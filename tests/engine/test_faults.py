@@ -1,9 +1,13 @@
+import contextlib
+import dataclasses
 import errno
 import json
 import os
 import shlex
+import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import psutil
@@ -14,7 +18,9 @@ import cidflow
 from cidflow import CidflowError, Sweep
 from cidflow.clusters import pool
 from cidflow.engine.driver import Driver
+from tests.clusters.processes import is_alive
 from tests.helpers import (
+    PROJECT,
     assert_same_store,
     assert_undisturbed,
     cli,
@@ -79,7 +85,7 @@ def test_a_signal_stops_promptly_and_keeps_the_slices_in_progress(tmp_path, numb
         wait_for(lambda: snapshots_done(store))
         time.sleep(1)
         workers, saved = (
-            psutil.Process(process.pid).children(),
+            psutil.Process(process.pid).children(recursive=True),
             set(store.glob("checkpoints/**/*.npz")),
         )
         process.send_signal(number)
@@ -87,7 +93,7 @@ def test_a_signal_stops_promptly_and_keeps_the_slices_in_progress(tmp_path, numb
     assert process.returncode == status
     assert shlex.split(errors.splitlines()[-1]) == ["cidflow", *arguments]
     assert "Traceback" not in errors
-    assert not any(worker.is_running() for worker in workers)
+    wait_for(lambda: not any(map(is_alive, workers)), 10)
     assert set(store.glob("checkpoints/**/*.npz")) - saved
     assert cidflow.Job(store).status().state == "incomplete"
 
@@ -181,18 +187,29 @@ def test_a_missing_snapshot_is_rebuilt_without_verifying(store, reference, small
     assert_same_store(store, reference)
 
 
-def test_a_worker_with_another_version_is_found_before_any_work(small, tmp_path, client):
-    def set_version(version):
-        import cidflow
+def test_a_worker_with_other_code_of_the_same_version_does_no_work(small, tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(PROJECT / "cidflow", tmp_path / "edited/cidflow", ignore=ignored)
+    with (package / "models/manna.py").open("a") as source:
+        source.write("# edited\n")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--no-nanny", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        with subprocess.Popen(command, cwd=package.parent) as worker:
+            try:
+                with pytest.raises(CidflowError, match=r"has cidflow \S+\+\w+, and this is"):
+                    cidflow.run(small, tmp_path / "out", client)
+            finally:
+                worker.kill()
+    assert not list(tmp_path.glob("out/snapshots/*/grid/c.*"))
 
-        cidflow.__version__ = version
 
-    client.run(set_version, "0.0.1", workers=[min(client.nthreads())])
-    try:
-        with pytest.raises(CidflowError, match=r"has cidflow 0\.0\.1, and this is"):
-            cidflow.run(small, tmp_path, client)
-    finally:
-        client.run(set_version, cidflow.__version__)
+def test_a_task_from_a_driver_with_other_code_is_refused(small, tmp_path):
+    with contextlib.closing(Driver(small._plan, tmp_path)) as driver:
+        task = driver.schedule.next_task()
+        order = dataclasses.replace(task.order, code=f"{cidflow.__version__}+0123456789abcdef")
+        assert "it has cidflow" in task.function(order).unfit
     assert not list(tmp_path.glob("snapshots/*/grid/c.*"))
 
 

@@ -14,6 +14,7 @@ from distributed.utils import key_split
 import cidflow
 from cidflow import InputError, Sweep
 from cidflow.models import Manna
+from tests.clusters.processes import is_alive
 from tests.helpers import (
     assert_same_store,
     cli,
@@ -53,10 +54,10 @@ def test_a_killed_driver_takes_its_workers_along_and_its_rerun_finishes(tmp_path
     arguments = ("run", sweep, "--store", store, "--slice-seconds", 0.1, "--workers", 2)
     with start_cli(*arguments) as driver:
         wait_for(lambda: snapshots_done(store))
-        workers = psutil.Process(driver.pid).children()
+        workers = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
-    assert len(workers) == 2
-    wait_for(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers), 10)
+    assert len(workers) > 2
+    wait_for(lambda: not any(map(is_alive, workers)), 10)
     assert cli("status", store).returncode == 1
     assert cli(*arguments).returncode == 0
     drive(Sweep.load(sweep), tmp_path / "calm.zarr")
