@@ -25,6 +25,7 @@ import threadpoolctl
 from llvmlite import binding
 
 from cidflow.core.clock import working_time
+from cidflow.core.errors import ScratchSpaceError
 from cidflow.core.jit import Array
 from cidflow.core.reach import summary
 from cidflow.models.base import State
@@ -68,8 +69,12 @@ def try_out(trials: Sequence[Trial]) -> list[Outcome | None]:
     if not trials:
         return []
     path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "trials").write_bytes(pickle.dumps(trials))
+    with contextlib.ExitStack() as stack:
+        try:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            Path(folder, "trials").write_bytes(pickle.dumps(trials))
+        except OSError as error:
+            raise ScratchSpaceError(os.environ.get("TMPDIR", "/tmp")) from error
         subprocess.run(
             [sys.executable, "-P", "-c", f"import {__name__} as trial; trial.main()", folder],
             stdin=subprocess.DEVNULL,
