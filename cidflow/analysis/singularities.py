@@ -53,6 +53,8 @@ class Finding:
     spacing: float = 0.0
     drift: float = 0.0
     """These three and the width make up the error: the fit's doubt, the grid's, and time's."""
+    still_sharpening: bool = False
+    """Whether the bend is rounded, and was wider at an earlier time."""
 
 
 class Data:

@@ -8,7 +8,7 @@ import xarray as xr
 from cidflow.analysis.selection import control_of, late, one_model, size_families, variable_of
 from cidflow.analysis.sizes import LEAST_SIZES, scaling
 from cidflow.analysis.slowing import FARTHEST, critical_exponents, relaxation_times
-from cidflow.analysis.transition import RUN_LATER, transitions
+from cidflow.analysis.transition import findings_of, transitions
 from cidflow.analysis.wording import Record
 
 
@@ -22,7 +22,10 @@ def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[R
         if len(every) > 1:
             table = transitions(own, variable, since=since, every=True)
             every = [_plain(table.sel(transition=i)) for i in table["transition"].values]
-        sharpens = found["verdict"].item() == "found" or found["advice"].item() == RUN_LATER
+        sharpens = found["verdict"].item() == "found" or (
+            found["verdict"].item() == "rounded"
+            and findings_of(one_model(own, None, variable), since)[0].still_sharpening
+        )
         may_diverge = sharpens and found["order"].item() != "discontinuous"
         names = [name for name in (variable, "activity") if may_diverge and name in own]
         reports.append(

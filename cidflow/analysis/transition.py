@@ -17,8 +17,6 @@ from cidflow.core.axes import rounded
 from cidflow.core.jit import Array
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, expanded_table
 
-RUN_LATER = "run later times"
-
 _EARLIER = 3  # The drift of a transition is measured since this fraction of the last time.
 _SHARPENED = 1.15
 _TEXTS = ("verdict", "order", "feature", "reason", "advice")
@@ -117,7 +115,9 @@ def _with_drift(findings: list[Finding], earlier: list[Finding]) -> list[Finding
             now = dataclasses.replace(now, error=float(np.hypot(now.error, drift)), drift=drift)
             if now.verdict == "rounded" and then.width > _SHARPENED * now.width:
                 reason = f"it is still sharpening with time, from a width of {then.width:.2g}"
-                now = dataclasses.replace(now, reason=reason, advice=RUN_LATER)
+                now = dataclasses.replace(
+                    now, reason=reason, advice="run later times", still_sharpening=True
+                )
         result.append(now)
     return result
 
@@ -143,7 +143,7 @@ def refine(sweep: SweepLike, results: xr.Dataset) -> Sweep:
     sweep = as_sweep(sweep)
     control, tables, grown = sweep._plan.control.name, expanded_table(sweep), False
     for part in sweep._plan.parts:
-        if not part.axes.times:  # Files have the points that they have.
+        if part.source.discovers_points:  # Files have the points that they have.
             continue
         own = results.reindex({"model": [part.label], **part.axes.named(control)})
         x = np.array(part.axes.controls)

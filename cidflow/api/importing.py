@@ -13,7 +13,7 @@ import xarray as xr
 
 from cidflow.api.measuring import measured_frames
 from cidflow.core.axes import Axes, Control, parse_axis, usual_unit
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, closest_name
 from cidflow.core.names import check_control_name, check_label
 from cidflow.core.signals import stoppable
 from cidflow.core.validation import at
@@ -136,7 +136,7 @@ def _control(
     given = {key: value for key, value in usual.items() if value is not None}
     others = [key for key in options if key not in Options.model_fields]
     if name is None and not given and len(others) == 1:
-        typo = "did you mean" in unknown("key", others[0], Options.model_fields, cutoff=0.8)
+        typo = closest_name(others[0], Options.model_fields, cutoff=0.8)
         name = None if typo or not isinstance(options[others[0]], numbers.Real) else others[0]
     if name in options:
         given[name] = options.pop(name)

@@ -16,8 +16,6 @@ _FAILED_WORKERS = 3
 _GRACE_SECONDS = 8.0  # If the trouble is the store's own, its driver has met it by then.
 _CACHE_SECONDS = 150.0  # NFS goes on denying a new file for up to a minute, or more at some sites.
 
-UNSEEN = "it does not see the driver's lease"
-
 
 class WorkersUnavailable(CidflowError):
     """The cluster is there, but cannot provide workers that are fit for the work."""
@@ -103,6 +101,11 @@ class Vetting:
                     why = f"cannot see or write to {lease.parents[1]}; use a shared file system"
                     self._condemn(worker, f"on {host} {why}", lease)
 
+    def note_unseen_lease(self, worker: str, lease: Path | None) -> None:
+        """A task did not see its driver's lease, so the worker is probed again."""
+        if lease is not None and worker in self.fit:
+            self.fit[worker] -= {lease}
+
     def note_task(self, worker: str, lease: Path | None, kind: object, trouble: str | None) -> None:
         """A worker can also go bad later, as when its node loses the file system.
 
@@ -115,8 +118,6 @@ class Vetting:
         if trouble is None:
             self._failing.pop((worker, lease, kind), None)
             self._strikes.pop(lease, None)
-        elif trouble == UNSEEN:  # A probe can tell more.
-            self.fit[worker] -= {lease}
         else:
             times = self._failing.setdefault((worker, lease, kind), [])
             times.append(time.monotonic())

@@ -38,6 +38,12 @@ class ScratchSpaceError(CidflowError):
         )
 
 
+def closest_name(found: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """Return the known name of which `found` is probably a misspelling, if there is one."""
+    matches = difflib.get_close_matches(str(found).lower(), sorted(known), n=1, cutoff=cutoff)
+    return matches[0] if matches else None
+
+
 def unknown(what: str, found: object, known: Iterable[str], cutoff: float = 0.6) -> str:
     """Say that a name is unknown, with the closest known one or else all of them.
 
@@ -45,6 +51,6 @@ def unknown(what: str, found: object, known: Iterable[str], cutoff: float = 0.6)
     'unknown key "sise"; did you mean "size"?'
     """
     names = sorted(known)
-    close = difflib.get_close_matches(str(found).lower(), names, n=1, cutoff=cutoff)
-    advice = f'did you mean "{close[0]}"?' if close else f"choose from {', '.join(names)}"
+    close = closest_name(found, names, cutoff)
+    advice = f'did you mean "{close}"?' if close else f"choose from {', '.join(names)}"
     return f'unknown {what} "{found}"; {advice}'

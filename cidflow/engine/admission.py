@@ -107,9 +107,10 @@ def _warn_of_twins(plan: Plan, manifest: Manifest, done: Array) -> None:
     identities = {label: _identity(model) for label, model in manifest.models.items()}
     planned = {part.label: part.axes for part in plan.parts}
     pairs: dict[frozenset[str], tuple[str, str, int]] = {}
-    for label, axes in planned.items():
-        if not axes.times:  # Its points are not known yet.
+    for part in plan.parts:
+        if part.source.discovers_points:
             continue
+        label, axes = part.label, part.axes
         left = ~done[block(manifest, label, axes)]
         for other in (o for o in identities if o != label and identities[o] == identities[label]):
             theirs = planned.get(other, manifest.models[other].axes)

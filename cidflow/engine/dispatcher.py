@@ -250,6 +250,8 @@ class Dispatcher(Generic[Driver]):
                 vetting = self._pool.vetting
                 if report.scratch_full:
                     vetting.note_full_scratch(report.worker, driver.lease, str(report.unfit))
+                elif report.lease_unseen:
+                    vetting.note_unseen_lease(report.worker, driver.lease)
                 else:
                     vetting.note_task(report.worker, driver.lease, task.function, report.unfit)
                 if report.interrupted:

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cidflow.clusters import interrupts, scratch
-from cidflow.clusters.vetting import UNSEEN
 from cidflow.core.clock import working_time
 from cidflow.core.errors import CidflowError, InputError, ScratchSpaceError
 from cidflow.core.files import MACHINE_ERRORS, is_there
@@ -31,6 +30,7 @@ from cidflow.store.snapshots import Encoded, Snapshots
 BUNDLE_SECONDS = 0.15
 
 _LEASE_CHECK_SECONDS = 2.0
+_LEASE_UNSEEN = "it does not see the driver's lease"
 _PLUMBING = tuple(
     f"cidflow.{name}"
     for name in ("engine", "sources", "models.protocol", "models.custom", "models.fields")
@@ -97,6 +97,7 @@ class Report:
     error: str | None = None
     disk_full: bool = False
     """The store's disk is full."""
+    lease_unseen: bool = False
     scratch_full: bool = False
     """The worker has no temporary space, as `unfit` explains."""
     interrupted: bool = False
@@ -138,7 +139,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
         if order.version != __version__ or order.code != code_identifier():
             return Report(unfit=f"it has cidflow {code_identifier()}")
         if order.lease and not os.access(order.lease, os.F_OK):
-            return Report(unfit=UNSEEN)
+            return Report(unfit=_LEASE_UNSEEN, lease_unseen=True)
         report, started = Report(), working_time()
         try:
             work(order, report)
@@ -149,7 +150,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
             report.error = str(error) if explained else _traceback(error)
             _assign_blame(error, order.lease, report)
         if order.lease and not os.access(order.lease, os.F_OK):  # It may have failed for that.
-            report.unfit = UNSEEN
+            report.unfit, report.lease_unseen = _LEASE_UNSEEN, True
         report.seconds = working_time() - started
         return report
 

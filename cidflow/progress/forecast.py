@@ -41,7 +41,7 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
         for part in (
             part
             for part in plan.parts
-            if part.axes.times and part.label not in extension.dropped_models
+            if not part.source.discovers_points and part.label not in extension.dropped_models
         ):
             index, stored = (
                 block(extension.after, part.label, part.axes),
@@ -68,7 +68,7 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
 
 
 def _forecast(part: Part, missing: Array, plan: Plan) -> Forecast:
-    if not part.axes.times:
+    if part.source.discovers_points:
         return Forecast(part.label, *[math.nan] * 5)
     if not missing.any():
         return Forecast(part.label, 0, 0, 0.0, 0.0, math.nan)

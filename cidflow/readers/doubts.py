@@ -7,14 +7,13 @@ from pathlib import Path
 from cidflow.core.jit import Array
 from cidflow.readers.frames import Frame, Lattice
 
-NOT_RISING = "the times do not rise"
-
 
 class Doubts:
     """If `only_last`, the frames before the last are not seen, and it is one state of a run."""
 
-    def __init__(self, warn: Callable[[str], None], *, only_last: bool) -> None:
+    def __init__(self, warn: Callable[[str], None], *, only_last: bool, check_order: bool) -> None:
         self._warn, self._only_last = warn, only_last
+        self._check_order = check_order
         self._said: set[str] = set()
         self._path: Path | None = None
         self._frames = self._uniform = self._lone = self._repeats = 0
@@ -26,10 +25,10 @@ class Doubts:
             self.conclude()
             self._path = path
         self._frames += 1
-        if frame.time <= self._time:
+        if self._check_order and frame.time <= self._time:
             self._once(
                 "times",
-                f"{NOT_RISING}: {path}, frame {index}, is at {frame.time:g}, after "
+                f"the times do not rise: {path}, frame {index}, is at {frame.time:g}, after "
                 f"{self._place} at {self._time:g}. The frames are taken in this order all the same",
             )
         if not math.isnan(frame.time):

@@ -69,6 +69,8 @@ class Series:
         Whether a choice passes over the files that cannot be read.
     whole
         Whether a frame that is cut short is an error, not a warning.
+    check_order
+        Whether to warn if the times of the frames do not rise.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class Series:
         among: Sequence[Path] = (),
         lenient: bool = False,
         whole: bool = False,
+        check_order: bool = True,
     ) -> None:
         self.options = parse_options(options)
         if self.options.format is not None:
@@ -93,7 +96,9 @@ class Series:
         self._kinds: dict[type, str] = {}
         self._reading = ""
         self._sources: dict[Path, Source] = {}
-        self._doubts = Doubts(self._warn, only_last=whole or self._held is not None)
+        self._doubts = Doubts(
+            self._warn, only_last=whole or self._held is not None, check_order=check_order
+        )
         self._binning: Binning | None = None
         self._current: Path | None = None
         self.paths = in_order(self.paths, self._first_time, self._warn)

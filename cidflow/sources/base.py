@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from cidflow.core.axes import Axes, Runs
 from cidflow.core.errors import CidflowError
@@ -130,6 +130,9 @@ class Cost:
 
 class Source(ABC):
     """One labelled model of a sweep."""
+
+    discovers_points: ClassVar[bool] = False
+    """Whether its points are known only after a `Survey`, in place of being given by the sweep."""
 
     @property
     def fields(self) -> dict[str, Field]:

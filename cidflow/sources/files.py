@@ -11,7 +11,6 @@ import pydantic
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.readers.doubts import NOT_RISING
 from cidflow.readers.series import Series
 from cidflow.sources.base import Maker, Slice, Source, Survey
 from cidflow.sources.ledger import FileSurvey, Place, Record
@@ -41,6 +40,8 @@ class Files(Source):
     """The files of all the models that the pattern makes."""
     records: dict[tuple[float, int], list[tuple[Path, Record]]] = field(default_factory=dict)
     """What each run's files hold, once they are surveyed."""
+
+    discovers_points = True
 
     def table(self) -> dict[str, Any]:
         given = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
@@ -84,16 +85,14 @@ def _take_in(records: list[tuple[Path, Record]], read: dict[str, Any], work: Sli
     form, snapshots = work.files.form, work.files.snapshots
     assert form is not None
 
-    def remark(text: str) -> None:
-        if not text.startswith(NOT_RISING):  # Each frame goes to its own time, and only once.
-            work.remarks.append(text)
-
     for path, record in sorted(records, key=lambda pair: pair[1].times):
         if work.times.keys().isdisjoint(record.times):
             continue
         if work.written and work.must_stop():
             return
-        series, written = Series(path, form.options, warn=remark), {}
+        # Each frame goes to its own time, so their order in the file does not matter.
+        series = Series(path, form.options, warn=work.remarks.append, check_order=False)
+        written = {}
         for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
             item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
             arrays = arrays_of(item, form)

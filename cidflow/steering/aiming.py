@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cidflow.analysis.singularities import LEAST_POINTS, Finding
-from cidflow.analysis.transition import RUN_LATER, findings_of, shows_drift
+from cidflow.analysis.transition import findings_of, shows_drift
 from cidflow.core.axes import rounded
 from cidflow.steering.settling import Settling
 from cidflow.steering.study import Rounds, Study
@@ -83,7 +83,7 @@ class Aiming:
         study, nearest = self._study, self._nearest(finding)
         noise, blur = math.hypot(finding.spread, finding.spacing / 2), finding.width / 2
         seeds = self._seeds(finding)
-        changing = finding.advice == RUN_LATER or not all(map(self._settling.is_flat, nearest[:2]))
+        changing = finding.still_sharpening or not all(map(self._settling.is_flat, nearest[:2]))
         moving = finding.drift > max(noise, blur, _DRIFT_SHARE * self._precision)
         lagging = study.end and (moving or (blur > noise and changing))
         sure = seeds >= _SURE_SEEDS or (

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def driver_for(plan: Plan, root: Path, slice_seconds: float, goal: Goal | None) -> Driver:
     if not (plan.settles or goal):
         return Driver(plan, root, slice_seconds)
-    if goal and not any(part.axes.times for part in plan.parts):
+    if goal and all(part.source.discovers_points for part in plan.parts):
         raise InputError("precision and budget add runs, and files have only those that they hold")
     for part in plan.parts:
         if goal and part.axes.times and len(part.axes.controls) < 2:

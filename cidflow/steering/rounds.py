@@ -50,7 +50,9 @@ class Course:
     def _all_plans(self, store: StoreWriter, journal: Journal) -> Iterator[Plan]:
         plan, goal = self._plan, self._goal
         models = [
-            _Steered(part, plan, goal, store, journal) for part in plan.parts if part.axes.times
+            _Steered(part, plan, goal, store, journal)
+            for part in plan.parts
+            if not part.source.discovers_points
         ]
         going, labels = list(models), [model.part.label for model in models]
         while going := [model for model in going if model.propose()]:
@@ -67,7 +69,7 @@ class Course:
                 parts = tuple(model.part for model in models if model.part.due)
                 yield dataclasses.replace(plan, parts=parts, notice=notice)
                 self._spending.add({}, bought)
-        others = (part for part in plan.parts if not part.axes.times)
+        others = (part for part in plan.parts if part.source.discovers_points)
         yield dataclasses.replace(plan, parts=(*(m.part for m in models if m.part.due), *others))
         if goal is not None:
             self._outcomes = [

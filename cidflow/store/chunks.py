@@ -40,6 +40,10 @@ class DamagedChunk(CidflowError):
         )
 
 
+class MissingChunkError(DamagedChunk):
+    """A chunk's file does not exist."""
+
+
 def index_of(name: str) -> Index:
     """Of the chunk in a file of this name; empty for any other file.
 
@@ -88,7 +92,7 @@ class Chunks:
         try:
             data = read_bytes(path)
         except FileNotFoundError:
-            raise DamagedChunk(path, "missing") from None
+            raise MissingChunkError(path, "missing") from None
         if not data:
             raise DamagedChunk(path, "empty")
         if len(data) < 20 or len(data) - 4 < int.from_bytes(data[12:16], "little") < 2**31:

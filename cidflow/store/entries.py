@@ -41,8 +41,8 @@ class StoredModel:
     rebuildable: bool = True
     """Whether a lost snapshot can be made again."""
     form: Form | None = None
-    particles: int | None = 0
-    """The most in any snapshot so far. None where each has one chunk of them, as in format 1."""
+    particles: int = 0
+    """The most in any snapshot so far. It is not counted for a model of format 1."""
     axes: Axes = field(default_factory=Axes)
     """The axes of the model's snapshots, in stored order."""
     requests: tuple[Axes, ...] = ()
@@ -55,6 +55,11 @@ class StoredModel:
     """The points whose snapshots are kept only for as long as they are the last of their run.
 
     It is None in a store that was thinned by a release that did not record them.
+    """
+    is_format_1: bool = False
+    """Whether it was created in format 1, whose conventions it keeps in a later format too.
+
+    Each snapshot's particles then fill one chunk, and an observable that is NaN looks unmeasured.
     """
 
     def with_request(self, axes: Axes) -> "StoredModel":
@@ -82,7 +87,7 @@ class StoredModel:
     def shape_of(self, name: str) -> tuple[int, ...]:
         """Of a field in a stack of snapshots, where particles are padded to the most."""
         form = self.fields[name]
-        if form.dims[0] != "particle" or self.particles is None:
+        if form.dims[0] != "particle" or self.is_format_1:
             return form.shape
         return (max(self.particles, 1), *form.shape[1:])
 
@@ -93,6 +98,8 @@ class StoredModel:
         )
         for key in ("kind", "parameters", "axes", "let_go", "skipped", "kept_as_last"):
             del table[key]
+        if table.pop("is_format_1"):  # On disk, the lack of a count marks such a model.
+            table["particles"] = None
         if self.rules:
             del table["rules"]["unlike_stored"]
         for why, blocks in self.let_go.items():
@@ -118,7 +125,7 @@ class StoredModel:
             Rules(**table["rules"]) if table.get("rules") else None,
             table.get("rebuildable", True),
             Form.from_table(table["form"]) if table.get("form") else None,
-            table.get("particles"),
+            table.get("particles") or 0,
             Axes.from_named(sweep, control),
             tuple(Axes.from_named(request, control) for request in table["requests"]),
             {
@@ -127,6 +134,7 @@ class StoredModel:
             },
             tuple(Axes.from_named(some, control) for some in table.get("skipped", ())),
             None if last is None else tuple(Axes.from_named(some, control) for some in last),
+            is_format_1=table.get("particles") is None,
         )
 
 

@@ -21,7 +21,8 @@ from cidflow.store.points import blocks_in, let_go, points_in, wanted_of
 from cidflow.store.runs import RunFiles
 
 CHOICES = ("all", "last", "none")
-_BY_SWEEP = "keep = "
+_SWEEP_REASONS = {"last": 'keep = "last"', "none": 'keep = "none"'}
+"""The keys under which the manifest lists the snapshots that a sweep has discarded."""
 
 
 def check_keep(keep: object) -> None:
@@ -61,7 +62,7 @@ def as_kept(
         return model
     asked = points_in(model.axes, blocks)
     stay = staying(asked | (done & ~let_go(model)), model.axes, keep or "all")
-    own = [b for why, some in model.let_go.items() if why.startswith(_BY_SWEEP) for b in some]
+    own = [some for why in _SWEEP_REASONS.values() for some in model.let_go.get(why, ())]
     back = asked & stay & points_in(model.axes, own)
     if keep is None or not model.rebuildable:
         back &= ~done
@@ -77,11 +78,13 @@ def as_kept(
         left = {why: points_in(model.axes, some) & ~back for why, some in model.let_go.items()}
         reasons = {why: blocks_in(model.axes, some) for why, some in left.items() if some.any()}
         model = dataclasses.replace(model, let_go=reasons)
-    return letting_go(model, asked & ~stay & ~done, by_sweep(keep))
+    if keep in (None, "all"):
+        return model
+    return letting_go(model, asked & ~stay & ~done, by_sweep(str(keep)))
 
 
-def by_sweep(keep: str | None) -> str:
-    return f'{_BY_SWEEP}"{keep}"'
+def by_sweep(keep: str) -> str:
+    return _SWEEP_REASONS[keep]
 
 
 def kept_as_last(model: StoredModel, done: Array) -> Array:

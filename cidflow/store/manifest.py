@@ -30,6 +30,10 @@ MEASURED = {
 }
 
 
+class NotAStoreError(InputError):
+    """A path holds something other than a cidflow store."""
+
+
 @dataclass(frozen=True)
 class Manifest:
     control: Control
@@ -157,13 +161,15 @@ def _root_attributes(root: Place) -> dict[str, Any]:
         attributes = json.loads(read_bytes(root / "zarr.json"))["attributes"]
         version = attributes["cidflow_format"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError):
-        raise InputError(f"{root} is not a cidflow store") from None
+        raise NotAStoreError(f"{root} is not a cidflow store") from None
     except OSError as error:
         raise Unreachable(f"{root}: {error.strerror}") from None
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{root} is not a cidflow store, or its zarr.json is damaged") from None
+        raise NotAStoreError(
+            f"{root} is not a cidflow store, or its zarr.json is damaged"
+        ) from None
     advice = "upgrade to a newer cidflow to use it"
     if version not in range(1, FORMAT + 1):
         raise InputError(

@@ -117,9 +117,7 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     for name, field in stored.fields.items():
         dtype = np.dtype(field.dtype) if done.all() else np.promote_types(field.dtype, np.float32)
         shape = stored.shape_of(name)
-        if (
-            is_per_particle(field) and stored.particles is None
-        ):  # Format 1 has room for any density.
+        if is_per_particle(field) and stored.is_format_1:  # Its chunks have room for any density.
             shape = (max(1, round(max(stored.axes.controls) * shape[0])), *shape[1:])
         snapshots = Snapshots.of(root, model, stored)
         stack = _Stack(snapshots, name, orders, done, absent, dtype, shape)

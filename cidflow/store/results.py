@@ -12,7 +12,7 @@ import numpy as np
 from cidflow.core.axes import Axes, Runs, blocks_of
 from cidflow.core.files import names_in, remove_leftovers
 from cidflow.core.jit import Array
-from cidflow.store.chunks import Chunks, DamagedChunk, Index, fill_value
+from cidflow.store.chunks import Chunks, DamagedChunk, Index, MissingChunkError, fill_value
 from cidflow.store.entries import StoredModel
 from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
 from cidflow.store.manifest import MEASURED, Manifest
@@ -54,7 +54,7 @@ def read_variable(
             try:
                 chunk = chunks.decode(chunks.read(index))
             except DamagedChunk as error:
-                if needed is not None or error.problem != "missing":
+                if needed is not None or not isinstance(error, MissingChunkError):
                     damaged[index] = error
             else:
                 values[region] = chunk[tuple(map(slice, values[region].shape))]
@@ -81,7 +81,7 @@ def never_blank(manifest: Manifest, name: str) -> Array:
     observable that gave NaN looks the same.
     """
     flags = [
-        name in MEASURED or (name in model.observables and model.particles is not None)
+        name in MEASURED or (name in model.observables and not model.is_format_1)
         for model in manifest.models.values()
     ]
     return np.array(flags, bool).reshape(-1, 1, 1, 1)

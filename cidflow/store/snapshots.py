@@ -34,7 +34,7 @@ class Snapshots:
 
     @classmethod
     def of(cls, root: Place, label: str, model: StoredModel) -> "Snapshots":
-        return cls(root, label, model.fields, model.particles is None)
+        return cls(root, label, model.fields, model.is_format_1)
 
     def encode(self, arrays: Mapping[str, Array]) -> Encoded:
         encoded = {}

@@ -99,8 +99,8 @@ def _check_run(run: _Run) -> list[Damage]:
             final = not run.model.rebuildable
             damage.append(Damage(error.path, error.problem, None if final else point, final))
             continue
-        counted = most is not None and "positions" in snapshots.fields
-        if counted and len(snapshots.decode(snapshot)["positions"]) > (most or 0):
+        counted = not run.model.is_format_1 and "positions" in snapshots.fields
+        if counted and len(snapshots.decode(snapshot)["positions"]) > most:
             damage.append(Damage(snapshots.root / "zarr.json", "older than the snapshots", point))
     if not isinstance(snapshots.root, Path):
         return damage

@@ -23,7 +23,7 @@ from cidflow.store.holding import take_lease
 from cidflow.store.inventory import Inventory
 from cidflow.store.layout import driver_folder, laying_out, source_folder
 from cidflow.store.legs import has_legs_beyond_the_first
-from cidflow.store.manifest import Manifest
+from cidflow.store.manifest import Manifest, NotAStoreError
 from cidflow.store.points import block, blocks_in, let_go, points_in
 from cidflow.store.results import ResultsTable, read_variable
 
@@ -43,10 +43,8 @@ def read_or_blank(root: Path, control: Control) -> Manifest:
         return Manifest(control)
     try:
         return Manifest.read(root)
-    except InputError as error:
-        if "not a cidflow store" in str(error):
-            raise InputError(f"{error}; give a new path or an empty folder") from None
-        raise
+    except NotAStoreError as error:
+        raise InputError(f"{error}; give a new path or an empty folder") from None
 
 
 def extension_for(root: Path, request: Request) -> Extension:
@@ -185,7 +183,7 @@ class StoreWriter:
         model: StoredModel = self.manifest.models[label]
         if form and not model.form:
             model = model.with_form(form)
-        if model.particles is not None and particles > model.particles:
+        if not model.is_format_1 and particles > model.particles:
             model = dataclasses.replace(model, particles=particles)
         self.update(label, model)
 

@@ -11,7 +11,7 @@ _MOST_ROWS = 20
 
 def size_of(plan: Plan) -> str:
     blocks = [part.axes for part in plan.parts]
-    if not all(axes.times for axes in blocks):
+    if any(part.source.discovers_points for part in plan.parts):
         return "the runs that its files hold"
     runs, snapshots = sum(axes.runs for axes in blocks), sum(axes.snapshots for axes in blocks)
     return f"{runs:,} runs, {snapshots:,} snapshots"

@@ -150,7 +150,7 @@ class Sweep:
         """The sweep with every default and axis written out, as arguments for `Sweep`."""
         plan, tables = self._plan, {}
         for part in plan.parts:
-            axes = part.axes.named(plan.control.name) if part.axes.times else {}
+            axes = {} if part.source.discovers_points else part.axes.named(plan.control.name)
             tables[part.label] = {**part.source.table(), **axes}
         plain = {
             name: m.estimator
