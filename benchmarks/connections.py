@@ -25,9 +25,9 @@ from benchmarks.scale import Sleeper
 from cidflow.clusters.local import LocalPool
 from cidflow.clusters.security import load_keys
 from cidflow.clusters.worker import QUIET
-from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
-from cidflow.engine.running import drive
+from cidflow.engine.preflight import validate_against_store
+from cidflow.engine.runner import drive
 from cidflow.progress.displays import Display
 
 PROCESSES = 4
@@ -76,7 +76,9 @@ def main(workers: int, root: Path) -> None:
         pool.client.wait_for_workers(workers)
         pool.close, started, cpu = lambda: None, time.time(), time.process_time()
         stack.callback(Crowd.close, pool)
-        drive(Driver(admit(sweep, root, trial=False), root), lambda: pool, Display())
+        drive(
+            Driver(validate_against_store(sweep, root, trial=False), root), lambda: pool, Display()
+        )
         wall, cpu = time.time() - started, time.process_time() - cpu
         print(f"{len(pool.client.nthreads()):,} workers; at most {pool.most_files:,} open files")
     naps = np.isfinite(cidflow.open_results(root).woke.values).sum()

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster, get_task_stream
 import cidflow
 from cidflow.core.jit import Array
 from cidflow.engine.driver import Driver
-from cidflow.engine.queues import Task
+from cidflow.engine.task_queue import Task
 from cidflow.engine.tasks import Report, SliceOrder
 
 THREADS = 500

@@ -12,15 +12,11 @@ from cidflow.core.version import __version__
 
 if TYPE_CHECKING:
     from cidflow import analysis, exact, models, plots, sequences
-    from cidflow.api.cid import cid
-    from cidflow.api.entropy import entropy
-    from cidflow.api.filming import read_film
-    from cidflow.api.importing import import_files
-    from cidflow.api.measuring import measure_files
-    from cidflow.api.quantize import quantize
-    from cidflow.api.running import run
+    from cidflow.api.arrays import cid, entropy, quantize
+    from cidflow.api.files import measure_files, read_film
+    from cidflow.api.import_files import import_files
+    from cidflow.api.run import remeasure, run
     from cidflow.clusters.client import cluster
-    from cidflow.engine.remeasuring import remeasure
     from cidflow.measure.lz77 import factorize
     from cidflow.measure.scans import flatten
     from cidflow.service.job import Job
@@ -59,19 +55,19 @@ _HOMES = {
     "Job": "service.job",
     "submit": "service.submitting",
     "Sweep": "sweep.sweep",
-    "cid": "api.cid",
+    "cid": "api.arrays",
     "cluster": "clusters.client",
-    "entropy": "api.entropy",
+    "entropy": "api.arrays",
     "factorize": "measure.lz77",
     "flatten": "measure.scans",
-    "import_files": "api.importing",
-    "measure_files": "api.measuring",
+    "import_files": "api.import_files",
+    "measure_files": "api.files",
     "open_results": "store.reader",
     "open_snapshots": "store.reader",
-    "quantize": "api.quantize",
-    "read_film": "api.filming",
-    "remeasure": "engine.remeasuring",
-    "run": "api.running",
+    "quantize": "api.arrays",
+    "read_film": "api.files",
+    "remeasure": "api.run",
+    "run": "api.run",
 }
 
 

@@ -15,10 +15,9 @@ from unittest import mock
 import xarray as xr
 
 import cidflow
-from cidflow.engine.admission import admit
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models.protocol import Dynamics
-from cidflow.steering.course import driver_for
-from cidflow.steering.goal import Goal
+from cidflow.steering.options import Goal, create_driver
 
 PROJECT = Path(__file__).parents[1]
 os.environ["PYTHONPATH"] = str(PROJECT)  # so that subprocesses can import the tests' models
@@ -37,8 +36,8 @@ def advance(model, state, until, budget=2**20):
 
 def drive(sweep, root, slice_seconds=60.0, *, trial=False, precision=None, budget=None, **changes):
     """Run a sweep's tasks one by one in this process: the reference for what clusters give."""
-    plan = admit(sweep, Path(root), trial=trial, **changes)
-    driver, tasks = driver_for(plan, Path(root), slice_seconds, Goal.of(precision, budget)), []
+    plan = validate_against_store(sweep, Path(root), trial=trial, **changes)
+    driver, tasks = create_driver(plan, Path(root), slice_seconds, Goal.of(precision, budget)), []
     try:
         while not driver.schedule.finished:
             if task := driver.schedule.next_task():

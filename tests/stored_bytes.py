@@ -16,7 +16,7 @@ from cidflow.measure.normalization import code_length
 from cidflow.measure.temporal import rates
 from cidflow.models.protocol import Dynamics
 from cidflow.models.registry import MODELS
-from cidflow.readers.colours import brightness
+from cidflow.readers.thresholding import brightness
 
 RUNS = {
     "clg": ({"size": 500}, 0.6),

@@ -1,17 +1,16 @@
 """From results and snapshots to conclusions. Labelled xarray objects go in, and come out."""
 
-from cidflow.analysis.comparison import ordering_gap
+from cidflow.analysis.dynamics.film_rates import entropy_production, entropy_rate
+from cidflow.analysis.dynamics.relaxation import critical_exponents, relaxation_times
 from cidflow.analysis.exporting import export
-from cidflow.analysis.lengths import correlation_length
-from cidflow.analysis.limits import effective_rate, extrapolate
-from cidflow.analysis.phases import phase_diagram
+from cidflow.analysis.extrapolation import effective_rate, extrapolate, ordering_gap
 from cidflow.analysis.selection import hold_last
-from cidflow.analysis.sizes import scaling
-from cidflow.analysis.slowing import critical_exponents, relaxation_times
-from cidflow.analysis.spatial import local_cid, relative_cid
-from cidflow.analysis.structure import number_variance, pair_correlation, structure_factor
-from cidflow.analysis.temporal import entropy_production, entropy_rate
-from cidflow.analysis.transition import refine, transitions
+from cidflow.analysis.spatial.correlation_length import correlation_length
+from cidflow.analysis.spatial.local_cid import local_cid, relative_cid
+from cidflow.analysis.spatial.structure import number_variance, pair_correlation, structure_factor
+from cidflow.analysis.transition.locate import refine, transitions
+from cidflow.analysis.transition.phase_diagram import phase_diagram
+from cidflow.analysis.transition.scaling import scaling
 
 __all__ = [
     "correlation_length",

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import refuse_url
+from cidflow.core.filesystem import refuse_url
 from cidflow.store.exports import for_export
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

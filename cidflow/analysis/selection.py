@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from cidflow.core.axes import STACK_DIMS, STOPPED, USUAL_CONTROLS
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.axes import STACK_DIMS, STANDARD_CONTROLS, STOPPED_COORDINATE
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.sweep.measurements import FILM_RATES
 
 FLAT_SPAN = 10
@@ -22,13 +22,13 @@ FROM_SIZE = ("sites", "bins", "quantization")
 """What is said of a model, and follows from its size."""
 
 
-def control_of(data: xr.Dataset | xr.DataArray) -> str:
+def control_name(data: xr.Dataset | xr.DataArray) -> str:
     """The name of the control axis: the one that is marked so, or else the one that is left."""
     if marked := marked_controls(data):
         return marked[0]
     models = data["model"].dims if "model" in data.coords else ()
     own = [str(name) for name, c in data.coords.items() if not set(c.dims) & set(models)]
-    usual = [name for name in USUAL_CONTROLS if name in own]
+    usual = [name for name in STANDARD_CONTROLS if name in own]
     left = [name for name in own if name in data.dims and name not in (*STACK_DIMS, "side")]
     for names in ([name for name in usual if name in data.dims], left[: len(left) == 1], usual):
         if names:
@@ -42,10 +42,10 @@ def marked_controls(data: xr.Dataset | xr.DataArray) -> list[str]:
 
 def output_name(name: str, data: xr.Dataset | xr.DataArray) -> str:
     """That of a variable in an answer, which gives way to a control of the same name."""
-    return f"{name}_" if name == control_of(data) else name
+    return f"{name}_" if name == control_name(data) else name
 
 
-def variable_of(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.DataArray:
+def select_variable(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.DataArray:
     """A variable over (model, control, time, seed), loaded, whatever has been selected away.
 
     If `held`, a run that was stopped early keeps its last value at later times.
@@ -53,11 +53,11 @@ def variable_of(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.
     if not isinstance(results, xr.Dataset):
         raise InputError(f"expected a Dataset of results, got {type(results).__name__}")
     if variable not in results.data_vars:
-        raise InputError(unknown("variable", variable, map(str, results.data_vars)))
+        raise InputError(unknown_name_message("variable", variable, map(str, results.data_vars)))
     values = results[variable]
     if "model" in values.coords and values["model"].dims not in ((), ("model",)):
         values = values.swap_dims({values["model"].dims[0]: "model"})
-    dims = ("model", control_of(values), "time", "seed")
+    dims = ("model", control_name(values), "time", "seed")
     if extra := set(values.dims) - set(dims):
         raise InputError(
             f"{variable} has the extra dimension {extra.pop()}; select one value of it"
@@ -75,7 +75,7 @@ def variable_of(results: xr.Dataset, variable: str, *, held: bool = True) -> xr.
     return (_held(values, values[name]) if held else values).drop_vars(name)
 
 
-def further_cids(results: xr.Dataset) -> dict[str, dict[str, Any]]:
+def extra_cid_variables(results: xr.Dataset) -> dict[str, dict[str, Any]]:
     """The keys of each CID that was measured beside the usual one."""
     judgements = {f"{name}_{part}" for name in results for part in ("error", "reliable")}
     return {
@@ -90,7 +90,9 @@ def further_cids(results: xr.Dataset) -> dict[str, dict[str, Any]]:
 
 
 def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:
-    return next((str(n) for n, c in data.coords.items() if c.attrs.get("role") == STOPPED), None)
+    return next(
+        (str(n) for n, c in data.coords.items() if c.attrs.get("role") == STOPPED_COORDINATE), None
+    )
 
 
 def stop_times(results: xr.Dataset) -> np.ndarray:
@@ -144,11 +146,11 @@ def each_model(values: xr.DataArray) -> Iterator[xr.DataArray]:
         yield one
 
 
-def one_model(
+def select_model(
     results: xr.Dataset, model: str | None, variable: str, *, held: bool = True
 ) -> xr.DataArray:
     """What `each_model` gives for the model with this label, or for the only one."""
-    return next(each_model(pick_model(variable_of(results, variable, held=held), model)))
+    return next(each_model(pick_model(select_variable(results, variable, held=held), model)))
 
 
 def pick_model(data: Labelled, model: str | None) -> Labelled:
@@ -161,7 +163,7 @@ def pick_model(data: Labelled, model: str | None) -> Labelled:
     if model is None and len(labels) > 1:
         raise InputError(f"say which model: one of {', '.join(labels)}")
     if model is not None and model not in labels:
-        raise InputError(unknown("model", model, labels))
+        raise InputError(unknown_name_message("model", model, labels))
     if labels.count(str(model)) > 1:
         raise InputError(
             f'{labels.count(str(model))} models have the label "{model}"; give them different ones '
@@ -187,7 +189,7 @@ def with_parameters(answer: xr.Dataset, values: xr.DataArray) -> xr.Dataset:
     )
 
 
-def late(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
+def late_time_mean(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
     """One model's values at its last time, or each run's mean over the times from `since` on.
 
     The last time is the latest that most values of the control have. A run that has not reached it
@@ -195,7 +197,7 @@ def late(values: xr.DataArray, since: float | None = None) -> xr.DataArray:
     """
     if not values.sizes["time"]:
         return values.sum("time")
-    reached = values.notnull().any("seed").sum(control_of(values)).values
+    reached = values.notnull().any("seed").sum(control_name(values)).values
     values = values.isel(time=slice(np.flatnonzero(2 * reached > reached.max())[-1] + 1))
     last = values.isel(time=-1, drop=True)
     if since is None:

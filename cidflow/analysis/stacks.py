@@ -9,7 +9,7 @@ import xarray as xr
 
 from cidflow.analysis.selection import marked_controls
 from cidflow.core.axes import STACK_DIMS
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import estimate, estimate_each
 from cidflow.measure.grading import Grading
@@ -153,7 +153,7 @@ def lattices(stack: Stack, dims: Dims) -> tuple[xr.DataArray, list[str]]:
     dims = list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
     for dim in dims:
         if dim not in stack.dims:
-            raise InputError(unknown("dimension", dim, map(str, stack.dims)))
+            raise InputError(unknown_name_message("dimension", dim, map(str, stack.dims)))
     if not 1 <= len(set(dims)) == len(dims) <= MAX_DIMENSIONS:
         raise InputError(f"dims must name 1 to {MAX_DIMENSIONS} different dimensions, got {dims}")
     if stack.chunks is not None:

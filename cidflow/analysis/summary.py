@@ -5,10 +5,16 @@ import math
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, late, one_model, size_families, variable_of
-from cidflow.analysis.sizes import LEAST_SIZES, scaling
-from cidflow.analysis.slowing import FARTHEST, critical_exponents, relaxation_times
-from cidflow.analysis.transition import findings_of, transitions
+from cidflow.analysis.dynamics.relaxation import FARTHEST, critical_exponents, relaxation_times
+from cidflow.analysis.selection import (
+    control_name,
+    late_time_mean,
+    select_model,
+    select_variable,
+    size_families,
+)
+from cidflow.analysis.transition.locate import find_transitions, transitions
+from cidflow.analysis.transition.scaling import LEAST_SIZES, scaling
 from cidflow.analysis.wording import Record
 
 
@@ -24,7 +30,7 @@ def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[R
             every = [_plain(table.sel(transition=i)) for i in table["transition"].values]
         sharpens = found["verdict"].item() == "found" or (
             found["verdict"].item() == "rounded"
-            and findings_of(one_model(own, None, variable), since)[0].still_sharpening
+            and find_transitions(select_model(own, None, variable), since)[0].still_sharpening
         )
         may_diverge = sharpens and found["order"].item() != "discontinuous"
         names = [name for name in (variable, "activity") if may_diverge and name in own]
@@ -45,12 +51,12 @@ def _unreliable(results: xr.Dataset, variable: str, since: float | None) -> Reco
     """How many of the runs that a conclusion rests on have values that their method doubts."""
     if (name := f"{variable}_reliable") not in results:
         return None
-    trust = late(one_model(results, None, name), since)
+    trust = late_time_mean(select_model(results, None, name), since)
     return {"runs": int((trust < 1).sum()), "of": int(trust.count())} if (trust < 1).any() else None
 
 
 def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[str, Record]:
-    control, place = results[control_of(results)], found["critical"].item()
+    control, place = results[control_name(results)], found["critical"].item()
     near = abs(control - place) <= 1.001 * FARTHEST * abs(place)  # No other would be used.
     if control.ndim and near.any():
         results = results.isel({control.name: near.values})
@@ -60,7 +66,7 @@ def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[st
 
 
 def _limits(results: xr.Dataset, variable: str, since: float | None) -> dict[str, Record]:
-    values = variable_of(results, variable)
+    values = select_variable(results, variable)
     if "size" not in values["model"].coords or values["size"].dtype.kind not in "iuf":
         return {}
     values, limits = values.isel(model=np.flatnonzero(values["size"].notnull())), {}

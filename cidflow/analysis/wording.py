@@ -11,9 +11,9 @@ EXPONENT_COLUMNS = ("from", "side", "ν∥", "95% interval", "distances", "point
 _FORMATS = ("{nu:.2f}", "{nu_low:.2f} to {nu_high:.2f}", "{nearest:.2g} to {farthest:.2g}")
 
 
-def with_error(value: float, error: float) -> str:
+def format_with_error(value: float, error: float) -> str:
     """
-    >>> with_error(0.68331, 0.00126), with_error(1520.0, 310.0)
+    >>> format_with_error(0.68331, 0.00126), format_with_error(1520.0, 310.0)
     ('0.6833 ± 0.0013', '1520 ± 310')
     """
     if not error > 0:
@@ -47,7 +47,7 @@ def doubt_in_words(unreliable: Record, variable: str) -> str:
     return f"in {runs}, {variable} is in doubt, as {variable}_reliable shows"
 
 
-def title_of(values: xr.DataArray) -> str:
+def axis_title(values: xr.DataArray) -> str:
     name, units = values.attrs.get("long_name", values.name), values.attrs.get("units")
     return f"{name} ({units})" if units else str(name)
 
@@ -64,7 +64,7 @@ def exponent_rows(exponents: dict[str, dict[str, Record]]) -> list[list[Any]]:
 
 
 def _place(record: Record, control: xr.DataArray) -> str:
-    place = with_error(record["critical"], record["critical_error"])
+    place = format_with_error(record["critical"], record["critical_error"])
     if "role" not in control.attrs:  # Density and temperature go without saying.
         return place
     return " ".join(filter(None, [str(control.name), place, control.attrs.get("units")]))

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cidflow.cli import conclusions, files, service, status, sweeps, upkeep
+from cidflow.cli import analyze, measure, run, service, store
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.core.version import __version__
 
@@ -22,10 +22,10 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(sweeps.run, sweeps.presets, sweeps.remeasure, status.status),
-    *(files.measure, conclusions.plot, conclusions.analyze),
-    *(conclusions.report, conclusions.export),
-    *(upkeep.pack, upkeep.remove),
+    *(run.run, run.presets, run.remeasure, store.status),
+    *(measure.measure, analyze.plot, analyze.analyze),
+    *(analyze.report, analyze.export),
+    *(store.pack, store.remove),
     *(service.serve, service.submit, service.cancel),
 ):
     _app.command()(_command)

@@ -1,12 +1,19 @@
-"""The arguments that several commands share."""
+"""The arguments that several commands share.
 
+Ctrl-C, SIGTERM and SIGHUP: stop in good order, and say how to go on.
+"""
+
+import shlex
+import signal
+import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
 
 from cidflow.core.errors import InputError
+from cidflow.core.signals import PROGRESS_IS_SAVED, as_interrupts, fatal_signals
 
 STORE_OPTION = typer.Option(metavar="OUT.zarr", help="The store to create, resume or extend.")
 
@@ -72,7 +79,7 @@ def joined(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
         yield None
         return
-    from cidflow.clusters.choice import connect
+    from cidflow.clusters.factory import connect
 
     with closing(connect(scheduler)) as client:
         yield client
@@ -81,3 +88,16 @@ def joined(scheduler: str | None) -> Iterator[Any]:
 def check_one_cluster(*options: object) -> None:
     if sum(option is not None for option in options) > 1:
         raise InputError("give only one of --workers, --scheduler and --cluster")
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Turn each into a KeyboardInterrupt inside, and exit with 128 plus its number."""
+    with as_interrupts({signal.SIGINT, signal.SIGTERM, *fatal_signals()}) as received:
+        try:
+            yield
+        except KeyboardInterrupt:
+            with suppress(OSError):  # The terminal may be gone.
+                command = shlex.join(["cidflow", *sys.argv[1:]])
+                print(f"{PROGRESS_IS_SAVED} To resume:\n  {command}", file=sys.stderr)
+            raise typer.Exit(128 + (received or [signal.SIGINT])[0]) from None

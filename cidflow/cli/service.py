@@ -16,15 +16,15 @@ from cidflow.cli.options import (
     StoreOption,
     SweepArgument,
     Workers,
+    stopping_on_signals,
 )
-from cidflow.cli.signals import stopping_on_signals
 from cidflow.core.errors import InputError
 
 
 def serve(workers: Workers = None, cluster: Cluster = None) -> None:
     """Keep a cluster, and drive the sweeps that are submitted, until stopped."""
     with stopping_on_signals():
-        from cidflow.clusters.choice import choose_pool
+        from cidflow.clusters.factory import choose_pool
         from cidflow.service import serving
 
         serving.serve(choose_pool(workers=workers, cluster=cluster), _log)

@@ -8,7 +8,7 @@ from pathlib import Path
 from cidflow.clusters import folders, worker
 from cidflow.clusters.config import ClusterConfig
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
-from cidflow.clusters.vetting import WorkersUnavailable
+from cidflow.clusters.worker_checks import WorkersUnavailableError
 from cidflow.core.errors import InputError
 
 
@@ -54,7 +54,7 @@ class AllocationPool(Pool):
         log = self.folder / "srun.log"
         if self._step is not None and not self._proven:
             self._step = None
-            raise WorkersUnavailable(f"srun ended before a worker connected. {log_tail(log)}")
+            raise WorkersUnavailableError(f"srun ended before a worker connected. {log_tail(log)}")
         with log.open("ab") as output:
             self._proven = False
             self._step = subprocess.Popen(

@@ -12,7 +12,7 @@ from typing import Any
 
 from cidflow.clusters.scripts import end_mark, log_path
 from cidflow.core.errors import CidflowError
-from cidflow.core.files import names_in
+from cidflow.core.filesystem import list_folder
 
 SUBMIT_SECONDS = 60.0
 _CALL_SECONDS = 30.0
@@ -85,7 +85,7 @@ class BatchSystem:
 
         A job has no id if its submission went unanswered. Raises Unanswered or OSError.
         """
-        files, states = names_in(self._folder), {}  # NFS would cache a miss.
+        files, states = list_folder(self._folder), {}  # NFS would cache a miss.
         for name, known in jobs.items():
             if end_mark(self._folder, name).name in files:
                 states[name] = JobState("COMPLETED")

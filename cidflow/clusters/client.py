@@ -11,18 +11,18 @@ from typing import Any
 
 from distributed import Client
 
-from cidflow.clusters.choice import choose_pool
 from cidflow.clusters.config import ClusterLike
+from cidflow.clusters.factory import choose_pool
 from cidflow.clusters.pool import Pool
 from cidflow.clusters.security import load_keys
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.core.signals import exit_on_fatal_signals, stoppable
+from cidflow.core.signals import exit_on_fatal_signals, interruptible
 
 _TEND_SECONDS = 0.25
 _AS_MANY_AS_ALLOWED = 2**30
 
 
-@stoppable("Stopped. The jobs are cancelled.")
+@interruptible("Stopped. The jobs are cancelled.")
 def cluster(file: ClusterLike) -> Client:
     """Start a cluster for your own Dask work, such as the lazy analysis of a large store.
 

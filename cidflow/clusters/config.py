@@ -15,9 +15,9 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from cidflow.clusters.directives import MEMORY_OPTIONS, slurm_bytes, slurm_options
 from cidflow.clusters.worker import START_SECONDS
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.text import read_toml
-from cidflow.core.validation import Listed, at, checked, listed
+from cidflow.core.validation import StringList, as_list, error_context, validate_table
 
 ClusterLike = str | PathLike[str] | Mapping[str, Any]
 
@@ -44,7 +44,7 @@ def _line(text: str) -> str:
 
 _Word = Annotated[str, pydantic.AfterValidator(_word)]
 _Lines = Annotated[
-    list[Annotated[str, pydantic.AfterValidator(_line)]], pydantic.BeforeValidator(listed)
+    list[Annotated[str, pydantic.AfterValidator(_line)]], pydantic.BeforeValidator(as_list)
 ]
 
 
@@ -63,7 +63,7 @@ class ClusterConfig(pydantic.BaseModel):
     poll_seconds: float | None = pydantic.Field(default=None, gt=0, allow_inf_nan=False)
     interface: _Word | None = None
     scheduler_interface: _Word | None = None
-    prologue: Listed = []
+    prologue: StringList = []
     extra_directives: _Lines = []
     skip_directives: _Lines = []
     python: str = sys.executable
@@ -93,7 +93,7 @@ class ClusterConfig(pydantic.BaseModel):
         except (ValueError, TypeError, KeyError, IndexError):
             raise ValueError('options.death_timeout should be seconds, or such as "10m"') from None
         for key in ADDED_OPTIONS:
-            lines = listed(self.options.get(key, []))
+            lines = as_list(self.options.get(key, []))
             if not (
                 isinstance(lines, list | dict) and all(isinstance(x, str | int) for x in lines)
             ):
@@ -113,13 +113,13 @@ class ClusterConfig(pydantic.BaseModel):
     @property
     def worker_arguments(self) -> list[str]:
         """As in dask-jobqueue, an entry may hold several words."""
-        entries = listed(self.options.get("worker_extra_args", []))
+        entries = as_list(self.options.get("worker_extra_args", []))
         return [word for entry in entries for word in shlex.split(str(entry))]
 
     @property
     def directives(self) -> list[str]:
         """The user's own directives, from both places where they can be given."""
-        added = listed(self.options.get("job_extra_directives", []))
+        added = as_list(self.options.get("job_extra_directives", []))
         return [*self.extra_directives, *map(str, added)]
 
     @property
@@ -158,7 +158,7 @@ class ClusterConfig(pydantic.BaseModel):
             return {"host": "0.0.0.0"}
         if interface not in (present := psutil.net_if_addrs()):
             raise InputError(
-                f"{unknown('network interface', interface, present)} "
+                f"{unknown_name_message('network interface', interface, present)} "
                 "(scheduler_interface names this machine's, where the nodes' is another)"
             )
         return {"interface": interface}
@@ -171,8 +171,8 @@ def load_config(source: ClusterLike) -> ClusterConfig:
             "for a Dask cluster of your own, pass client=Client(cluster)"
         )
     table = source if isinstance(source, Mapping) else read_toml(source)
-    with at("cluster" if isinstance(source, Mapping) else source):
-        return checked(ClusterConfig, table)
+    with error_context("cluster" if isinstance(source, Mapping) else source):
+        return validate_table(ClusterConfig, table)
 
 
 def _seconds(walltime: str) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 from cidflow.clusters.batch import Unanswered
 from cidflow.clusters.security import remove_keys
 from cidflow.clusters.slurm import Slurm, has_jobs
-from cidflow.core.home import home_folder, private_folder
+from cidflow.core.filesystem import home_folder, private_folder
 from cidflow.core.lease import Lease, live_lease
 
 _KEEP_SECONDS = 7 * 86400

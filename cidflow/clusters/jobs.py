@@ -13,15 +13,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cidflow.clusters import folders
+from cidflow.clusters.backoff import Troubles
 from cidflow.clusters.batch import BatchSystem, JobId, JobState, Unanswered
 from cidflow.clusters.config import ClusterConfig
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
 from cidflow.clusters.scratch import using_scratch_space
 from cidflow.clusters.scripts import log_path, make_job
 from cidflow.clusters.slurm import Slurm
-from cidflow.clusters.troubles import Troubles
-from cidflow.clusters.vetting import WorkersUnavailable
 from cidflow.clusters.worker import MEMORY_KILLS
+from cidflow.clusters.worker_checks import WorkersUnavailableError
 
 _POLL_SECONDS = (2.0, 15.0)  # Batch systems dislike being asked often, so the pause grows.
 _SURPLUS_SECONDS = 10.0
@@ -94,7 +94,7 @@ class JobPool(Pool):
             self._troubles.forget()
         elif not self._workers and (why := self._troubles.hopeless(accepted, starting)):
             self._cancel(list(self._jobs))
-            raise WorkersUnavailable(why)
+            raise WorkersUnavailableError(why)
         unsure = any(job.id is None for job in self._jobs.values())
         if len(self._jobs) + len(self._unwanted) < wanted and not (unsure or self._troubles.paused):
             name = next(self._names)
@@ -119,7 +119,7 @@ class JobPool(Pool):
                     self.vetting.jobs_without_scratch = 0
                     raise errors[0]
 
-    def _reject(self, worker: str, error: WorkersUnavailable) -> None:
+    def _reject(self, worker: str, error: WorkersUnavailableError) -> None:
         self._cancel([name for name, job in self._jobs.items() if worker in job.workers])
         self._troubles.note(error)
 
@@ -205,7 +205,7 @@ class JobPool(Pool):
         elif job.seen_at is None and (starved or not job.state.blameless):
             how = "ran out of memory" if starved else "ended"
             what = f"job {job.id.number} {how} before a worker connected. {tail}"
-            self._troubles.note(WorkersUnavailable(what))
+            self._troubles.note(WorkersUnavailableError(what))
         elif job.state.state == "FAILED" and not starved:
             self._troubles.note_loss(
                 f"job {job.id.number} failed; see {log_path(self.folder, name)}"

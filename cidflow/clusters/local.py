@@ -15,7 +15,7 @@ from dask.system import CPU_COUNT
 from cidflow.clusters import local_nannies, worker
 from cidflow.clusters.pool import Pool, log_tail, start_scheduler
 from cidflow.clusters.scratch import using_scratch_space
-from cidflow.clusters.vetting import WorkersUnavailable
+from cidflow.clusters.worker_checks import WorkersUnavailableError
 from cidflow.core.errors import ScratchSpaceError
 
 
@@ -42,7 +42,7 @@ class LocalPool(Pool):
             self._check_nannies()
             self._request_workers(min(wanted, self.most_workers))
         except ScratchSpaceError as error:
-            raise WorkersUnavailable(f"no worker can start: {error}") from None
+            raise WorkersUnavailableError(f"no worker can start: {error}") from None
 
     def _check_nannies(self) -> None:
         """Clear away a nannies' process that has ended, and raise if workers cannot start."""
@@ -52,12 +52,12 @@ class LocalPool(Pool):
             if status == local_nannies.NO_SPACE_STATUS:
                 raise ScratchSpaceError(self.folder.parent)
             if -status not in (signal.SIGKILL, signal.SIGTERM):  # Those come from outside.
-                raise WorkersUnavailable(
+                raise WorkersUnavailableError(
                     f"the workers' supervisor ended with status {status}. {log_tail(self._log)}"
                 )
         if self._workers_are_overdue(worker.START_SECONDS):
             self._stop_nannies()
-            raise WorkersUnavailable(
+            raise WorkersUnavailableError(
                 f"no worker connected in {worker.START_SECONDS} seconds. {log_tail(self._log)}"
             )
 

@@ -23,8 +23,8 @@ from distributed.client import ClosedClientError
 from cidflow.clusters import interrupts
 from cidflow.clusters.scratch import NO_SPACE, using_scratch_space
 from cidflow.clusters.security import make_keys
-from cidflow.clusters.vetting import Vetting, WorkersUnavailable, make_probe
 from cidflow.clusters.worker import QUIET
+from cidflow.clusters.worker_checks import Vetting, WorkersUnavailableError, make_probe
 from cidflow.core.errors import CidflowError
 
 _Result = TypeVar("_Result")
@@ -179,7 +179,7 @@ class Pool:
         if error := self.vetting.scratch_failure():
             raise error
 
-    def _reject(self, worker: str, error: WorkersUnavailable) -> None:
+    def _reject(self, worker: str, error: WorkersUnavailableError) -> None:
         """Deal with a worker that is unfit, where others have been fit."""
         raise error
 

@@ -10,7 +10,7 @@ from cidflow.clusters import worker
 from cidflow.clusters.config import ADDED_OPTIONS, ClusterConfig
 from cidflow.clusters.directives import replaced_lines
 from cidflow.core.errors import InputError
-from cidflow.core.validation import listed
+from cidflow.core.validation import as_list
 
 NO_OUTPUT = "--output=/dev/null"
 
@@ -19,7 +19,7 @@ def make_job(
     config: ClusterConfig, address: str, folder: Path, name: str, *, general: bool = False
 ) -> Any:
     """A job to submit. It will log to `folder`, and leave a mark there when it ends."""
-    added = {key: list(map(str, listed(config.options.get(key, [])))) for key in ADDED_OPTIONS}
+    added = {key: list(map(str, as_list(config.options.get(key, [])))) for key in ADDED_OPTIONS}
     environment = " ".join(f"{key}={value}" for key, value in worker.ENVIRONMENT.items())
     mark_end = shlex.join(["touch", str(end_mark(folder, name))])
     on_exit = f'echo "The job ended on $(hostname)."; {mark_end}'

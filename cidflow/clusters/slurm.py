@@ -16,7 +16,7 @@ from cidflow.clusters import batch
 from cidflow.clusters.batch import JobId, JobState, Refused, Unanswered, call
 from cidflow.clusters.scripts import NO_OUTPUT, log_path
 from cidflow.core.errors import CidflowError
-from cidflow.core.files import read_note, write_note
+from cidflow.core.filesystem import read_json, write_json
 
 _HAS_JOBS = "has-jobs"
 _ACCEPTED = re.compile(r"(?m)^(?:Submitted batch job )?(\d+)(?:(?: on cluster |;)(\S+))?\s*$")
@@ -28,7 +28,7 @@ _CLUSTERS = re.compile(r"(?m)^#SBATCH(?:\s.*)?\s(?:-M\s*|--clusters?[=\s]+)[\"']
 class Slurm(batch.BatchSystem):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self._clusters: set[str] = set(read_note(folder / _HAS_JOBS) or ())
+        self._clusters: set[str] = set(read_json(folder / _HAS_JOBS) or ())
         self._noted = self._doubtful = False
         self._listed: set[JobId] = set()
 
@@ -103,7 +103,7 @@ class Slurm(batch.BatchSystem):
         if (new := set(clusters) - self._clusters - {""}) or not self._noted:
             self._clusters = self._clusters | new
             with contextlib.suppress(OSError):
-                write_note(self._folder / _HAS_JOBS, sorted(self._clusters))
+                write_json(self._folder / _HAS_JOBS, sorted(self._clusters))
                 self._noted = True
 
     def _queue(self) -> list[tuple[str, JobState]]:

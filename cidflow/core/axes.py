@@ -7,18 +7,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 
 MAX_AXIS = 100_000
 MAX_POINTS = 50_000_000
-USUAL_CONTROLS = ("density", "temperature")
-STACK_DIMS = ("model", *USUAL_CONTROLS, "time", "seed", "frame")
+STANDARD_CONTROLS = ("density", "temperature")
+STACK_DIMS = ("model", *STANDARD_CONTROLS, "time", "seed", "frame")
 """Dimensions that count snapshots, along with any other control."""
-STOPPED = "stopped"
+STOPPED_COORDINATE = "stopped"
 """The name and the role of the coordinate that says when runs were stopped early."""
 _MAX_SEED = 2**63 - 1
 
-Runs = dict[tuple[float, int], set[float]]
+TimesByRun = dict[tuple[float, int], set[float]]
 """Points that need not make a block: the times of each control value and seed."""
 
 
@@ -73,7 +73,7 @@ class Axes:
         return cls(tuple(table[control]), tuple(table["time"]), tuple(table["seed"]))
 
 
-def usual_unit(control: str) -> str:
+def default_unit(control: str) -> str:
     return "J/k_B" if control == "temperature" else ""
 
 
@@ -81,11 +81,11 @@ def control_attrs(control: Control) -> dict[str, str]:
     """Of its coordinate. The role tells a control from a parameter, where its name does not."""
     attrs = {"long_name": control.description or control.name}
     attrs |= {"units": control.unit} if control.unit else {}
-    return attrs if control.name in USUAL_CONTROLS else {**attrs, "role": "control"}
+    return attrs if control.name in STANDARD_CONTROLS else {**attrs, "role": "control"}
 
 
-def runs_of(blocks: Iterable[Axes]) -> Runs:
-    runs: Runs = {}
+def blocks_to_runs(blocks: Iterable[Axes]) -> TimesByRun:
+    runs: TimesByRun = {}
     for axes in blocks:
         for value in axes.controls:
             for seed in axes.seeds:
@@ -93,10 +93,10 @@ def runs_of(blocks: Iterable[Axes]) -> Runs:
     return runs
 
 
-def blocks_of(runs: Runs) -> tuple[Axes, ...]:
+def runs_to_blocks(runs: TimesByRun) -> tuple[Axes, ...]:
     """Few blocks that hold just these points.
 
-    >>> blocks_of({(0.1, 0): {1}, (0.2, 0): {1}, (0.2, 1): {5}})[0]
+    >>> runs_to_blocks({(0.1, 0): {1}, (0.2, 0): {1}, (0.2, 1): {5}})[0]
     Axes(controls=(0.1, 0.2), times=(1,), seeds=(0,))
     """
     seeds, controls = defaultdict(list), defaultdict(list)
@@ -108,9 +108,9 @@ def blocks_of(runs: Runs) -> tuple[Axes, ...]:
     return tuple(Axes(tuple(values), *rest) for rest, values in controls.items())
 
 
-def span_of(values: Iterable[float]) -> str:
+def format_range(values: Iterable[float]) -> str:
     """
-    >>> span_of([0.5, 0.1]), span_of(range(6))
+    >>> format_range([0.5, 0.1]), format_range(range(6))
     ('0.1, 0.5', '6 values from 0 to 5')
     """
     texts = [
@@ -124,7 +124,7 @@ def span_of(values: Iterable[float]) -> str:
     )
 
 
-def check_points(models: int, axes: Axes) -> None:
+def check_point_count(models: int, axes: Axes) -> None:
     """The driver holds the whole table of results in memory."""
     if models * axes.snapshots > MAX_POINTS:
         shape = " × ".join(f"{length:,}" for length in (models, *axes.shape))
@@ -134,7 +134,7 @@ def check_points(models: int, axes: Axes) -> None:
         )
 
 
-def is_several(value: Any) -> bool:
+def is_collection(value: Any) -> bool:
     """Whether this stands for a list of values, not for one."""
     return (
         isinstance(value, Iterable)
@@ -181,7 +181,7 @@ def parse_axis(name: str, value: Any) -> tuple[Any, ...]:
 
 
 def items_of(value: Any) -> list[Any]:
-    if not is_several(value):
+    if not is_collection(value):
         return [value]
     items = [item for _, item in zip(range(MAX_AXIS + 1), value, strict=False)]
     _check_length(len(items))
@@ -201,7 +201,9 @@ def _without_noise(values: list[Any]) -> list[Any]:
     floats = [value for value in values if isinstance(value, float)]
     noise = 1e-14 * min(max(floats, default=0), -min(floats, default=0))
     return [
-        (0.0 if abs(value) < noise else rounded(value)) if isinstance(value, float) else value
+        (0.0 if abs(value) < noise else round_significant(value))
+        if isinstance(value, float)
+        else value
         for value in values
     ]
 
@@ -228,7 +230,7 @@ def _evenly_spaced(table: Mapping[str, Any]) -> list[float]:
 def _log_spaced(table: Mapping[str, Any]) -> list[float]:
     _check_keys(table, ("stop", "per_decade"))
     stop, per_decade = (
-        rounded(_number(table["stop"])),
+        round_significant(_number(table["stop"])),
         _whole(table["per_decade"], "per_decade", 1),
     )
     if stop < 1:
@@ -237,11 +239,11 @@ def _log_spaced(table: Mapping[str, Any]) -> list[float]:
         raise InputError(f"per_decade must be at most 1000, got {per_decade}")
     steps = math.ceil(per_decade * math.log10(stop))
     _check_length(steps)
-    times = (rounded(10 ** (step / per_decade), digits=4) for step in range(steps))
+    times = (round_significant(10 ** (step / per_decade), digits=4) for step in range(steps))
     return [0.0, *(time for time in times if time < stop), stop]
 
 
-def rounded(value: float, digits: int = 12) -> float:
+def round_significant(value: float, digits: int = 12) -> float:
     """Drop the noise of float arithmetic, so that 0.1 + 0.2 names the same run as 0.3."""
     return float(f"{value:.{digits}g}") + 0.0  # Adding zero turns -0.0 into 0.0.
 
@@ -271,7 +273,7 @@ def _whole(value: Any, what: str, least: int) -> int:
 def _check_keys(table: Mapping[str, Any], keys: tuple[str, ...]) -> None:
     for key in table:
         if key not in keys:
-            raise InputError(unknown("key", key, keys))
+            raise InputError(unknown_name_message("key", key, keys))
     for key in keys:
         if key not in table:
             raise InputError(f'the key "{key}" is missing; this table needs {", ".join(keys)}')

@@ -14,7 +14,7 @@ class InputError(CidflowError, ValueError):
     """An array, file, sweep, store or option that cannot be used. Nothing was changed."""
 
 
-class Unreachable(InputError):
+class StoreUnreachableError(InputError):
     """A store that cannot be read or written just now. That may well pass."""
 
 
@@ -44,10 +44,12 @@ def closest_name(found: object, known: Iterable[str], cutoff: float = 0.6) -> st
     return matches[0] if matches else None
 
 
-def unknown(what: str, found: object, known: Iterable[str], cutoff: float = 0.6) -> str:
+def unknown_name_message(
+    what: str, found: object, known: Iterable[str], cutoff: float = 0.6
+) -> str:
     """Say that a name is unknown, with the closest known one or else all of them.
 
-    >>> unknown("key", "sise", ["size", "z_max"])
+    >>> unknown_name_message("key", "sise", ["size", "z_max"])
     'unknown key "sise"; did you mean "size"?'
     """
     names = sorted(known)

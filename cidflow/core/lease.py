@@ -23,7 +23,7 @@ from typing import Any
 import psutil
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import make_folder, names_in, patiently, read_note, write_note
+from cidflow.core.filesystem import list_folder, make_folder, read_json, retry, write_json
 
 PREFIX = "lease-"
 _NAME = re.compile(rf"{PREFIX}[0-9a-f]{{16}}")
@@ -37,7 +37,7 @@ _held: set[str] = set()
 """The names of this process's leases."""
 
 
-class InUse(InputError):
+class InUseError(InputError):
     """Somebody else holds the lease."""
 
 
@@ -79,12 +79,12 @@ class Lease:
         while True:
             for other in _leases(folder):
                 if _is_alive(other, wait=True):
-                    note = read_note(other) or {}
-                    raise InUse(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
+                    note = read_json(other) or {}
+                    raise InUseError(f"{refusal} (process {note.get('pid')} on {note.get('host')})")
                 other.unlink(missing_ok=True)
             folder.parent.mkdir(parents=True, exist_ok=True)
             make_folder(folder)
-            write_note(self.path, {**holder, **_home(folder)})
+            write_json(self.path, {**holder, **_home(folder)})
             if _leases(folder) == [self.path]:
                 return
             self.path.unlink(missing_ok=True)
@@ -117,12 +117,12 @@ def live_lease(folder: Path) -> Path | None:
 
 def has_copied_lease(folder: Path) -> bool:
     """Whether a lease here was taken in another folder, of which this is a copy."""
-    found = (_differences(read_note(path) or {}, folder) for path in _leases(folder))
+    found = (_differences(read_json(path) or {}, folder) for path in _leases(folder))
     return any("inode" in keys or {"folder", "device"} <= keys for keys in found)
 
 
 def _home(folder: Path) -> dict[str, Any]:
-    status = patiently(folder.stat)
+    status = retry(folder.stat)
     return {"folder": str(folder), "device": status.st_dev, "inode": status.st_ino}
 
 
@@ -131,7 +131,7 @@ def _differences(holder: dict[str, Any], folder: Path) -> set[str]:
 
 
 def _leases(folder: Path) -> list[Path]:
-    return [folder / name for name in names_in(folder) if _NAME.fullmatch(name)]
+    return [folder / name for name in list_folder(folder) if _NAME.fullmatch(name)]
 
 
 def _machine() -> str:
@@ -144,7 +144,7 @@ def _machine() -> str:
 
 
 def _is_alive(lease: Path, *, wait: bool) -> bool:
-    holder, beat = read_note(lease) or {}, _last_beat(lease)
+    holder, beat = read_json(lease) or {}, _last_beat(lease)
     if beat is None:
         return False
     age = abs(time.time() - beat)
@@ -204,7 +204,7 @@ def _owner(lease: Path) -> int | None:
 def _last_beat(lease: Path) -> float | None:
     try:
         # Opening makes NFS refresh its cached attributes.
-        with patiently(lambda: lease.open("rb")) as file:
+        with retry(lambda: lease.open("rb")) as file:
             return os.fstat(file.fileno()).st_mtime
     except FileNotFoundError:
         return None

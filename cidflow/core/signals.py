@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-SAFE = "Stopped. What was finished is safe."
+PROGRESS_IS_SAVED = "Stopped. What was finished is safe."
 
 
 class Stopped(KeyboardInterrupt):
@@ -46,7 +46,7 @@ def fatal_signals() -> list[int]:
 
 
 @contextlib.contextmanager
-def stoppable(message: str) -> Iterator[None]:
+def interruptible(message: str) -> Iterator[None]:
     """Around work that cleans up after itself. A signal that would end the process still does."""
     with as_interrupts(fatal_signals()) as received:
         try:

@@ -13,7 +13,7 @@ import cloudpickle
 import numba.cloudpickle
 
 from cidflow.core.errors import InputError
-from cidflow.core.reach import Reach, is_installed
+from cidflow.core.fingerprint import CodeFingerprint, is_installed
 
 _loaded: dict[str, tuple[Path, bytes]] = {}
 """The user's modules that `load` imported, each with its file and what that held."""
@@ -84,7 +84,7 @@ def _file_of(module: ModuleType | None) -> Path | None:
     return None if file is None or is_installed(file) else Path(file)
 
 
-def pickled(value: Any, code: Iterable[Any]) -> bytes:
+def pickle_with_code(value: Any, code: Iterable[Any]) -> bytes:
     """Pickle `value`, with those classes and functions of `code` that workers may not have.
 
     The modules that lie beside theirs go too if they can, so that an edit cannot reach a sweep
@@ -99,7 +99,7 @@ def pickled(value: Any, code: Iterable[Any]) -> bytes:
         path = _file_of(module)
         own |= {module} if path else set()
         home = path.parents[module.__name__.count(".")] if path else Path.cwd()
-        for other in map(sys.modules.get, Reach(item).modules):
+        for other in map(sys.modules.get, CodeFingerprint(item).modules):
             if other and (file := _file_of(other)) and file.is_relative_to(home):
                 beside.add(other)
     with contextlib.suppress(Exception), _by_value(own | beside):

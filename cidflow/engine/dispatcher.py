@@ -17,11 +17,11 @@ from dask.task_spec import Task as DaskTask
 from distributed import Future, KilledWorker
 
 from cidflow.clusters.pool import Pool
-from cidflow.clusters.vetting import WorkersUnavailable
+from cidflow.clusters.worker_checks import WorkersUnavailableError
 from cidflow.core.errors import CidflowError
-from cidflow.engine.endings import Cancelled, WriteFailed
-from cidflow.engine.queues import Task, TaskQueue
-from cidflow.engine.starving import Starving
+from cidflow.engine.errors import SweepCancelledError, WriteFailedError
+from cidflow.engine.out_of_memory import Starving
+from cidflow.engine.task_queue import Task, TaskQueue
 from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 from cidflow.progress.tally import Progress
 
@@ -104,7 +104,7 @@ class Dispatcher(Generic[Driver]):
                     or time.monotonic() > driver.cancelled_at + _DRAIN_SECONDS
                 )
             ):
-                self._end(driver, Cancelled())
+                self._end(driver, SweepCancelledError())
         ended, self._ended = self._ended, []
         return ended
 
@@ -144,7 +144,7 @@ class Dispatcher(Generic[Driver]):
             self._threads = self._pool.tend(
                 leases, sum(d.schedule.unfinished for d in self.drivers)
             )
-        except WorkersUnavailable as error:
+        except WorkersUnavailableError as error:
             for driver in list(self.drivers):
                 if error.lease in (None, driver.lease):
                     self._end(driver, error)
@@ -282,7 +282,10 @@ class Dispatcher(Generic[Driver]):
                 driver.save(self.progress(driver))
             except OSError as error:
                 why = driver.explain(error)
-                if not isinstance(why, WriteFailed) or time.monotonic() - since > _STALL_SECONDS:
+                if (
+                    not isinstance(why, WriteFailedError)
+                    or time.monotonic() - since > _STALL_SECONDS
+                ):
                     raise why from None
                 self._stalled[driver] = since, why
         return driver in self.drivers and driver not in self._stalled

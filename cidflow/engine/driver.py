@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Protocol
 
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.engine.endings import PASSING, Cancelled, write_error
+from cidflow.engine.errors import RETRYABLE_ERRORS, SweepCancelledError, write_error
 from cidflow.engine.journal import Journal
 from cidflow.engine.schedule import Schedule
 from cidflow.progress.tally import Progress
-from cidflow.store import notes
-from cidflow.store.layout import source_folder
-from cidflow.store.writer import StoreGone, StoreWriter
+from cidflow.store import status_files
+from cidflow.store.format.layout import source_folder
+from cidflow.store.writer import LeaseLostError, StoreWriter
 from cidflow.sweep.plan import Plan
 
 SLICE_SECONDS = 60.0
@@ -62,9 +62,11 @@ class Driver:
                 self.schedule: Schedule = Schedule(first, self._store, slice_seconds, self._journal)
                 self.go_on()
                 if not self.schedule.finished:
-                    notes.write_outcomes(root, [])
+                    status_files.write_outcomes(root, [])
                 # It stands until the sweep finishes, so it is there even after a kill.
-                notes.write_stop(root, None if self.schedule.finished else notes.INTERRUPTED)
+                status_files.write_stop(
+                    root, None if self.schedule.finished else status_files.INTERRUPTED
+                )
                 stack.pop_all()
         except OSError as error:
             raise write_error(root, error) from None
@@ -77,8 +79,8 @@ class Driver:
         """Write the results so far, and tell `cidflow status` how things stand."""
         self.schedule.save()
         self.go_on()
-        notes.write_live(self.root, self.lease, vars(progress))
-        if notes.cancel_requested(self.lease):
+        status_files.write_live(self.root, self.lease, vars(progress))
+        if status_files.cancel_requested(self.lease):
             self.cancel()
 
     def go_on(self) -> None:
@@ -98,7 +100,7 @@ class Driver:
 
     def explain(self, error: OSError) -> CidflowError:
         if isinstance(error, FileNotFoundError) and not self._store.lease.held:
-            return StoreGone(self.root)
+            return LeaseLostError(self.root)
         return write_error(self.root, error)
 
     def cancel(self) -> None:
@@ -108,12 +110,13 @@ class Driver:
     def end(self, error: CidflowError | None) -> None:
         """Close for good, leaving word of the `error` that stopped the sweep."""
         if error is not None and self._store.lease.held:
-            failed = notes.Stop("failed", str(error))
+            failed = status_files.Stop("failed", str(error))
             with contextlib.suppress(OSError):
-                notes.write_stop(
-                    self.root, notes.CANCELLED if isinstance(error, Cancelled) else failed
+                status_files.write_stop(
+                    self.root,
+                    status_files.CANCELLED if isinstance(error, SweepCancelledError) else failed,
                 )
-        self.close(None if isinstance(error, PASSING) else self.on_end)
+        self.close(None if isinstance(error, RETRYABLE_ERRORS) else self.on_end)
 
     def close(self, last_step: Callable[[], None] | None = None) -> None:
         """Save, take the `last_step` and release the store. Closing again does nothing."""
@@ -122,16 +125,16 @@ class Driver:
         self._closed = True
         try:
             self.schedule.close()
-            notes.clear_live(self.lease)
+            status_files.clear_live(self.lease)
             if self._course is not None:
                 self._course.save(self.root, self.schedule.spent)
             if self.schedule.finished and self._last_round:
-                notes.write_stop(self.root, None)
+                status_files.write_stop(self.root, None)
         except OSError as error:
             failure = self.explain(error)
-            last_step = None if isinstance(failure, PASSING) else last_step
+            last_step = None if isinstance(failure, RETRYABLE_ERRORS) else last_step
             raise failure from None
-        except StoreGone:
+        except LeaseLostError:
             last_step = None
             raise
         finally:

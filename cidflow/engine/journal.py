@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from cidflow.store import notes
+from cidflow.store import status_files
 
 _MOST_REMARKS = 50
 
@@ -14,11 +14,11 @@ class Journal:
     """Only `save` writes, so a store that fails for a moment loses none of it."""
 
     def __init__(self, root: Path) -> None:
-        self.failures: list[notes.Failure] = []
+        self.failures: list[status_files.Failure] = []
         self._root = root
         self._earlier = {
             (f.model, f.value, f.seed): dataclasses.replace(f, earlier=True)
-            for f in notes.read_failures(root)
+            for f in status_files.read_failures(root)
         }
         self._remarks: list[str] = []
         self._failures_saved, self._remarks_saved = False, True
@@ -34,7 +34,7 @@ class Journal:
         self._failures_saved = False
 
     def fail(self, label: str, value: float, seed: int, why: str) -> None:
-        self.failures.append(notes.Failure(label, value, seed, why))
+        self.failures.append(status_files.Failure(label, value, seed, why))
         self._failures_saved = False
 
     def remark(self, remarks: Iterable[str]) -> None:
@@ -47,7 +47,7 @@ class Journal:
 
     def save(self) -> None:
         if not self._failures_saved:
-            notes.write_failures(self._root, [*self._earlier.values(), *self.failures])
+            status_files.write_failures(self._root, [*self._earlier.values(), *self.failures])
         if not self._remarks_saved:
-            notes.write_remarks(self._root, self._remarks)
+            status_files.write_remarks(self._root, self._remarks)
         self._failures_saved = self._remarks_saved = True

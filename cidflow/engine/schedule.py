@@ -8,25 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Axes, blocks_of
+from cidflow.core.axes import Axes, runs_to_blocks
 from cidflow.core.errors import CidflowError
 from cidflow.core.version import __version__
-from cidflow.engine import rules
-from cidflow.engine.endings import DiskFull
+from cidflow.engine import task_queue
+from cidflow.engine.discovery import Surveys
+from cidflow.engine.errors import DiskFullError
 from cidflow.engine.journal import Journal
-from cidflow.engine.measuring import Meter, recipe_of
-from cidflow.engine.passing import Tags
-from cidflow.engine.queues import Task, TaskQueue
-from cidflow.engine.runs import Run, unfinished_runs
-from cidflow.engine.surveys import Surveys
+from cidflow.engine.meter import Meter, Tags, recipe_of
+from cidflow.engine.run_state import Run, unfinished_runs
+from cidflow.engine.task_queue import Task, TaskQueue
 from cidflow.engine.tasks import Batch, Errand, Report, SliceOrder, compress, simulate
 from cidflow.engine.thinning import Thinning
 from cidflow.progress.costs import Costs
 from cidflow.progress.tally import Progress
 from cidflow.sources.base import Source
-from cidflow.store import notes
-from cidflow.store.legs import BROKEN_RUN_ADVICE
-from cidflow.store.runs import RunFiles
+from cidflow.store import status_files
+from cidflow.store.run_files import RunFiles
+from cidflow.store.segments import BROKEN_RUN_ADVICE
 from cidflow.store.writer import StoreWriter
 from cidflow.sweep.measurements import Compression, FilmRate
 from cidflow.sweep.plan import Plan
@@ -76,7 +75,7 @@ class Schedule(TaskQueue):
         self._after_answer()
 
     @property
-    def failures(self) -> list[notes.Failure]:
+    def failures(self) -> list[status_files.Failure]:
         return self._journal.failures
 
     @property
@@ -91,13 +90,13 @@ class Schedule(TaskQueue):
     def on_report(self, task: Task, report: Report) -> None:
         if report.disk_full:
             self._count(task, -1)
-            raise DiskFull(self._store.root)
+            raise DiskFullError(self._store.root)
         super().on_report(task, report)
 
     def on_death(self, task: Task, deaths: int) -> None:
         if not isinstance(task.order, Errand):
             run = task.subject[0]
-            run.slice_seconds = rules.slice_after_death(run.slice_seconds)
+            run.slice_seconds = task_queue.slice_after_death(run.slice_seconds)
         super().on_death(task, deaths)
 
     def save(self) -> None:
@@ -129,7 +128,7 @@ class Schedule(TaskQueue):
             self._store.results.forget_incomplete(label, stored, blocks)
         variables, first = (
             self._variables(label),
-            min(rules.FIRST_SLICE_SECONDS, self._slice_seconds),
+            min(task_queue.FIRST_SLICE_SECONDS, self._slice_seconds),
         )
         self._remark(self._thinning.remarks(label, blocks, variables, source is not None))
         for axes in blocks:
@@ -151,7 +150,7 @@ class Schedule(TaskQueue):
             {} if self._surveys.unanswered else self._surveys.conclude()
         ).items():
             self._journal.retry(label)
-            self._add(label, blocks_of(found.runs), source)
+            self._add(label, runs_to_blocks(found.runs), source)
             self._tally["runs"] += len(found.failures)
             for run, why in found.failures.items():
                 self._journal.fail(label, *run, why)
@@ -303,7 +302,9 @@ class Schedule(TaskQueue):
             run.setbacks.clear()
             left = report.seconds_left if run.to_simulate else 0
             self._costs.learn(label, run, report.seconds, left)
-            run.slice_seconds = rules.slice_after_success(run.slice_seconds, self._slice_seconds)
+            run.slice_seconds = task_queue.slice_after_success(
+                run.slice_seconds, self._slice_seconds
+            )
             run.simulating = False
             self._queue_slice(run)
         # A point that has its CID lacks only a further measurement, of which the user was told.
@@ -325,7 +326,7 @@ class Schedule(TaskQueue):
             run.damaged[moment] += 1
             if rebuildable:  # Otherwise its results are all that is left.
                 results.forget(run.point(moment))
-            if run.block.source and rules.allows_rebuild(run.damaged[moment]):
+            if run.block.source and task_queue.allows_rebuild(run.damaged[moment]):
                 run.to_simulate = sorted([*(run.to_simulate or ()), moment])
             else:
                 way = "run its sweep to rebuild it" if rebuildable else _CANNOT_REBUILD

@@ -17,15 +17,14 @@ from typing import Any, TypeVar
 from cidflow.clusters import interrupts, scratch
 from cidflow.core.clock import working_time
 from cidflow.core.errors import CidflowError, InputError, ScratchSpaceError
-from cidflow.core.files import MACHINE_ERRORS, is_there
+from cidflow.core.filesystem import TRANSIENT_ERRNOS, path_exists
 from cidflow.core.version import __version__, code_identifier
-from cidflow.engine.measuring import Meter
-from cidflow.engine.passing import Tags
-from cidflow.sources.base import Interrupted, Maker, Question, Slice
-from cidflow.store.chunks import DamagedChunk
-from cidflow.store.entries import Form
-from cidflow.store.runs import RunFiles
-from cidflow.store.snapshots import Encoded, Snapshots
+from cidflow.engine.meter import Meter, Tags
+from cidflow.sources.base import Probe, RunInterruptedError, SliceContext, SliceFunction
+from cidflow.store.format.chunks import DamagedChunkError
+from cidflow.store.format.model_entry import SnapshotSchema
+from cidflow.store.run_files import RunFiles
+from cidflow.store.snapshots import EncodedSnapshot, Snapshots
 
 BUNDLE_SECONDS = 0.15
 
@@ -53,16 +52,16 @@ class Order:
 class Errand(Order):
     """The order for an `answer` task."""
 
-    question: Question
+    question: Probe
 
 
 @dataclass(frozen=True)
 class SliceOrder(Order):
-    """The order for a `simulate` task; see `Slice`."""
+    """The order for a `simulate` task; see `SliceContext`."""
 
     files: RunFiles
     times: dict[float, int]
-    make: Maker
+    make: SliceFunction
     rebuild: frozenset[float]
     latest: float
     seconds: float
@@ -88,7 +87,7 @@ class Report:
     damaged: dict[float, str] = field(default_factory=dict)
     lost: dict[float, str] = field(default_factory=dict)
     answer: Any = None
-    form: Form | None = None
+    form: SnapshotSchema | None = None
     particles: int = 0
     """The most in any snapshot that was measured."""
     remarks: list[str] = field(default_factory=list)
@@ -143,7 +142,7 @@ def _task(work: Callable[[_Order, Report], None]) -> Callable[[_Order], Report]:
         report, started = Report(), working_time()
         try:
             work(order, report)
-        except Interrupted:
+        except RunInterruptedError:
             report.interrupted = True
         except Exception as error:
             explained = type(error) is CidflowError  # A traceback would only hide its message.
@@ -165,7 +164,7 @@ def _assign_blame(error: Exception, lease: Path | None, report: Report) -> None:
     elif no_space is not None:
         report.scratch_full, report.unfit = True, str(scratch.scratch_error(no_space))
     elif isinstance(error, OSError) and (
-        error.errno in MACHINE_ERRORS or _is_in_store(error.filename, lease)
+        error.errno in TRANSIENT_ERRNOS or _is_in_store(error.filename, lease)
     ):
         report.unfit = str(error)
     elif scratch.temporary_folder_is_full():  # Libraries report that in many ways of their own.
@@ -216,11 +215,11 @@ def simulate(order: SliceOrder, report: Report) -> None:
 
     def is_wanted() -> bool:
         try:
-            return is_there(lease)
+            return path_exists(lease)
         except OSError:  # Nor can anything be written just now, and the work may be worth much.
             return interrupts.count() == interruptions
 
-    def measure(moment: float, snapshots: Snapshots, snapshot: Encoded) -> dict[str, float]:
+    def measure(moment: float, snapshots: Snapshots, snapshot: EncodedSnapshot) -> dict[str, float]:
         assert meter is not None
         return order.tags.put_on(meter.measure(moment, snapshots, snapshot))
 
@@ -236,7 +235,7 @@ def simulate(order: SliceOrder, report: Report) -> None:
 
     given = order.files, order.times, order.rebuild, order.latest, order.seconds
     passing = order.passing, measure, frozenset(order.tags.keys.values())
-    work = Slice(*given, must_stop, is_wanted, *passing, report.values, report.lost)
+    work = SliceContext(*given, must_stop, is_wanted, *passing, report.values, report.lost)
     try:
         order.make(work)
     finally:
@@ -251,7 +250,7 @@ def compress(order: Batch, report: Report) -> None:
     for moment, index in order.times.items():
         try:
             snapshot = files.snapshots.read(files.index(index))
-        except DamagedChunk as error:
+        except DamagedChunkError as error:
             report.damaged[moment] = f"{error.path} is {error.problem}"
         else:
             report.values[moment] = meter.measure(moment, files.snapshots, snapshot)

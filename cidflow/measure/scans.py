@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.measure.hilbert import hilbert_order
 from cidflow.measure.symbols import as_lattice, gather
@@ -44,7 +44,7 @@ def flatten(grid: Any, scan: str = "hilbert") -> Array:
 
 def check_scan(scan: str) -> None:
     if scan not in SCANS:
-        raise InputError(unknown("scan", scan, SCANS))
+        raise InputError(unknown_name_message("scan", scan, SCANS))
 
 
 def apply_scan(lattice: Array, scan: str) -> Array:

@@ -9,11 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow.core.axes import is_several
+from cidflow.core.axes import is_collection
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.core.names import check_control_name, check_name
-from cidflow.core.validation import explain
+from cidflow.core.validation import check_control_name, check_name, explain_validation_error
 from cidflow.models.definitions import Definition
 from cidflow.models.fields import Field
 
@@ -132,11 +131,13 @@ class Model(pydantic.BaseModel, metaclass=Definition):
             super().__init__(**parameters)
         except pydantic.ValidationError as error:
             for key, value in parameters.items():
-                if key == self.control or (key in known and is_several(value)):
+                if key == self.control or (key in known and is_collection(value)):
                     raise InputError(
                         f"to sweep over {key}, give it to the sweep: Sweep({name}(), {key}=[...])"
                     ) from None
-            raise explain(error, [*known, "kind", self.control, "time", "seed"]) from None
+            raise explain_validation_error(
+                error, [*known, "kind", self.control, "time", "seed"]
+            ) from None
         except pydantic.PydanticUserError:
             raise InputError(f"{name}: the type of a parameter is not defined") from None
 

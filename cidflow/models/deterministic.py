@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import pydantic
 
 from cidflow import sequences
-from cidflow.core.errors import unknown
+from cidflow.core.errors import unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.models.ensembles import StaticModel
 from cidflow.models.fields import Field
@@ -37,7 +37,7 @@ class Deterministic(StaticModel):
     @pydantic.model_validator(mode="after")
     def _check_sequence(self) -> Self:
         if self.sequence not in _SEQUENCES:
-            raise ValueError(unknown("sequence", self.sequence, _SEQUENCES))
+            raise ValueError(unknown_name_message("sequence", self.sequence, _SEQUENCES))
         return self
 
     @property

@@ -117,7 +117,7 @@ def fits_store(grid: Array, largest: int = LARGEST_SYMBOL) -> bool:
     return max(int(grid.max()), -int(grid.min())) <= largest
 
 
-def completed(fields: Mapping[str, Field]) -> dict[str, Field]:
+def complete_fields(fields: Mapping[str, Field]) -> dict[str, Field]:
     """Declared fields, which include ``grid``, with what follows from one to another filled in."""
     grid, positions, result = fields["grid"], fields.get("positions"), {}
     if grid.dtype not in _GRID_TYPES[:3] or is_per_particle(grid):

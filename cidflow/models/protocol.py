@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Control, usual_unit
+from cidflow.core.axes import Control, default_unit
 from cidflow.core.errors import InputError
+from cidflow.core.fingerprint import CodeFingerprint
 from cidflow.core.jit import Array
-from cidflow.core.names import check_name
-from cidflow.core.reach import Reach
+from cidflow.core.validation import check_name
 from cidflow.models.base import Model, Snapshot, State
 from cidflow.models.custom import CustomModel
-from cidflow.models.fields import Field, completed, conforming
+from cidflow.models.fields import Field, complete_fields, conforming
 from cidflow.models.streams import new_stream
 
 _CYCLE = ("start", "cycle", "observe")
@@ -23,11 +23,11 @@ def is_built_in(model: Model) -> bool:
     return type(model).__module__.startswith("cidflow.")
 
 
-def rules_of(kind: type[Model]) -> Reach:
+def model_fingerprint(kind: type[Model]) -> CodeFingerprint:
     """All the user's code that decides a model's results."""
     steps = _CYCLE if issubclass(kind, CustomModel) else ("initial_state", "advance", "snapshot")
     building = ("__init__", "model_post_init", *kind.__pydantic_decorators__.model_validators)
-    return Reach(kind, (*steps, *building, "shape", "stream_parameters", "mark_active"))
+    return CodeFingerprint(kind, (*steps, *building, "shape", "stream_parameters", "mark_active"))
 
 
 def given_parameters(model: Model) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def given_parameters(model: Model) -> dict[str, Any]:
 
 
 def control_of(kind: type[Model]) -> Control:
-    unit = usual_unit(kind.control) if kind.control_unit is None else kind.control_unit
+    unit = default_unit(kind.control) if kind.control_unit is None else kind.control_unit
     return Control(kind.control, kind.control_description, unit)
 
 
@@ -61,7 +61,7 @@ class Dynamics:
                 if "positions" in self.fields
                 else Field.grid(model.shape, "active", "int8")
             )
-            self.fields = completed({**self._as_declared(), "active": active})
+            self.fields = complete_fields({**self._as_declared(), "active": active})
 
     @property
     def time_unit(self) -> str:
@@ -108,7 +108,7 @@ class Dynamics:
         """Whether a method of that name is only a helper of the model's own cycle."""
         kind = type(self.model)
         named = "arrays" in inspect.signature(kind.mark_active).parameters
-        return not named and "mark_active" in Reach(kind, _CYCLE).digests
+        return not named and "mark_active" in CodeFingerprint(kind, _CYCLE).digests
 
     def _overrides(self, hook: str) -> bool:
         kind = type(self.model)
@@ -129,7 +129,7 @@ class Dynamics:
         return {"grid": Field.grid(model.shape, "occupancy"), **declared}
 
     def _declared_fields(self) -> dict[str, Field]:
-        fields = completed(self._as_declared())
+        fields = complete_fields(self._as_declared())
         dims = [dim for form in fields.values() for dim in form.dims]
         for name in fields.keys() - {"grid"}:
             check_name(name, "a field", [*dims, *self.model.observables])

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core import user_code
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.models.abp import Abp
 from cidflow.models.base import Model, check_complete
 from cidflow.models.clg import Clg
@@ -28,7 +28,7 @@ def model_class(kind: Any, folder: Path | None = None) -> type[Model]:
     """The class that a sweep's ``kind`` stands for. A user's module may lie in `folder`."""
     if isinstance(kind, str) and ":" not in kind:
         if kind not in MODELS:
-            raise InputError(unknown("kind", kind, [*MODELS, "command", "files"]))
+            raise InputError(unknown_name_message("kind", kind, [*MODELS, "command", "files"]))
         return MODELS[kind]
     found = user_code.load(kind, folder) if isinstance(kind, str) else kind
     if not (isinstance(found, type) and issubclass(found, Model)):

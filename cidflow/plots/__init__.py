@@ -5,10 +5,9 @@ from cidflow.plots.dynamics import relaxation_curves, slowing_down
 from cidflow.plots.figures import overview
 from cidflow.plots.maps import local_map
 from cidflow.plots.movies import movie
-from cidflow.plots.phases import phase_diagram
 from cidflow.plots.previews import preview
-from cidflow.plots.sizes import scaling
 from cidflow.plots.snapshots import snapshot
+from cidflow.plots.transitions import phase_diagram, scaling
 
 __all__ = [
     "cid_curves",

@@ -11,14 +11,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cidflow.analysis.selection import (
-    control_of,
+    control_name,
     each_model,
-    late,
+    late_time_mean,
     pick_model,
-    variable_of,
+    select_variable,
 )
-from cidflow.analysis.wording import with_error
-from cidflow.core.errors import InputError, unknown
+from cidflow.analysis.wording import format_with_error
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.plots.style import (
     axes_or_new,
     curve,
@@ -70,7 +70,7 @@ def cid_curves(
     else:
         chosen = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
     shaded, timed = False, "time" in results.coords  # An average over time has none to name.
-    control, label = values[control_of(values)], str(values["model"].item())
+    control, label = values[control_name(values)], str(values["model"].item())
     for moment, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
         style = {"color": colour, "marker": "o", "label": f"{moment:g}" * timed}
         shaded |= curve(ax, control, values.sel(time=moment), band, **style)
@@ -86,7 +86,7 @@ def _mark(ax: Axes, found: xr.Dataset) -> None:
         if np.isfinite(place):
             shade: dict[str, Any] = {"fill": False, "hatch": "///"} if verdict == "rounded" else {}
             name = "rounded bend" if verdict == "rounded" else "transition"
-            shade["label"] = f"{name}\n{with_error(place, error)}"
+            shade["label"] = f"{name}\n{format_with_error(place, error)}"
             ax.axvspan(
                 place - error, place + error, color="0.5", alpha=0.3, lw=0, zorder=0, **shade
             )
@@ -109,17 +109,17 @@ def compare(
     curves = [
         (name, str(values["model"].item()), values)
         for name, dataset in _named_results(results)
-        for values in each_model(variable_of(dataset, variable))
+        for values in each_model(select_variable(dataset, variable))
     ]
     labels = [label for _, label, _ in curves]
     chosen = list(dict.fromkeys(labels) if models is None else np.atleast_1d(models).tolist())
     for label in chosen:
         if label not in labels:
-            raise InputError(unknown("model", label, labels))
+            raise InputError(unknown_name_message("model", label, labels))
     curves = [one for label in chosen for one in curves if one[1] == label and one[2].size]
     if not curves or (models is not None and {one[1] for one in curves} != set(chosen)):
         raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
-    if len(controls := {control_of(values) for *_, values in curves}) > 1:
+    if len(controls := {control_name(values) for *_, values in curves}) > 1:
         raise InputError(f"these are swept over {' and '.join(sorted(controls))}; draw them apart")
     ax, seen, shaded = axes_or_new(ax), Counter[tuple[str, str]](), False
     for (name, label, values), style in zip(curves, distinct_styles(), strict=False):
@@ -127,8 +127,10 @@ def compare(
         twins = sum((name, label) == one[:2] for one in curves) > 1
         marks = [name] * bool(name and labels.count(label) > 1) + [str(seen[name, label])] * twins
         text = f"{label} ({', '.join(marks)})" if marks else label
-        control = values[control_of(values)]
-        shaded |= curve(ax, control, late(values), band, label=text.replace("$", r"\$"), **style)
+        control = values[control_name(values)]
+        shaded |= curve(
+            ax, control, late_time_mean(values), band, label=text.replace("$", r"\$"), **style
+        )
     return finish(ax, control, values, legend="", band=band * shaded)
 
 

@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from cidflow.analysis.decay import decay_curve
-from cidflow.analysis.selection import control_of, output_name, pick_model
-from cidflow.analysis.slowing import SIDES
+from cidflow.analysis.dynamics.decay_fit import decay_curve
+from cidflow.analysis.dynamics.relaxation import SIDES
+from cidflow.analysis.selection import control_name, output_name, pick_model
 from cidflow.core.errors import InputError
 from cidflow.plots.style import (
     axes_or_new,
@@ -41,7 +41,7 @@ def relaxation_curves(
     if fits is not None and fits.attrs.get("variable", variable) != variable:
         raise InputError(f"the fits are of {fits.attrs['variable']}; give that as variable=")
     values, ax = drawable(results, model, variable, held=False), axes_or_new(ax)
-    control, label = values[control_of(values)], str(values["model"].item())
+    control, label = values[control_name(values)], str(values["model"].item())
     if at is None:
         at = control.values[
             np.linspace(0, control.size - 1, _MOST_CURVES).round().astype(int)
@@ -83,7 +83,7 @@ def slowing_down(
     exponent is given with its 95% interval.
     """
     times, ax = pick_model(relaxation, model).squeeze("model"), axes_or_new(ax)
-    label, control = str(times["model"].item()), times[control_of(times)]
+    label, control = str(times["model"].item()), times[control_name(times)]
     fits, tau = pick_model(exponents, label).squeeze("model"), times[output_name("tau", times)]
     fits = fits if "side" in fits.dims else fits.expand_dims("side")
     drawn = {bars.get_label().partition(",")[0] for bars in ax.containers}  # type: ignore[union-attr]

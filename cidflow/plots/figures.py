@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cidflow.analysis.selection import each_model, variable_of
-from cidflow.analysis.transition import transitions
+from cidflow.analysis.selection import each_model, select_variable
+from cidflow.analysis.transition.locate import transitions
 from cidflow.core.errors import InputError
 from cidflow.plots.curves import cid_curves
 from cidflow.plots.dynamics import relaxation_curves
@@ -31,7 +31,7 @@ def overview(
     """
     import matplotlib.pyplot as plt
 
-    started = [values for values in each_model(variable_of(results, variable)) if values.size]
+    started = [values for values in each_model(select_variable(results, variable)) if values.size]
     if not started:
         raise InputError("there is nothing to draw: no snapshot has been measured yet")
     columns = min(len(started), max(3, math.ceil(math.sqrt(len(started)))))

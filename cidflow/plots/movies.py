@@ -14,12 +14,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from cidflow.analysis.stacks import stack_dims
-from cidflow.core.errors import InputError, unknown
-from cidflow.core.files import refuse_url
+from cidflow.core.errors import InputError, unknown_name_message
+from cidflow.core.filesystem import refuse_url
 from cidflow.core.jit import Array
-from cidflow.plots.contents import active_in
-from cidflow.plots.snapshots import draw_snapshot, one_snapshot, shown_of
-from cidflow.readers.streams import library
+from cidflow.plots.snapshots import active_in, draw_snapshot, one_snapshot, shown_of
+from cidflow.readers.compression import import_optional
 
 SUFFIXES = (".gif", ".mp4")
 _PIXELS = (650, 500)
@@ -66,7 +65,7 @@ def _frames(run: xr.Dataset | xr.DataArray, field: str | None) -> list[xr.Datase
     if not isinstance(run, xr.Dataset) or "grid" not in run:
         raise InputError("expected one run of the Dataset that open_snapshots returns, or a film")
     if field is not None and field not in (names := run.data_vars.keys() - {"box", "positions"}):
-        raise InputError(unknown("field", field, map(str, names)))
+        raise InputError(unknown_name_message("field", field, map(str, names)))
     along = "frame" if "frame" in run["grid"].dims else "time"
     others = [dim for dim in stack_dims(run) if dim in run["grid"].dims and dim != along]
     if several := [dim for dim in others if run.sizes[dim] > 1]:
@@ -113,7 +112,7 @@ def _write_gif(pictures: Iterator[Array], path: Path, fps: float) -> None:
 
 
 def _write_mp4(pictures: Iterator[Array], path: Path, fps: float) -> None:
-    av = library("av")
+    av = import_optional("av")
     with av.open(str(path), "w") as container:
         stream = container.add_stream("h264", Fraction(fps).limit_denominator(100), {"crf": "18"})
         stream.width, stream.height = _PIXELS

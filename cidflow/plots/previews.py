@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from cidflow.core.jit import Array
 from cidflow.plots.painting import as_plane
 from cidflow.plots.style import BLUE, finish
-from cidflow.progress.tally import count
+from cidflow.progress.tally import format_count
 from cidflow.readers.binning import Binning
 from cidflow.readers.frames import Particles
 from cidflow.readers.listing import Files
@@ -70,7 +70,7 @@ def _extent(series: Series, item: Quantized) -> str:
             more = "at least "
             break
     files = f" in the first of {len(series.paths):,} files" * (len(series.paths) > 1)
-    return more + count(frames, "frame") + files
+    return more + format_count(frames, "frame") + files
 
 
 def _plane(values: Array) -> Array:

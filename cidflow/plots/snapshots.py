@@ -1,4 +1,7 @@
-"""Pictures of single snapshots."""
+"""What a picture of a snapshot shows, whatever draws it: its disks, and which parts are active.
+
+Pictures of single snapshots.
+"""
 
 import math
 
@@ -9,11 +12,40 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.patches import Patch
 
 from cidflow.analysis.stacks import stack_dims
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
-from cidflow.plots.contents import active_in, box_edges, disks_of
+from cidflow.measure.quantization import box_fractions
+from cidflow.models.registry import MODELS
 from cidflow.plots.painting import as_plane, paint
 from cidflow.plots.style import BLUE, VERMILION, axes_or_new, finish, label_of, legend_beside
+
+
+def disks_of(frame: xr.Dataset) -> tuple[Array, Array, Array, float]:
+    """The centres, wrapped into the box; the box's least and greatest x and y; and the diameter."""
+    attrs, points, edges = frame["positions"].attrs, frame["positions"].values, box_edges(frame)
+    periodic = np.array(attrs.get("periodic", True), bool)
+    points = points - (np.floor(box_fractions(points, edges)) * periodic) @ edges
+    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ edges[:2, :2]
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    spacing = math.sqrt(np.prod(high - low) / max(len(points), 100))
+    return points[:, :2], low, high, attrs.get("diameter", spacing / 2)
+
+
+def box_edges(frame: xr.Dataset) -> Array:
+    attrs, ndim = frame["positions"].attrs, frame.sizes["axis"]
+    box = frame["box"].values if "box" in frame else np.broadcast_to(attrs["box"], ndim)
+    return box if box.ndim == 2 else np.diag(box)
+
+
+def active_in(frame: xr.Dataset) -> Array | None:
+    """A user's model has stored its marks, and a built-in one can be asked."""
+    if "active" in frame:
+        return frame["active"].values > 0
+    if (kind := MODELS.get(frame.attrs.get("kind", ""))) is None:
+        return None
+    known = {**{name: c.item() for name, c in frame.coords.items() if not c.ndim}, **frame.attrs}
+    model = kind(**{name: known[name] for name in kind.model_fields})
+    return model.mark_active({str(name): array.values for name, array in frame.items()})
 
 
 def snapshot(frame: xr.Dataset, *, field: str | None = None, ax: Axes | None = None) -> Axes:
@@ -28,7 +60,7 @@ def snapshot(frame: xr.Dataset, *, field: str | None = None, ax: Axes | None = N
     """
     frame = one_snapshot(frame)
     if field is not None and field not in (names := frame.data_vars.keys() - {"box", "positions"}):
-        raise InputError(unknown("field", field, map(str, names)))
+        raise InputError(unknown_name_message("field", field, map(str, names)))
     return draw_snapshot(axes_or_new(ax), frame, field)
 
 

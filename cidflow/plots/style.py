@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy import stats
 
-from cidflow.analysis.selection import mean_and_spread, one_model
-from cidflow.analysis.wording import title_of
-from cidflow.core.errors import InputError, unknown
+from cidflow.analysis.selection import mean_and_spread, select_model
+from cidflow.analysis.wording import axis_title
+from cidflow.core.errors import InputError, unknown_name_message
 
 PANEL = (4.8, 3.6)
 BANDS = {"sd": "± 1 SD", "se": "± 1 SE", "ci": "95% interval", "range": "range", "none": ""}
@@ -59,7 +59,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def drawable(
     results: xr.Dataset, model: str | None, variable: str, *, held: bool = True
 ) -> xr.DataArray:
-    values = one_model(results, model, variable, held=held)
+    values = select_model(results, model, variable, held=held)
     if not values.size:
         raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
     return values
@@ -80,7 +80,7 @@ def distinct_styles() -> Iterator[dict[str, Any]]:
 def curve(ax: Axes, x: Any, samples: xr.DataArray, band: str, **style: Any) -> bool:
     """The mean over the seeds, with a band. Returns whether that has any width."""
     if band not in BANDS:
-        raise InputError(unknown("band", band, BANDS))
+        raise InputError(unknown_name_message("band", band, BANDS))
     (mean, spread), count = mean_and_spread(samples), samples.count("seed")
     if band != "sd":
         spread = (
@@ -142,4 +142,4 @@ def legend_beside(ax: Axes, handles: list[Any], title: str) -> None:
 def label_of(source: Any) -> str:
     if isinstance(source, str):
         return source
-    return title_of(source).replace("$", r"\$").replace("J/k_B", r"J/k$_\mathrm{B}$")
+    return axis_title(source).replace("$", r"\$").replace("J/k_B", r"J/k$_\mathrm{B}$")

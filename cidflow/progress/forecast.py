@@ -8,9 +8,9 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.store.keeping import as_kept, staying
-from cidflow.store.points import block, let_go, points_in, positions
-from cidflow.store.writer import extension_for, results_after
+from cidflow.store.format.points import axis_indices, blocks_to_mask, discarded_points, table_index
+from cidflow.store.retention import as_kept, staying
+from cidflow.store.writer import plan_extension, preview_results
 from cidflow.sweep.measurements import Compression
 from cidflow.sweep.plan import Part, Plan
 
@@ -36,31 +36,34 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
     """Nothing is written, and no program is run."""
     missing = {part.label: np.ones(part.axes.shape, bool) for part in plan.parts}
     if root is not None:
-        extension = extension_for(root, plan.request())
-        table = results_after(root, extension)
+        extension = plan_extension(root, plan.request())
+        table = preview_results(root, extension)
         for part in (
             part
             for part in plan.parts
             if not part.source.discovers_points and part.label not in extension.dropped_models
         ):
             index, stored = (
-                block(extension.after, part.label, part.axes),
+                table_index(extension.after, part.label, part.axes),
                 extension.after.models[part.label],
             )
             own, done = (
-                np.ix_(*positions(stored.axes, part.axes)),
-                table.done[block(extension.after, part.label)],
+                np.ix_(*axis_indices(stored.axes, part.axes)),
+                table.done[table_index(extension.after, part.label)],
             )
-            gone = let_go(stored)[own]
+            gone = discarded_points(stored)[own]
             back = (
-                gone & ~let_go(as_kept(root, part.label, stored, done, [part.axes], plan.keep))[own]
+                gone
+                & ~discarded_points(
+                    as_kept(root, part.label, stored, done, [part.axes], plan.keep)
+                )[own]
             )
             variables = [
                 n
                 for n, m in plan.variables.items()
                 if stored.fields and not m.objection(stored.fields)
             ]
-            skipped = points_in(stored.axes, stored.skipped * plan.settles)[own]
+            skipped = blocks_to_mask(stored.axes, stored.skipped * plan.settles)[own]
             missing[part.label] = (
                 (~table.done[index] & ~skipped) | back | (gone & table.lacking(index, variables))
             )

@@ -10,12 +10,12 @@ import numpy as np
 
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.core.jit import Array
-from cidflow.progress.tally import Progress, count
-from cidflow.store import notes
-from cidflow.store.entries import REMOVED
-from cidflow.store.manifest import Manifest
-from cidflow.store.places import Place
-from cidflow.store.points import requested
+from cidflow.progress.tally import Progress, format_count
+from cidflow.store import status_files
+from cidflow.store.format.location import StoreLocation
+from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.model_entry import REMOVED_MODEL
+from cidflow.store.format.points import requested_points
 from cidflow.store.results import ResultsTable
 
 if TYPE_CHECKING:
@@ -28,12 +28,12 @@ class Status:
 
     state: str
     """One of queued, running, done, failed, cancelled, and incomplete if it merely stopped."""
-    _root: Place
+    _root: StoreLocation
     _message: str
     _control: str
     _total: Progress
     _models: dict[str, Progress]
-    _failures: list[notes.Failure]
+    _failures: list[status_files.Failure]
     _remarks: list[str]
     _outcomes: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
@@ -67,13 +67,13 @@ class Status:
         return f"<b>{heading}</b>{self._total.tally().html()}{message}"
 
 
-def read_status(root: Place, queued: str | None) -> Status:
+def read_status(root: StoreLocation, queued: str | None) -> Status:
     """`queued` says why a sweep for this store waits, if one does."""
-    manifest, live = Manifest.read(root), notes.read_live(root)
-    failures, stop = notes.read_failures(root), notes.read_stop(root)
-    tables = list(manifest.models), requested(manifest), ResultsTable(root, manifest).done
+    manifest, live = Manifest.read(root), status_files.read_live(root)
+    failures, stop = status_files.read_failures(root), status_files.read_stop(root)
+    tables = list(manifest.models), requested_points(manifest), ResultsTable(root, manifest).done
     models = {
-        k: m for k, m in _by_model(*tables, failures).items() if manifest.models[k] != REMOVED
+        k: m for k, m in _by_model(*tables, failures).items() if manifest.models[k] != REMOVED_MODEL
     }
     sums = _sums(models)
     total, message = Progress(**sums), ""
@@ -86,7 +86,7 @@ def read_status(root: Place, queued: str | None) -> Status:
     elif queued is not None:
         state, message = "queued", queued
         total = dataclasses.replace(total, notice=message)
-    elif stop == notes.INTERRUPTED and not isinstance(root, Path):
+    elif stop == status_files.INTERRUPTED and not isinstance(root, Path):
         state, message = stop.state, "its driver had not finished, and may be running still"
     elif stop:
         state, message = stop.state, stop.message
@@ -101,12 +101,12 @@ def read_status(root: Place, queued: str | None) -> Status:
         total,
         models,
         failures,
-        notes.read_remarks(root),
-        notes.read_outcomes(root),
+        status_files.read_remarks(root),
+        status_files.read_outcomes(root),
     )
 
 
-def export_status(place: Place, results: "xr.Dataset", manifest: Manifest | None) -> Status:
+def export_status(place: StoreLocation, results: "xr.Dataset", manifest: Manifest | None) -> Status:
     """Of exported results. Without their store's `manifest`, only what is done is known."""
     dims = results["done"].dims
     if len(dims) != 4 or results["done"].dtype != bool:
@@ -114,7 +114,7 @@ def export_status(place: Place, results: "xr.Dataset", manifest: Manifest | None
     labels, done = results["model"].values.tolist(), results["done"].values
     wanted = done.copy()
     for row, label in enumerate(labels):
-        model = manifest.models.get(label, REMOVED) if manifest else REMOVED
+        model = manifest.models.get(label, REMOVED_MODEL) if manifest else REMOVED_MODEL
         for some in (*model.requests, *model.skipped):
             flags = map(np.isin, (results[dim].values for dim in dims[1:]), vars(some).values())
             wanted[row][np.ix_(*flags)] = not any(some is other for other in model.skipped)
@@ -125,10 +125,11 @@ def export_status(place: Place, results: "xr.Dataset", manifest: Manifest | None
     return Status(state, place, message, str(dims[1]), Progress(**_sums(models)), models, [], [])
 
 
-def failure_error(failures: list[notes.Failure], control: str) -> CidflowError:
+def failure_error(failures: list[status_files.Failure], control: str) -> CidflowError:
     first = failures[0]
     return CidflowError(
-        f"{count(len(failures), 'run')} failed, and the rest are done. Running the sweep again "
+        f"{format_count(len(failures), 'run')} failed, and the rest are done. "
+        "Running the sweep again "
         f"will retry. The first was {first.model} at {control} {first.value:g}, "
         f"seed {first.seed}:\n{first.traceback}"
     )
@@ -140,7 +141,7 @@ def _sums(models: dict[str, Progress]) -> dict[str, Any]:
 
 
 def _by_model(
-    labels: list[str], wanted: Array, done: Array, failures: list[notes.Failure]
+    labels: list[str], wanted: Array, done: Array, failures: list[status_files.Failure]
 ) -> dict[str, Progress]:
     missing, wanted, models = wanted & ~done, wanted | done, {}
     for row, label in enumerate(labels):

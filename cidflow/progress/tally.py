@@ -61,21 +61,21 @@ class Progress:
         if self.runs_failed:
             parts.append(f"{self.runs_failed:,} failed")
         if self.workers is not None and (self.runs_remaining or self.runs_running):
-            parts.append(count(self.workers, "worker") if self.workers else "no workers yet")
+            parts.append(format_count(self.workers, "worker") if self.workers else "no workers yet")
             if self.jobs_waiting:
-                parts.append(f"{count(self.jobs_waiting, 'job')} waiting in the queue")
+                parts.append(f"{format_count(self.jobs_waiting, 'job')} waiting in the queue")
             if self.seconds_left is not None:
-                parts.append(f"about {duration(self.seconds_left)} left")
+                parts.append(f"about {format_duration(self.seconds_left)} left")
         return Tally(self.snapshots_done, self.snapshots, ", ".join(parts), self.notice)
 
 
-def count(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """
-    >>> [duration(s) for s in (0.2, 100, 9000, 4e5)]
+    >>> [format_duration(s) for s in (0.2, 100, 9000, 4e5)]
     ['1 s', '2 min', '2.5 h', '4.6 days']
     """
     if seconds < 90:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.axes import STACK_DIMS
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
 from cidflow.measure.symbols import MAX_DIMENSIONS
-from cidflow.readers.frames import Frame, Lattice, Particles, Source, check_claim
+from cidflow.readers.frames import Frame, InputFile, Lattice, Particles, check_claim
 
 TIMES = ("time", "t", "step", "timestep", "iteration", "sweep")
 _MOST_FRAMES = 10**8
@@ -33,7 +33,7 @@ class Labelled:
     """The value of what was never written."""
 
 
-def choose(source: Source, names: list[str], hidden: Collection[str] = ()) -> list[str]:
+def choose(source: InputFile, names: list[str], hidden: Collection[str] = ()) -> list[str]:
     """The array that the option `key` names, or several in their order if it is a pattern."""
     key = source.options.key
     if key is None and len(names) != 1:
@@ -45,12 +45,12 @@ def choose(source: Source, names: list[str], hidden: Collection[str] = ()) -> li
         [key] if key in (*names, *hidden) else sorted(fnmatch.filter(names, key), key=natural_key)
     )
     if not found:
-        raise InputError(unknown("array", key, names))
+        raise InputError(unknown_name_message("array", key, names))
     source.describe([key], [name for name in names if name not in found])
     return found
 
 
-def frames_of(source: Source, labelled: Labelled) -> Iterator[Frame]:
+def frames_of(source: InputFile, labelled: Labelled) -> Iterator[Frame]:
     array, dims = labelled.array, labelled.dims
     if array.dtype.hasobject and array.dtype.kind != "T":
         raise InputError("the array holds Python objects, which are never loaded")
@@ -80,7 +80,7 @@ def as_frame(values: Array, particles: bool, time: float = math.nan) -> Frame:
 
 
 def leading_axes(
-    source: Source, shape: tuple[int, ...], dtype: Any, named: int | None
+    source: InputFile, shape: tuple[int, ...], dtype: Any, named: int | None
 ) -> tuple[int, bool]:
     """How many leading axes count frames, and whether a frame is a list of positions."""
     options = source.options

@@ -12,8 +12,8 @@ from cidflow.core.jit import Array
 from cidflow.measure.lattice_coordinates import box_fractions, lattice_fractions
 from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
 from cidflow.readers.frames import Box, Particles
-from cidflow.readers.levels import check_angles, fitted_limits
 from cidflow.readers.options import Options
+from cidflow.readers.thresholding import check_angles, fitted_limits
 
 _Frames = Callable[[], Iterator[Particles]]
 

@@ -6,24 +6,26 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from cidflow.core.errors import InputError, unknown
-from cidflow.core.validation import at
-from cidflow.readers import unread
+from cidflow.core.errors import InputError, unknown_name_message
+from cidflow.core.validation import error_context
+from cidflow.readers import unsupported
+from cidflow.readers.compression import plain_copy
 from cidflow.readers.formats import BINARY, FORMATS, TEXT, zarr
-from cidflow.readers.frames import Elsewhere, Format, Frame, Source
-from cidflow.readers.streams import plain_copy
+from cidflow.readers.frames import Elsewhere, Format, Frame, InputFile
 
 _OWN_OPTIONS = ("key", "channel", "columns", "frame_column")
 
 
-def read_frames(source: Source, *, alone: bool = True) -> Iterator[Frame]:
+def read_frames(source: InputFile, *, alone: bool = True) -> Iterator[Frame]:
     """A file's frames. Whatever is wrong with it is an InputError that names it.
 
     Unless it is `alone`, it may be a part of a set that has nothing to give.
     """
-    with at(source.path), ExitStack() as stack:
+    with error_context(source.path), ExitStack() as stack:
         try:
-            format = named(source.options.format) if source.options.format else _detect(source)
+            format = (
+                format_named(source.options.format) if source.options.format else _detect(source)
+            )
             source.reading.format = format.name
             warn_of_idle_options(source, format.takes, f'a file of the format "{format.name}"')
             if not format.streams:
@@ -46,19 +48,19 @@ def read_frames(source: Source, *, alone: bool = True) -> Iterator[Frame]:
             raise InputError(f"cannot be read, and may be damaged ({error!r})") from error
 
 
-def named(name: str) -> Format:
+def format_named(name: str) -> Format:
     if name not in FORMATS:
-        raise InputError(unknown("format", name, FORMATS))
+        raise InputError(unknown_name_message("format", name, FORMATS))
     return FORMATS[name]
 
 
-def warn_of_idle_options(source: Source, takes: tuple[str, ...], what: str) -> None:
+def warn_of_idle_options(source: InputFile, takes: tuple[str, ...], what: str) -> None:
     for option in _OWN_OPTIONS:
         if getattr(source.options, option) is not None and option not in takes:
             source.warn(f"--{option.replace('_', '-')} has no effect on {what}")
 
 
-def _detect(source: Source) -> Format:
+def _detect(source: InputFile) -> Format:
     """By the content first, since names lie."""
     if zarr.is_zarr(source.path):
         return zarr.FORMAT
@@ -68,8 +70,8 @@ def _detect(source: Source) -> Format:
         raise InputError("the file is empty")
     if found := next((format for format in BINARY if format.matches(source)), None):
         return found
-    unread.refuse_binary(source)
+    unsupported.refuse_binary(source)
     if found := next((format for format in BINARY if source.suffix in format.suffixes), None):
         return found
-    unread.refuse_text(source)
+    unsupported.refuse_text(source)
     return next(f for f in TEXT if source.suffix in f.suffixes or f.matches(source))

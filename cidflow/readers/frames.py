@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.measure.symbols import MAX_SITES
+from cidflow.readers.compression import SUFFIXES, is_compressed, open_binary
 from cidflow.readers.options import Options
-from cidflow.readers.streams import SUFFIXES, is_compressed, open_binary
 from cidflow.readers.text.lines import first_lines
 
 _DEFLATE_RATIO = 1032  # the most that deflate can achieve
@@ -73,7 +73,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     path: Path
     options: Options
     warn: Callable[[str], None]
@@ -121,8 +121,8 @@ class Source:
 @dataclass(frozen=True)
 class Format:
     name: str
-    read: Callable[[Source], Iterator[Frame]]
-    matches: Callable[[Source], bool]
+    read: Callable[[InputFile], Iterator[Frame]]
+    matches: Callable[[InputFile], bool]
     """Whether the file's content is of this format."""
     suffixes: tuple[str, ...] = ()
     """Those that make a file one of these, where no format matches its content."""
@@ -136,7 +136,7 @@ class Elsewhere(InputError):
     """The file is part of a set, and what is asked for lies in another of them."""
 
 
-def starts_with(*marks: bytes) -> Callable[[Source], bool]:
+def starts_with(*marks: bytes) -> Callable[[InputFile], bool]:
     return lambda source: source.start.startswith(marks)
 
 
@@ -149,11 +149,11 @@ def find_columns(wanted: Sequence[str] | None, names: Sequence[str]) -> list[int
         elif name.isdecimal() and 1 <= int(name) <= len(names):
             columns.append(int(name) - 1)
         else:
-            raise InputError(unknown("column", name, names))
+            raise InputError(unknown_name_message("column", name, names))
     return columns
 
 
-def named_values(source: Source, columns: dict[str, Callable[[], Any]]) -> Array | None:
+def named_values(source: InputFile, columns: dict[str, Callable[[], Any]]) -> Array | None:
     """Those that the option `values` names. Each is fetched only if it is wanted."""
     if not source.options.values:
         return None

@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 
 from cidflow.core.errors import InputError
-from cidflow.core.validation import explain
+from cidflow.core.validation import explain_validation_error
 from cidflow.measure.grading import Grading
 from cidflow.models.fields import LARGEST_SYMBOL
 
@@ -91,6 +91,6 @@ def parse_options(options: dict[str, Any]) -> Options:
     try:
         return Options(**options)
     except pydantic.ValidationError as error:
-        raise explain(error, Options.model_fields) from None
+        raise explain_validation_error(error, Options.model_fields) from None
     except ValueError as error:
         raise InputError(str(error)) from None

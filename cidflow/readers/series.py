@@ -11,16 +11,16 @@ from typing import Any, TypeVar
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.core.validation import at
+from cidflow.core.validation import error_context
 from cidflow.measure.symbols import as_lattice
-from cidflow.readers import held
+from cidflow.readers import in_memory
 from cidflow.readers.binning import Binning
-from cidflow.readers.detection import named, read_frames
-from cidflow.readers.doubts import Doubts
-from cidflow.readers.frames import Frame, Lattice, Particles, Source
-from cidflow.readers.levels import AS_IS, Levels, choose_levels, needs_levels
+from cidflow.readers.detection import format_named, read_frames
+from cidflow.readers.frames import Frame, InputFile, Lattice, Particles
 from cidflow.readers.listing import in_order, list_files
 from cidflow.readers.options import parse_options
+from cidflow.readers.sanity_checks import Doubts
+from cidflow.readers.thresholding import AS_IS, Levels, choose_levels, needs_levels
 
 _NAMED_FILES = 5
 
@@ -86,16 +86,16 @@ class Series:
     ) -> None:
         self.options = parse_options(options)
         if self.options.format is not None:
-            named(self.options.format)
-        self._held = files if held.is_held(files) else None
-        self.paths = list_files(files) if self._held is None else [held.NAME]
+            format_named(self.options.format)
+        self._held = files if in_memory.is_held(files) else None
+        self.paths = list_files(files) if self._held is None else [in_memory.NAME]
         self.files_done = 0
         self._lenient, self._whole = lenient, whole
         self._say = warn or functools.partial(warnings.warn, stacklevel=3)
         self._warned: dict[str, set[str]] = {}
         self._kinds: dict[type, str] = {}
         self._reading = ""
-        self._sources: dict[Path, Source] = {}
+        self._sources: dict[Path, InputFile] = {}
         self._doubts = Doubts(
             self._warn, only_last=whole or self._held is not None, check_order=check_order
         )
@@ -115,7 +115,7 @@ class Series:
 
     def read(self, path: Path) -> Iterator[Frame]:
         if self._held is not None:
-            return held.read_held(self._held, self._source(path))
+            return in_memory.read_held(self._held, self._source(path))
         return read_frames(self._source(path), alone=len(self.paths) == 1)
 
     def quantize(self, path: Path, index: int, frame: Frame) -> Quantized:
@@ -126,7 +126,7 @@ class Series:
             choice = self._binning = self._binning or self._choose_binning(path, index, frame)
         if self._kinds.setdefault(type(frame), choice.text) != choice.text:
             self._warn("some files hold symbols and others grey values, which do not compare")
-        with at(f"{path}, frame {index}"):
+        with error_context(f"{path}, frame {index}"):
             grid = as_lattice(choice.apply(frame, source.warn))  # type: ignore[arg-type]
         self._doubts.note(path, index, frame, grid, choice.text)
         return Quantized(
@@ -181,13 +181,13 @@ class Series:
             named = str(error).startswith(self._reading)
             raise InputError(str(error) if named else f"{self._reading}: {error}") from None
 
-    def _source(self, path: Path) -> Source:
+    def _source(self, path: Path) -> InputFile:
         """Those of the first file and the current one are kept, while a choice reads the others."""
         if path not in self._sources:
             kept = (self.paths[0], self._current)
             self._sources = {p: source for p, source in self._sources.items() if p in kept}
             warn = functools.partial(self._warn, place=f"{path}: ")
-            self._sources[path] = Source(path, self.options, warn, self._whole)
+            self._sources[path] = InputFile(path, self.options, warn, self._whole)
         return self._sources[path]
 
     def _warn(self, message: str, place: str = "") -> None:

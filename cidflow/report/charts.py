@@ -7,7 +7,7 @@ import xarray as xr
 from bokeh import embed, models, plotting
 
 from cidflow.analysis.selection import mean_and_spread
-from cidflow.analysis.wording import Record, title_of
+from cidflow.analysis.wording import Record, axis_title
 from cidflow.core.jit import Array
 from cidflow.plots.style import BLUE, VERMILION
 
@@ -28,7 +28,7 @@ def curves_of(variables: dict[str, xr.DataArray], most: float) -> dict[str, Any]
     for name, own in variables.items():
         mean, spread = mean_and_spread(own.reindex_like(first).transpose("time", ...))
         series[name] = {
-            "title": title_of(own),
+            "title": axis_title(own),
             "mean": _plain(mean.values),
             "spread": _plain(spread.values),
         }
@@ -57,7 +57,7 @@ def chart(
     figure.toolbar.logo = None
     figure.axis.axis_label_text_font_style = "normal"
     figure.grid.grid_line_color = "#eeeeee"
-    figure.xaxis.axis_label = models.PlainText(text=title_of(time if along_time else control))
+    figure.xaxis.axis_label = models.PlainText(text=axis_title(time if along_time else control))
     figure.xaxis.ticker.desired_num_ticks = 5
     figure.yaxis.axis_label = models.PlainText(text="", name="title")
     for bend in bends:

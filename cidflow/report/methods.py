@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cidflow.analysis.selection import control_of, further_cids, stop_times
-from cidflow.analysis.singularities import LEAST_POINTS
-from cidflow.analysis.transition import shows_drift
-from cidflow.core.axes import span_of
+from cidflow.analysis.selection import control_name, extra_cid_variables, stop_times
+from cidflow.analysis.transition.detect import MIN_POINTS
+from cidflow.analysis.transition.locate import shows_drift
+from cidflow.core.axes import format_range
 from cidflow.core.version import __version__
-from cidflow.progress.tally import count
-from cidflow.store.manifest import Manifest
+from cidflow.progress.tally import format_count
+from cidflow.store.format.manifest import Manifest
 
 _WORKS = {
     "cid": "S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019).",
@@ -77,9 +77,9 @@ def methods(
         what = _DONE.get(kind, f"simulated the model {kind.rpartition(':')[2]}")
         text.append(f"We {what}{cite(kind)}{_parameters(own)}, {_extent(own, manifest)}.")
         text += _films(own, manifest, lambda: cite("context", "film"))
-    text += [f"{count(len(kinds) - _MOST_KINDS, 'further kind')} are in the sweep below."] * (
-        len(kinds) > _MOST_KINDS
-    )
+    text += [
+        f"{format_count(len(kinds) - _MOST_KINDS, 'further kind')} are in the sweep below."
+    ] * (len(kinds) > _MOST_KINDS)
     if steered:
         text.append(
             "Values, seeds and times were added in rounds, according to which of them limited the "
@@ -97,7 +97,7 @@ def methods(
         f"LZ77 code{cite('lz77')} along a Hilbert curve, divided by that of as many fair coins as "
         "it has sites."
     )
-    for name, keys in further_cids(results).items():
+    for name, keys in extra_cid_variables(results).items():
         text.append(f"We also measured {name}, with {_listed(keys)}{cite(keys['estimator'])}.")
     text += _search(results, variable, since)
     if fitted:
@@ -117,9 +117,9 @@ def methods(
 
 def _search(results: xr.Dataset, variable: str, since: float | None) -> Iterable[str]:
     known = results[variable].notnull()
-    if known.any(("time", "seed")).sum(control_of(known)).max() < LEAST_POINTS:
+    if known.any(("time", "seed")).sum(control_name(known)).max() < MIN_POINTS:
         return
-    times = results["time"].values[known.any(("model", control_of(known), "seed")).values]
+    times = results["time"].values[known.any(("model", control_name(known), "seed")).values]
     when = "at the last time" if since is None else f"averaged over the times from {since:g} on"
     drift = ", and the drift since a third of that time" * (since is None and shows_drift(times))
     yield (
@@ -138,22 +138,22 @@ def _parameters(own: xr.Dataset) -> str:
             keys[name] = (
                 " or ".join(map(str, values[:6]))
                 if is_text
-                else span_of(values).replace(", ", " or ")
+                else format_range(values).replace(", ", " or ")
             )
     return f" with {_listed(keys)}" * bool(keys)
 
 
 def _extent(own: xr.Dataset, manifest: Manifest | None) -> str:
-    done, control = own["done"], own[control_of(own)]
+    done, control = own["done"], own[control_name(own)]
     values = control.values[done.any(("model", "time", "seed")).values]
     times = own["time"].values[done.any(("model", control.name, "seed")).values]
     seeds = done.any("time").sum("seed").values
     least, most = seeds[seeds > 0].min(), seeds.max()
     unit = manifest.models[own["model"].values[0]].time_unit if manifest else ""
-    each = count(most, "seed") if least == most else f"{least} to {most} seeds"
-    taken = f", and {count(len(times), 'snapshot time')} up to {times[-1]:g} {unit}".rstrip()
+    each = format_count(most, "seed") if least == most else f"{least} to {most} seeds"
+    taken = f", and {format_count(len(times), 'snapshot time')} up to {times[-1]:g} {unit}".rstrip()
     name = control.attrs.get("long_name", control.name)
-    span = span_of(values)
+    span = format_range(values)
     where = (
         span.replace("values", f"values of the {name}") if len(values) > 4 else f"the {name} {span}"
     )

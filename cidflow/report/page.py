@@ -15,22 +15,28 @@ from bokeh.resources import Resources
 
 from cidflow import analysis, plots
 from cidflow.analysis import wording
-from cidflow.analysis.selection import FROM_SIZE, control_of, one_model, stop_times, variable_of
+from cidflow.analysis.selection import (
+    FROM_SIZE,
+    control_name,
+    select_model,
+    select_variable,
+    stop_times,
+)
 from cidflow.analysis.summary import summarize
 from cidflow.core.errors import InputError
-from cidflow.core.files import refuse_url, write_whole
+from cidflow.core.filesystem import atomic_write, refuse_url
 from cidflow.core.version import __version__
-from cidflow.progress.tally import count
+from cidflow.progress.tally import format_count
 from cidflow.report.charts import chart, curves_of
 from cidflow.report.methods import methods
 from cidflow.report.pictures import Gallery, gallery
 from cidflow.report.sweep_file import sweep_file
 from cidflow.service.job import export_at, status_of
-from cidflow.store import notes
-from cidflow.store.entries import StoredModel
+from cidflow.store import status_files
 from cidflow.store.exports import manifest_of
-from cidflow.store.manifest import Manifest
-from cidflow.store.places import Place, locate
+from cidflow.store.format.location import StoreLocation, locate_store
+from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.model_entry import StoredModel
 
 _MOST_MODELS, _MOST_FAILURES, _MOST_DIAGRAMS = 24, 20, 4
 # All the models share these.
@@ -56,20 +62,21 @@ def write_report(
     until: float | None,
 ) -> None:
     """`results` are loaded from `store`, and may be only some of its models and times."""
-    place, manifest = locate(store), manifest_of(results)
-    status, control = status_of(place).to_dict(), results[control_of(results)]
-    values = variable_of(results, variable)
+    place, manifest = locate_store(store), manifest_of(results)
+    status, control = status_of(place).to_dict(), results[control_name(results)]
+    values = select_variable(results, variable)
     started = values["model"].values[values.notnull().any(values.dims[1:]).values].tolist()
     shown, left_out = started[:_MOST_MODELS], []
     if others := started[_MOST_MODELS:]:
         left_out.append(
-            f"{count(len(others), 'model')} beyond the first {_MOST_MODELS}, from {others[0]} on. "
+            f"{format_count(len(others), 'model')} beyond the first {_MOST_MODELS}, "
+            f"from {others[0]} on. "
             "Choose among them with --model."
         )
     if waiting := [label for label in values["model"].values if label not in started]:
         left_out.append(f"With no value of {variable} yet: {', '.join(waiting[:_MOST_MODELS])}.")
     if unchosen := status["models"].keys() - set(values["model"].values):
-        left_out.append(f"{count(len(unchosen), 'model')} that were not asked for.")
+        left_out.append(f"{format_count(len(unchosen), 'model')} that were not asked for.")
     reports = summarize(results.sel(model=shown), variable, since) if shown else []
     stored = Manifest.read(place).models if export_at(place) is None else {}
     if not stored:
@@ -87,7 +94,7 @@ def write_report(
         for report in reports
     ]
     fitted = any(report["exponents"] for report in reports)
-    steered = bool(stored) and any(label in started for label, *_ in notes.read_spent(place))
+    steered = bool(stored) and any(label in started for label, *_ in status_files.read_spent(place))
     text, works = methods(results, manifest, variable, since, fitted=fitted, steered=steered)
     # A search for a precision speaks of CID at its own last time.
     outcomes = status.get("outcomes", []) if (variable, since, until) == ("cid", None, None) else []
@@ -99,7 +106,9 @@ def write_report(
         for failure in status["failures"][:_MOST_FAILURES]
     ]
     if more := len(status["failures"]) - len(failures):
-        left_out.append(f"{count(more, 'further failure')}; `cidflow status --json` has them all.")
+        left_out.append(
+            f"{format_count(more, 'further failure')}; `cidflow status --json` has them all."
+        )
     attributes = manifest.to_attributes() if manifest else {}
     page = _template().render(
         name=place.name,
@@ -107,7 +116,7 @@ def write_report(
         version=__version__,
         status=status,
         failures=failures,
-        control=wording.title_of(control),
+        control=wording.axis_title(control),
         variable=variable,
         sections=sections,
         limits=[
@@ -126,11 +135,14 @@ def write_report(
         library=Resources(mode="inline", components=["bokeh"]).render_js(),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, page.encode(errors="replace"), shared=False)
+    atomic_write(path, page.encode(errors="replace"), shared=False)
 
 
 def _galleries(
-    place: Place, stored: dict[str, StoredModel], results: xr.Dataset, reports: list[wording.Record]
+    place: StoreLocation,
+    stored: dict[str, StoredModel],
+    results: xr.Dataset,
+    reports: list[wording.Record],
 ) -> dict[str, Gallery]:
     """Those with few snapshots go first, and leave the rest of their share to the others."""
     done = {
@@ -155,13 +167,13 @@ def _section(
     models: int,
     left_out: list[str],
 ) -> dict[str, Any]:
-    label, control = report["model"], results[control_of(results)]
+    label, control = report["model"], results[control_name(results)]
     own = results.sel(model=[label])
     names = [
         variable,
         *(str(n) for n in own if n not in ("done", "factors", "cid_raw") and own[n].count()),
     ]
-    variables = {name: one_model(own, label, name) for name in names}
+    variables = {name: select_model(own, label, name) for name in names}
     curves, shape = curves_of(variables, _NUMBERS / models), variables[variable].shape
     if (len(curves["x"]), len(curves["times"])) != shape[:2]:
         left_out.append(

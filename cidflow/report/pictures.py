@@ -16,12 +16,12 @@ from PIL import Image, ImageColor, ImageDraw
 
 from cidflow.core.errors import CidflowError
 from cidflow.core.jit import Array
-from cidflow.plots.contents import active_in, disks_of
 from cidflow.plots.painting import paint
+from cidflow.plots.snapshots import active_in, disks_of
 from cidflow.plots.style import BLUE, VERMILION
-from cidflow.store.entries import StoredModel
-from cidflow.store.places import Place
-from cidflow.store.points import let_go
+from cidflow.store.format.location import StoreLocation
+from cidflow.store.format.model_entry import StoredModel
+from cidflow.store.format.points import discarded_points
 from cidflow.store.snapshots import Snapshots
 
 _SIDE, _DISKS_SIDE = 256, 448
@@ -42,7 +42,7 @@ class Gallery:
 
 
 def gallery(
-    root: Place,
+    root: StoreLocation,
     label: str,
     model: StoredModel,
     done: xr.DataArray,
@@ -52,7 +52,7 @@ def gallery(
 ) -> Gallery:
     """`done` is over the control, time and seed. Pictures are densest around the `places`."""
     axes, (control, *_) = model.axes, map(str, done.dims)
-    kept = done.reindex(axes.named(control), fill_value=False).values & ~let_go(model)
+    kept = done.reindex(axes.named(control), fill_value=False).values & ~discarded_points(model)
     found = Gallery(stored=int(kept.any(axis=2).sum()))
     if not (found.stored and model.fields):
         return found

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from cidflow.analysis.selection import further_cids, stop_times
-from cidflow.store.manifest import Manifest
-from cidflow.store.points import wanted_of
+from cidflow.analysis.selection import extra_cid_variables, stop_times
+from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.points import requested_points_of_model
 
 _LONGEST_LINE = 20_000
 
@@ -16,7 +16,7 @@ def sweep_file(manifest: Manifest, results: xr.Dataset, most_models: int) -> str
     """For the models of `results`. An axis has every value that was ever asked for."""
     lines = [f"control = {_toml(manifest.control.name)}"]
     lines += ['until = "settled"'] * bool(len(stop_times(results)))
-    if tables := further_cids(results):
+    if tables := extra_cid_variables(results):
         lines += ["", "[measurements]", *(f"{_toml(n)} = {_toml(t)}" for n, t in tables.items())]
     lines += [
         f"# {_toml(name)} is from the function {_toml(values.attrs['function'])}."
@@ -30,7 +30,7 @@ def sweep_file(manifest: Manifest, results: xr.Dataset, most_models: int) -> str
         }
         keys = {"kind": model.kind, **model.parameters, **model.settings, **axes}
         lines += ["", f"[models.{_toml(label)}]"]
-        if wanted_of(model, model.axes).sum() < model.axes.snapshots:
+        if requested_points_of_model(model, model.axes).sum() < model.axes.snapshots:
             lines.append("# Only some combinations of these values, times and seeds were run.")
         lines += [f"{k} = {_toml(v)}"[:_LONGEST_LINE] for k, v in keys.items() if v is not None]
     return "\n".join(lines)

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from cidflow.core.errors import CidflowError, Unreachable
+from cidflow.core.errors import CidflowError, StoreUnreachableError
 from cidflow.core.signals import Stopped
 from cidflow.progress.displays import make_display
 from cidflow.progress.status import Status, export_status, failure_error, read_status
 from cidflow.service.tickets import is_queued, service_is_running, ticket_path
-from cidflow.store import notes
-from cidflow.store.manifest import Manifest
-from cidflow.store.places import Place, StorePath, store_root
+from cidflow.store import status_files
+from cidflow.store.format.location import StoreLocation, StorePath, store_root
+from cidflow.store.format.manifest import Manifest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,7 +61,7 @@ class Job:
         Raises TimeoutError after `timeout` seconds, and CidflowError if the sweep failed or was
         stopped. Neither a timeout nor an interrupt stops the sweep.
         """
-        from cidflow.steering.course import with_outcome
+        from cidflow.steering.options import with_outcome
         from cidflow.store.reader import open_results
 
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -81,7 +81,7 @@ class Job:
             with contextlib.suppress(OSError, CidflowError):
                 status = self.status()
             display.close(status._total.tally())
-        if stop := patiently(lambda: notes.read_stop(self._root)):
+        if stop := patiently(lambda: status_files.read_stop(self._root)):
             raise CidflowError(f"{self._root}: {stop.message}")
         if failures := [failure for failure in status._failures if not failure.earlier]:
             raise failure_error(failures, status._control)
@@ -95,8 +95,8 @@ class Job:
             ticket_path(self._root).unlink()
             with contextlib.suppress(OSError):  # The store may be what is in trouble.
                 if was_active:
-                    notes.write_stop(self._root, notes.CANCELLED)
-        while notes.request_cancel(self._root):
+                    status_files.write_stop(self._root, status_files.CANCELLED)
+        while status_files.request_cancel(self._root):
             if time.monotonic() > deadline:
                 raise CidflowError(
                     f"{self._root}: no answer; is the driver suspended, or the store read-only?"
@@ -106,10 +106,10 @@ class Job:
 
     def _is_active(self) -> bool:
         """Whether a sweep is running in the store, or waiting for the service."""
-        if notes.read_live(self._root) is not None or is_queued(self._root):
+        if status_files.read_live(self._root) is not None or is_queued(self._root):
             return True
         Manifest.read(self._root)  # A store that is away for a moment would look idle.
-        return notes.read_live(self._root) is not None or is_queued(self._root)
+        return status_files.read_live(self._root) is not None or is_queued(self._root)
 
     def _patiently(self, look: Callable[[], _Result], deadline: float) -> _Result:
         """A wait of days must outlast a file system's bad minute."""
@@ -117,7 +117,7 @@ class Job:
         while True:
             try:
                 return look()
-            except (OSError, Unreachable):
+            except (OSError, StoreUnreachableError):
                 seconds = _PATIENCE_SECONDS if os.path.lexists(self._root) else _ABSENT_SECONDS
                 if time.monotonic() > min(started + seconds, deadline):
                     raise
@@ -142,7 +142,7 @@ class Job:
                 handle.update(self._patiently(self.status, math.inf))
 
 
-def status_of(place: Place) -> Status:
+def status_of(place: StoreLocation) -> Status:
     """Of a store, a pack or an export, here or at a URL."""
     if (results := export_at(place)) is not None:
         from cidflow.store.exports import manifest_of
@@ -151,7 +151,7 @@ def status_of(place: Place) -> Status:
     return Job(place).status() if isinstance(place, Path) else read_status(place, None)
 
 
-def export_at(place: Place) -> "xr.Dataset | None":
+def export_at(place: StoreLocation) -> "xr.Dataset | None":
     if isinstance(place, Path) and os.path.exists(place / "driver"):  # noqa: PTH110 (never raises)
         return None  # It is a store, and importing xarray would double the time.
     from cidflow.store.exports import open_export

@@ -16,14 +16,13 @@ from functools import partial
 from pathlib import Path
 
 from cidflow.clusters.pool import Pool
-from cidflow.core.errors import CidflowError, InputError, Unreachable
-from cidflow.core.files import is_there
-from cidflow.core.home import private_folder
-from cidflow.core.lease import InUse, Lease, live_lease
-from cidflow.engine.admission import admit
+from cidflow.core.errors import CidflowError, InputError, StoreUnreachableError
+from cidflow.core.filesystem import path_exists, private_folder
+from cidflow.core.lease import InUseError, Lease, live_lease
 from cidflow.engine.dispatcher import Dispatcher
 from cidflow.engine.driver import Driver
-from cidflow.engine.endings import PASSING
+from cidflow.engine.errors import RETRYABLE_ERRORS
+from cidflow.engine.preflight import validate_against_store
 from cidflow.service.tickets import (
     Ticket,
     drop_ticket,
@@ -32,9 +31,8 @@ from cidflow.service.tickets import (
     ticket_path,
     ticket_paths,
 )
-from cidflow.steering.course import driver_for
-from cidflow.steering.goal import Goal
-from cidflow.store import notes
+from cidflow.steering.options import Goal, create_driver
+from cidflow.store import status_files
 from cidflow.sweep.sweep import Sweep
 
 _SCAN_SECONDS = 0.5
@@ -98,7 +96,7 @@ class _Desk:
 
     def ended(self, driver: Driver, error: CidflowError | None) -> None:
         ticket = self._driven.pop(driver)
-        if isinstance(error, PASSING):
+        if isinstance(error, RETRYABLE_ERRORS):
             self._rest(ticket, str(error))
         else:
             self._log(f"{driver.root}: {error or driver.schedule.progress()}")
@@ -108,7 +106,7 @@ class _Desk:
         folder = self._lease.path.parent
         try:
             paths = ticket_paths()
-            if is_there(self._lease.path):  # Afterwards, or an absent folder would look empty.
+            if path_exists(self._lease.path):  # Afterwards, or an absent folder would look empty.
                 self._blind_since = math.inf
                 return paths
             gone = time.monotonic() - self._blind_since > _HOME_ABSENT_SECONDS
@@ -138,17 +136,21 @@ class _Desk:
             if not self._store_is_there(ticket):
                 return
             with warnings.catch_warnings(action="ignore"):  # Its submitter had them, and the trial.
-                plan = admit(Sweep(**pickle.loads(ticket.sweep)), ticket.root, trial=False)
+                plan = validate_against_store(
+                    Sweep(**pickle.loads(ticket.sweep)), ticket.root, trial=False
+                )
             goal = Goal.of(ticket.precision, ticket.budget)
-            driver = driver_for(plan, ticket.root, ticket.slice_seconds, goal)
-        except InUse:  # by its submitter, or by a driver of the user's own: its turn will come
+            driver = create_driver(plan, ticket.root, ticket.slice_seconds, goal)
+        except InUseError:  # by its submitter, or by a driver of the user's own: its turn will come
             return
-        except (OSError, *PASSING) as error:
+        except (OSError, *RETRYABLE_ERRORS) as error:
             self._rest(ticket, str(error))
         except Exception as error:
             self._log(f"{ticket.root}: {error}")
             with contextlib.suppress(OSError):
-                notes.write_stop(ticket.root, notes.Stop("failed", f"the service says: {error}"))
+                status_files.write_stop(
+                    ticket.root, status_files.Stop("failed", f"the service says: {error}")
+                )
             drop_ticket(ticket)
         else:
             self._log(f"{driver.root}: started, at {driver.schedule.progress()}")
@@ -160,11 +162,11 @@ class _Desk:
     def _store_is_there(self, ticket: Ticket) -> bool:
         """If it is gone for good, so is the ticket."""
         ticket.root.parent.stat()  # If that is gone too, the file system may not be mounted yet.
-        if (exists := is_there(ticket.root / "zarr.json")) and ticket.fits_store():
+        if (exists := path_exists(ticket.root / "zarr.json")) and ticket.fits_store():
             return True
         since = self._resting.get(ticket, _Rest()).since
         if not exists and time.monotonic() - since < _STORE_ABSENT_SECONDS:
-            raise Unreachable(f"{ticket.root} was deleted or moved")
+            raise StoreUnreachableError(f"{ticket.root} was deleted or moved")
         self._log(f"{ticket.root}: the store has been deleted, so its sweep is dropped")
         drop_ticket(ticket)
         return False

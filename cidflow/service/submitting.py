@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 from distributed import Client, default_client
 
-from cidflow.clusters.choice import choose_pool
+from cidflow.clusters.factory import choose_pool
 from cidflow.clusters.pool import Pool
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.engine.admission import Names, admit
 from cidflow.engine.driver import SLICE_SECONDS, Driver
-from cidflow.engine.running import drive
+from cidflow.engine.preflight import Names, validate_against_store
+from cidflow.engine.runner import drive
 from cidflow.progress.displays import Display
 from cidflow.service.job import Job
 from cidflow.service.tickets import (
@@ -23,10 +23,9 @@ from cidflow.service.tickets import (
     service_is_running,
     write_ticket,
 )
-from cidflow.steering.course import driver_for
-from cidflow.steering.goal import Goal
-from cidflow.store.places import StorePath, store_root
-from cidflow.sweep.sweep import SweepLike, as_sweep, packed
+from cidflow.steering.options import Goal, create_driver
+from cidflow.store.format.location import StorePath, store_root
+from cidflow.sweep.sweep import SweepLike, as_sweep, pickle_sweep
 
 _EXIT_SECONDS = 5
 
@@ -53,19 +52,21 @@ def submit(
     sweep, root, goal = as_sweep(sweep), store_root(store), Goal.of(precision, budget)
     if is_queued(root):
         raise InputError(f"{root} is in use: the service has a sweep for it; cancel that first")
-    plan = admit(sweep, root, replace, accept_change)
+    plan = validate_against_store(sweep, root, replace, accept_change)
     if client is None and service_is_running():
         check_service_code()
-        ticket = Ticket(root, packed(sweep), slice_seconds, secrets.token_hex(8), precision, budget)
+        ticket = Ticket(
+            root, pickle_sweep(sweep), slice_seconds, secrets.token_hex(8), precision, budget
+        )
         # A driver of our own checks the sweep and lays out the store, which can then be opened.
-        with contextlib.closing(driver_for(plan, root, slice_seconds, goal)) as driver:
+        with contextlib.closing(create_driver(plan, root, slice_seconds, goal)) as driver:
             if not driver.schedule.finished:
                 write_ticket(ticket)
         return Job(root)
     with contextlib.suppress(ValueError):
         client = client or default_client()
     start_pool = choose_pool(client)
-    _drive_in_background(driver_for(plan, root, slice_seconds, goal), start_pool)
+    _drive_in_background(create_driver(plan, root, slice_seconds, goal), start_pool)
     return Job(root)
 
 

@@ -12,11 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import is_there, names_in, read_bytes, read_note, write_note, write_whole
-from cidflow.core.home import home_folder, private_folder
+from cidflow.core.filesystem import (
+    atomic_write,
+    home_folder,
+    list_folder,
+    path_exists,
+    private_folder,
+    read_bytes,
+    read_json,
+    write_json,
+)
 from cidflow.core.lease import live_lease
 from cidflow.core.version import code_identifier
-from cidflow.store import notes
+from cidflow.store import status_files
 
 _SUFFIX = ".ticket"
 _CODE_NOTE = "code.json"
@@ -35,7 +43,7 @@ class Ticket:
     budget: float | str | None = None
 
     def fits_store(self) -> bool:
-        return self.token is None or self.token == notes.read_ticket_token(self.root)
+        return self.token is None or self.token == status_files.read_ticket_token(self.root)
 
 
 def service_is_running() -> bool:
@@ -44,14 +52,14 @@ def service_is_running() -> bool:
 
 def record_service_code(lease: Path) -> None:
     """Tell submitters which code the service that holds this `lease` runs."""
-    write_note(lease.with_name(_CODE_NOTE), {lease.name: code_identifier()})
+    write_json(lease.with_name(_CODE_NOTE), {lease.name: code_identifier()})
 
 
 def check_service_code() -> None:
     """Refuse a service with other code, which might read a sweep or its store differently."""
     deadline = time.monotonic() + _CODE_NOTE_SECONDS
     while lease := live_lease(home_folder("service")):
-        code = (read_note(lease.with_name(_CODE_NOTE)) or {}).get(lease.name)
+        code = (read_json(lease.with_name(_CODE_NOTE)) or {}).get(lease.name)
         if code == code_identifier():
             return
         if code or time.monotonic() > deadline:
@@ -70,13 +78,13 @@ def ticket_path(root: Path) -> Path:
 
 def ticket_paths() -> list[Path]:
     folder = home_folder("service")
-    return [folder / name for name in sorted(names_in(folder)) if name.endswith(_SUFFIX)]
+    return [folder / name for name in sorted(list_folder(folder)) if name.endswith(_SUFFIX)]
 
 
 def is_queued(root: Path) -> bool:
     """Whether the service has, or will have, a sweep for the store that is at this path now."""
     try:
-        return is_there(root) and read_ticket(ticket_path(root)).fits_store()
+        return path_exists(root) and read_ticket(ticket_path(root)).fits_store()
     except (FileNotFoundError, NotADirectoryError, EOFError, pickle.UnpicklingError):
         return False
 
@@ -84,10 +92,10 @@ def is_queued(root: Path) -> bool:
 def write_ticket(ticket: Ticket) -> None:
     private_folder("service")
     if ticket.token is not None:
-        notes.write_ticket_token(ticket.root, ticket.token)
+        status_files.write_ticket_token(ticket.root, ticket.token)
     fields: dict[str, Any] = {**vars(ticket), "root": str(ticket.root)}
     fields = {key: value for key, value in fields.items() if value is not None}
-    write_whole(ticket_path(ticket.root), pickle.dumps(fields), durable=True)
+    atomic_write(ticket_path(ticket.root), pickle.dumps(fields), durable=True)
 
 
 def read_ticket(path: Path) -> Ticket:

@@ -8,26 +8,26 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cidflow.core.axes import Axes, Runs
+from cidflow.core.axes import Axes, TimesByRun
 from cidflow.core.errors import CidflowError
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.store.checkpoints import Written
-from cidflow.store.chunks import DamagedChunk
-from cidflow.store.entries import Form, StoredModel
-from cidflow.store.runs import RunFiles
-from cidflow.store.snapshots import Encoded, Snapshots
+from cidflow.store.checkpoints import RecordedValues
+from cidflow.store.format.chunks import DamagedChunkError
+from cidflow.store.format.model_entry import SnapshotSchema, StoredModel
+from cidflow.store.run_files import RunFiles
+from cidflow.store.snapshots import EncodedSnapshot, Snapshots
 
-TAG = "@"
+MEASUREMENT_TAG = "@"
 """It sets a measured value apart from an observable, where both are noted together."""
 
 
-class Interrupted(CidflowError):
+class RunInterruptedError(CidflowError):
     """Something outside the run, such as a walltime, stopped its work. It may be tried again."""
 
 
 @dataclass
-class Slice:
+class SliceContext:
     """A stretch of one run on a worker: what is wanted, and what the source has made of it."""
 
     files: RunFiles
@@ -44,20 +44,20 @@ class Slice:
     """Whether the driver is still there. Nothing may be written once it is not."""
     passing: frozenset[float]
     """The times whose snapshots are not to be kept. What is noted of one includes its values."""
-    measure: Callable[[float, Snapshots, Encoded], dict[str, float]]
+    measure: Callable[[float, Snapshots, EncodedSnapshot], dict[str, float]]
     needed: frozenset[str]
     """The keys of those values."""
 
-    written: Written = field(default_factory=dict)
+    written: RecordedValues = field(default_factory=dict)
     """The observables at each time whose snapshot is now in the store, or has been measured."""
     lost: dict[float, str] = field(default_factory=dict)
     """Why the snapshot at a time can never be had."""
     seconds_left: float = math.nan
     """How much longer the run would take at the pace of this slice."""
-    form: Form | None = None
+    form: SnapshotSchema | None = None
     remarks: list[str] = field(default_factory=list)
 
-    def put(self, moment: float, snapshot: Encoded) -> dict[str, float]:
+    def put(self, moment: float, snapshot: EncodedSnapshot) -> dict[str, float]:
         """Write a snapshot, or else measure it. Returns what to note of it."""
         if moment in self.passing:
             return self.measure(moment, self.files.snapshots, snapshot)
@@ -72,46 +72,46 @@ class Slice:
         That slice may have had other measurements, or have been told to keep other snapshots.
         """
         if moment not in self.passing:
-            return None if any(TAG in key for key in noted) else dict(noted)
+            return None if any(MEASUREMENT_TAG in key for key in noted) else dict(noted)
         if self.needed <= noted.keys():
             return dict(noted)
         snapshots = snapshots or self.files.snapshots
-        with contextlib.suppress(DamagedChunk):
+        with contextlib.suppress(DamagedChunkError):
             stored = snapshots.read(self.files.index(self.times[moment]))
             return {**noted, **self.measure(moment, snapshots, stored)}
         return None
 
 
-Maker = Callable[[Slice], None]
+SliceFunction = Callable[[SliceContext], None]
 """Does a slice's work. It travels with each task, so it is small."""
 
-Measure = Callable[[dict[str, Array], dict[str, Field]], None]
+MeasureFunction = Callable[[dict[str, Array], dict[str, Field]], None]
 """Takes the measurements of a snapshot's arrays, which have these fields."""
 
-Question = Callable[[], Any]
+Probe = Callable[[], Any]
 """Work for a worker, that must be done before the runs can be planned."""
 
 
 @dataclass(frozen=True)
-class Findings:
+class DiscoveryResult:
     """What a survey found."""
 
-    runs: Runs
+    runs: TimesByRun
     """The points to compute, or that are computed."""
-    withdrawn: Runs = field(default_factory=dict)
+    withdrawn: TimesByRun = field(default_factory=dict)
     """The points whose stored results no longer hold."""
-    form: Form | None = None
+    form: SnapshotSchema | None = None
     failures: dict[tuple[float, int], str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
 
-class Survey(ABC):
+class Discovery(ABC):
     """The planning of a source whose points are not known until workers have looked."""
 
-    questions: Sequence[Question]
+    questions: Sequence[Probe]
 
     @abstractmethod
-    def conclude(self, answers: Sequence[Any]) -> Findings:
+    def conclude(self, answers: Sequence[Any]) -> DiscoveryResult:
         """An answer is a CidflowError if its question could not be answered."""
 
     @abstractmethod
@@ -132,7 +132,7 @@ class Source(ABC):
     """One labelled model of a sweep."""
 
     discovers_points: ClassVar[bool] = False
-    """Whether its points are known only after a `Survey`, in place of being given by the sweep."""
+    """Whether its points are known only after a `Discovery`, and not given by the sweep."""
 
     @property
     def fields(self) -> dict[str, Field]:
@@ -148,7 +148,7 @@ class Source(ABC):
         """How a store should describe it, with these points requested."""
 
     @abstractmethod
-    def maker(self, value: float, seed: int) -> Maker:
+    def maker(self, value: float, seed: int) -> SliceFunction:
         """What works on this run."""
 
     def allows(self, value: float) -> bool:
@@ -160,14 +160,14 @@ class Source(ABC):
 
     def survey(
         self, stored: StoredModel, folder: Path, kin: Sequence[StoredModel]
-    ) -> Survey | None:
+    ) -> Discovery | None:
         """`kin` are the entries of the other models that came from the same table."""
         return None
 
-    def cost(self, value: float, until: float, measure: Measure) -> Cost:
+    def cost(self, value: float, until: float, measure: MeasureFunction) -> Cost:
         """A forecast from a moment's trial."""
         return Cost()
 
-    def memory(self, value: float, measure: Measure) -> float:
+    def memory(self, value: float, measure: MeasureFunction) -> float:
         """The bytes that a worker holds at most, beyond its libraries. Call `cost` first."""
         return math.nan

@@ -1,15 +1,60 @@
-"""A pattern such as ``runs/eta{noise}/seed{seed}.dump``, and the files that it names."""
+"""Text with names in braces: the arguments of a command, and the pattern of a tree of files.
+
+A pattern such as ``runs/eta{noise}/seed{seed}.dump``, and the files that it names.
+"""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.core.axes import rounded
-from cidflow.core.errors import InputError
-from cidflow.sources.templates import PLACEHOLDER, plain_number
+from cidflow.core.axes import round_significant
+from cidflow.core.errors import InputError, unknown_name_message
+
+PLACEHOLDER = re.compile(r"\{\{([^\W\d]\w*)\}\}|(\$?)\{([^\W\d]\w*)(?::([0-9.+]*[defg]))?\}")
+
+
+def names_in_template(text: str) -> list[str]:
+    return [match[3] for match in PLACEHOLDER.finditer(text) if match[3]]
+
+
+def fill_template(text: str, values: Mapping[str, Any]) -> str:
+    """Other braces stay, as does a shell's ``${NAME}``. Values are never looked into.
+
+    >>> fill_template("{a} {b:.2f} {{a}} ${HOME} {'a': 1}", {"a": 1e3, "b": 0.5})
+    "1000 0.50 {a} ${HOME} {'a': 1}"
+    """
+
+    def fill(match: re.Match[str]) -> str:
+        escaped, dollar, name, form = match.groups()
+        if escaped:
+            return f"{{{escaped}}}"
+        if name not in values:
+            if dollar:
+                return match[0]
+            raise InputError(
+                f"{unknown_name_message('name', name, values)} (write {{{match[0]}}} for braces)"
+            )
+        value = plain_number(values[name])
+        try:
+            return dollar + (format(value, form) if form else _text(value))
+        except ValueError:
+            raise InputError(f"{match[0]} cannot show {value!r}") from None
+
+    return PLACEHOLDER.sub(fill, text)
+
+
+def plain_number(value: Any) -> Any:
+    """A whole float as an int, so that it is written, and names a model, as one."""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**63
+    return int(value) if whole else value
+
+
+def _text(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 
@@ -38,12 +83,12 @@ def list_pattern(pattern: str, folder: Path, control: str) -> Listing:
             strays.append(path)
     strays.sort(key=lambda path: path.suffix != suffix)
     if not matches:
-        seen = f"; it has {some(strays, base)}" if strays else ""
+        seen = f"; it has {format_paths(strays, base)}" if strays else ""
         raise InputError(f"no file in {base} matches {'/'.join(rest)}{seen}")
     return Listing(matches, strays)
 
 
-def some(paths: list[Path], base: Path | None = None, most: int = 8) -> str:
+def format_paths(paths: list[Path], base: Path | None = None, most: int = 8) -> str:
     names = [str(path.relative_to(base) if base else path) for path in paths[:most]]
     return ", ".join(names) + (f" and {len(paths) - most:,} more" if paths[most:] else "")
 
@@ -76,7 +121,11 @@ def _literal(text: str) -> str:
 def _value(text: str) -> Any:
     if re.fullmatch(r"[-+]?\d+", text, re.ASCII):
         return int(text)
-    return plain_number(rounded(float(text))) if re.fullmatch(_NUMBER, text, re.ASCII) else text
+    return (
+        plain_number(round_significant(float(text)))
+        if re.fullmatch(_NUMBER, text, re.ASCII)
+        else text
+    )
 
 
 def _walk(folder: Path, depth: int | None, above: frozenset[Path] = frozenset()) -> Iterator[Path]:

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.files import make_folder, names_in, read_bytes, write_whole
+from cidflow.core.filesystem import atomic_write, list_folder, make_folder, read_bytes
 from cidflow.models.base import State
-from cidflow.store.inventory import CHECKPOINT_FILE
+from cidflow.store.format.inventory import CHECKPOINT_FILE
 
-Written = dict[float, dict[str, float]]
+RecordedValues = dict[float, dict[str, float]]
 """The observables at each time whose snapshot has been written, or measured in its stead."""
 
 
@@ -25,7 +25,7 @@ Written = dict[float, dict[str, float]]
 class Checkpoint:
     path: Path
     state: State
-    written: Written
+    written: RecordedValues
 
 
 def is_intact(path: Path, data: bytes) -> bool:
@@ -33,7 +33,7 @@ def is_intact(path: Path, data: bytes) -> bool:
 
 
 def checkpoint_paths(folder: Path) -> list[Path]:
-    names = sorted(names_in(folder))
+    names = sorted(list_folder(folder))
     return [folder / name for name in names if CHECKPOINT_FILE.fullmatch(name)]
 
 
@@ -60,7 +60,7 @@ def load_checkpoints(folder: Path, identity: str) -> list[Checkpoint]:
 
 
 def save_checkpoint(
-    folder: Path, identity: str, state: State, written: Written, *, durable: bool
+    folder: Path, identity: str, state: State, written: RecordedValues, *, durable: bool
 ) -> Path:
     header = {
         "run": identity,
@@ -84,7 +84,7 @@ def save_checkpoint(
     make_folder(folder)
     data = buffer.getvalue()
     path = folder / _name(data)
-    write_whole(path, data, durable=durable)
+    atomic_write(path, data, durable=durable)
     return path
 
 

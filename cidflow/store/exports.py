@@ -13,10 +13,10 @@ from typing import Any
 import xarray as xr
 
 from cidflow.core.errors import InputError
-from cidflow.core.files import read_note
+from cidflow.core.filesystem import read_json
 from cidflow.core.zarr_codecs import refuse_pickle
-from cidflow.store.manifest import Manifest
-from cidflow.store.places import Place, Remote
+from cidflow.store.format.location import RemoteLocation, StoreLocation
+from cidflow.store.format.manifest import Manifest
 
 _ORIGIN = "cidflow"
 _CARRIED = ("sweep", "layout", "versions")
@@ -45,7 +45,7 @@ def for_export(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def open_export(place: Place, variable: str) -> xr.Dataset | None:
+def open_export(place: StoreLocation, variable: str) -> xr.Dataset | None:
     """The export at this place, lazily; None if there is none. It must have the `variable`."""
     if (dataset := _open(place)) is None:
         return None
@@ -68,12 +68,12 @@ def _origin(dataset: xr.Dataset) -> Any:
     return next((h.encoding[_ORIGIN] for h in holders if _ORIGIN in h.encoding), None)
 
 
-def _open(place: Place) -> xr.Dataset | None:
-    if isinstance(place, Remote) and place.stamp is not None:
+def _open(place: StoreLocation) -> xr.Dataset | None:
+    if isinstance(place, RemoteLocation) and place.stamp is not None:
         return None
     try:
         source = _netcdf(place)
-        group = read_note(place / "zarr.json") if source is None else None
+        group = read_json(place / "zarr.json") if source is None else None
     except OSError:  # Reading it as a store will say so.
         return None
     if source is not None:
@@ -91,7 +91,7 @@ def _open(place: Place) -> xr.Dataset | None:
         raise InputError(f"{place} cannot be read: {error}") from None
 
 
-def _open_zarr(place: Place, consolidated: bool) -> xr.Dataset:
+def _open_zarr(place: StoreLocation, consolidated: bool) -> xr.Dataset:
     """xarray reads the very arrays that were checked, and does not fetch their metadata again."""
     import zarr
 
@@ -103,13 +103,13 @@ def _open_zarr(place: Place, consolidated: bool) -> xr.Dataset:
     return xr.open_dataset(store, engine="store", chunks={}, decode_timedelta=False)
 
 
-def _is_inside_store(place: Place) -> bool:
+def _is_inside_store(place: StoreLocation) -> bool:
     """Its groups are unsorted, and show what is lost as NaN."""
     parents = place.parents[:2] if isinstance(place, Path) else ()
-    return any("cidflow_format" in str(read_note(parent / "zarr.json")) for parent in parents)
+    return any("cidflow_format" in str(read_json(parent / "zarr.json")) for parent in parents)
 
 
-def _netcdf(place: Place) -> Any:
+def _netcdf(place: StoreLocation) -> Any:
     if isinstance(place, Path):
         if not place.is_file():
             return None

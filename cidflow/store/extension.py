@@ -7,8 +7,8 @@ from typing import Any
 
 from cidflow.core.axes import Control
 from cidflow.core.errors import InputError
-from cidflow.store.entries import REMOVED, StoredModel
-from cidflow.store.manifest import MEASURED, Manifest
+from cidflow.store.format.manifest import CID_VARIABLES, Manifest
+from cidflow.store.format.model_entry import REMOVED_MODEL, StoredModel
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str, str], 
         if (stored := folded.get(label.lower(), label)) != label:  # Some file systems ignore case.
             raise InputError(f'the label "{label}" is too like the store\'s "{stored}"')
         old = manifest.models.get(label)
-        if old == REMOVED:
+        if old == REMOVED_MODEL:
             dropped_models.append(label)
             old = None
         clash = old and _clash(label, old, new, label in request.accept)
@@ -60,7 +60,7 @@ def extend(manifest: Manifest, request: Request, is_blank: Callable[[str, str], 
             old = None
         models[label] = _merged(old or dataclasses.replace(new, rules=None), new)
 
-    variables, dropped_variables = {**MEASURED, **manifest.variables}, []
+    variables, dropped_variables = {**CID_VARIABLES, **manifest.variables}, []
     for model in models.values():
         for name, description in model.observables.items():
             if name in manifest.variables and manifest.is_optional(name):

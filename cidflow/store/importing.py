@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cidflow.core.errors import InputError
-from cidflow.store.chunks import DamagedChunk
 from cidflow.store.extension import Request
-from cidflow.store.manifest import Manifest
-from cidflow.store.points import let_go, positions
+from cidflow.store.format.chunks import DamagedChunkError
+from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.points import axis_indices, discarded_points
 from cidflow.store.results import Point, ResultsTable
-from cidflow.store.runs import RunFiles
-from cidflow.store.writer import StoreWriter, extension_for, results_after
+from cidflow.store.run_files import RunFiles
+from cidflow.store.writer import StoreWriter, plan_extension, preview_results
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,17 @@ def import_run(root: Path, request: Request, snapshots: Iterable[Imported]) -> N
     def locate(table: ResultsTable, manifest: Manifest) -> tuple[RunFiles, list[tuple[int, Point]]]:
         stored, row = manifest.models[label], list(manifest.models).index(label)
         files = RunFiles.of(root, label, stored, axes.controls[0], axes.seeds[0])
-        (control,), times, (seed,) = positions(manifest.axes, axes)
+        (control,), times, (seed,) = axis_indices(manifest.axes, axes)
         places = [
             (i, (row, control, t, seed))
-            for i, t in zip(positions(stored.axes, axes)[1], times, strict=True)
+            for i, t in zip(axis_indices(stored.axes, axes)[1], times, strict=True)
         ]
         chunks = files.snapshots.chunks("grid")
         for time, (index, point), snapshot in zip(axes.times, places, snapshots, strict=True):
             try:
                 old, new = chunks.read(files.index(index)), snapshot.chunk.read_bytes()
                 differs = (chunks.decode(old) != chunks.decode(new)).any()
-            except DamagedChunk:  # It may have been let go.
+            except DamagedChunkError:  # It may have been let go.
                 known = (
                     table.values[name][point] == snapshot.values[name]
                     for name in ("factors", "cid")
@@ -56,11 +56,11 @@ def import_run(root: Path, request: Request, snapshots: Iterable[Imported]) -> N
                 )
         return files, places
 
-    extension = extension_for(root, request)
-    locate(results_after(root, extension), extension.after)  # Refuse before a byte has changed.
+    extension = plan_extension(root, request)
+    locate(preview_results(root, extension), extension.after)  # Refuse before a byte has changed.
     with contextlib.closing(StoreWriter(root, request)) as store:
         files, places = locate(store.results, store.manifest)
-        gone = let_go(store.manifest.models[label])
+        gone = discarded_points(store.manifest.models[label])
         for (index, point), snapshot in zip(places, snapshots, strict=True):
             if not gone[files.index(index)]:
                 files.snapshots.write(

@@ -10,19 +10,23 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cidflow.core.axes import STOPPED
-from cidflow.core.errors import CidflowError, InputError, unknown
+from cidflow.core.axes import STOPPED_COORDINATE
+from cidflow.core.errors import CidflowError, InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
 from cidflow.models.fields import is_per_particle
-from cidflow.store.coordinates import Coordinate, result_coordinates, snapshot_coordinates
 from cidflow.store.exports import open_export, with_origin
-from cidflow.store.keeping import why_no_snapshots
-from cidflow.store.layout import DONE_ATTRS
-from cidflow.store.manifest import Manifest
-from cidflow.store.places import Place, StorePath, locate
-from cidflow.store.points import block, points_in, positions
+from cidflow.store.format.layout import (
+    DONE_ATTRS,
+    Coordinate,
+    result_coordinates,
+    snapshot_coordinates,
+)
+from cidflow.store.format.location import StoreLocation, StorePath, locate_store
+from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.points import axis_indices, blocks_to_mask, table_index
 from cidflow.store.results import is_blank, never_blank, read_variable, vouched
+from cidflow.store.retention import why_no_snapshots
 from cidflow.store.snapshots import Snapshots
 
 _KEPT_ATTRS = {"long_name": "snapshot is stored"}
@@ -43,14 +47,14 @@ def open_results(store: StorePath) -> xr.Dataset:
     model does not have, or that are not computed yet, are NaN. The models' parameters are
     coordinates along ``model``.
     """
-    root = locate(store)
+    root = locate_store(store)
     if (export := open_export(root, "cid")) is not None:
         return export
     manifest = Manifest.read(root)
     done, shown = _read_done(root, manifest), manifest.in_use()
     coordinates, orders = _sorted(result_coordinates(shown), manifest.dims)
     rows = [list(manifest.models).index(label) for label in shown.models]
-    stored = (rows, *positions(manifest.axes, shown.axes))
+    stored = (rows, *axis_indices(manifest.axes, shown.axes))
     order = np.ix_(*(np.take(own, indices) for own, indices in zip(stored, orders, strict=True)))
     sound, variables = da.from_array(done[order], -1, name=False), {}
     for name, attrs in manifest.variables.items():
@@ -63,8 +67,12 @@ def open_results(store: StorePath) -> xr.Dataset:
     variables["done"] = (manifest.dims, sound, DONE_ATTRS)
     results = xr.Dataset(variables, coordinates)
     if np.isfinite(stops := _stops(manifest, done)[order[0], order[1], 0, order[3]][:, :, 0]).any():
-        name = STOPPED + "_" * (STOPPED in results.variables)
-        attrs = {**results["time"].attrs, "long_name": "stopped early at", "role": STOPPED}
+        name = STOPPED_COORDINATE + "_" * (STOPPED_COORDINATE in results.variables)
+        attrs = {
+            **results["time"].attrs,
+            "long_name": "stopped early at",
+            "role": STOPPED_COORDINATE,
+        }
         results.coords[name] = ("model", manifest.control.name, "seed"), stops, attrs
     return with_origin(results, shown.to_attributes())
 
@@ -73,7 +81,7 @@ def _stops(manifest: Manifest, done: Array) -> Array:
     """The last time of each run whose later ones were skipped, and NaN for the others."""
     times = np.array(manifest.axes.times)[:, None]
     last = np.where(done, times, -np.inf).max(axis=2, keepdims=True, initial=-np.inf)
-    skipped = np.array([points_in(manifest.axes, m.skipped) for m in manifest.models.values()])
+    skipped = np.array([blocks_to_mask(manifest.axes, m.skipped) for m in manifest.models.values()])
     return np.where(
         (skipped & (times > last)).any(axis=2, keepdims=True) & (last > -np.inf), last, np.nan
     )
@@ -94,23 +102,25 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     If some snapshots were let go, the coordinate ``kept`` marks the others. Computing one that was
     let go raises an error that says why.
     """
-    root = locate(store)
+    root = locate_store(store)
     if (export := open_export(root, "grid")) is not None:
         if model != (label := export.attrs.get("model", model)):
-            raise InputError(f"{root}: {unknown('model', model, [label])}")
+            raise InputError(f"{root}: {unknown_name_message('model', model, [label])}")
         return export
     manifest = Manifest.read(root)
     if not isinstance(model, str) or model not in manifest.in_use().models:
-        raise InputError(f"{root}: {unknown('model', model, manifest.in_use().models)}")
+        raise InputError(
+            f"{root}: {unknown_name_message('model', model, manifest.in_use().models)}"
+        )
     stored, dims = manifest.models[model], manifest.dims[1:]
     if why := why_no_snapshots(stored):
         raise InputError(f'{root}: "{model}" {why.removeprefix("it ")}')
     coordinates, orders = _sorted(snapshot_coordinates(manifest, model), dims)
-    done = _read_done(root, manifest)[block(manifest, model)][np.ix_(*orders)]
+    done = _read_done(root, manifest)[table_index(manifest, model)][np.ix_(*orders)]
     # A driver counts particles before it marks their snapshots as done, so count after looking.
     stored = dataclasses.replace(stored, particles=Manifest.read(root).models[model].particles)
     flags, order = {"done": (dims, done, DONE_ATTRS)}, np.ix_(*orders)
-    absent = {why: points_in(stored.axes, some)[order] for why, some in stored.let_go.items()}
+    absent = {why: blocks_to_mask(stored.axes, some)[order] for why, some in stored.let_go.items()}
     if absent:
         flags["kept"] = (dims, done & ~np.any(list(absent.values()), axis=0), _KEPT_ATTRS)
     variables = {}
@@ -127,7 +137,7 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
     return with_origin(dataset, manifest.in_use().to_attributes())
 
 
-def _read_done(root: Place, manifest: Manifest) -> Array:
+def _read_done(root: StoreLocation, manifest: Manifest) -> Array:
     """Read before any value, so that a Dataset shows one moment of a running sweep."""
     if not manifest.in_use().models:
         raise InputError(f"{root} holds no sweep yet")
@@ -138,7 +148,7 @@ def _read_done(root: Place, manifest: Manifest) -> Array:
 
 
 def _read_sorted(
-    root: Place, name: str, done: Array, needed: Array | None, order: tuple[Array, ...]
+    root: StoreLocation, name: str, done: Array, needed: Array | None, order: tuple[Array, ...]
 ) -> Array:
     values, damaged = read_variable(root, name, done.shape, needed)
     for error in damaged.values():

@@ -9,15 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.axes import Axes, Runs, blocks_of
-from cidflow.core.files import names_in, remove_leftovers
+from cidflow.core.axes import Axes, TimesByRun, runs_to_blocks
+from cidflow.core.filesystem import list_folder, remove_stale_temporary_files
 from cidflow.core.jit import Array
-from cidflow.store.chunks import Chunks, DamagedChunk, Index, MissingChunkError, fill_value
-from cidflow.store.entries import StoredModel
-from cidflow.store.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
-from cidflow.store.manifest import MEASURED, Manifest
-from cidflow.store.places import Place, writable
-from cidflow.store.points import block, let_go, points_in, positions, requested
+from cidflow.store.format.chunks import (
+    Chunks,
+    DamagedChunkError,
+    Index,
+    MissingChunkError,
+    fill_value,
+)
+from cidflow.store.format.layout import RESULT_CHUNK, result_chunks, snapshot_chunks
+from cidflow.store.format.location import StoreLocation, writable
+from cidflow.store.format.manifest import CID_VARIABLES, Manifest
+from cidflow.store.format.model_entry import StoredModel
+from cidflow.store.format.points import (
+    axis_indices,
+    blocks_to_mask,
+    discarded_points,
+    requested_points,
+    table_index,
+)
 
 Point = tuple[int, int, int, int]
 """Indices of a model, a control value, a time and a seed in the results."""
@@ -39,21 +51,21 @@ def _region(index: Index) -> tuple[slice, ...]:
 
 
 def read_variable(
-    root: Place, name: str, shape: tuple[int, ...], needed: Array | None = None
-) -> tuple[Array, dict[Index, DamagedChunk]]:
+    root: StoreLocation, name: str, shape: tuple[int, ...], needed: Array | None = None
+) -> tuple[Array, dict[Index, DamagedChunkError]]:
     """A variable in stored order, and those of its chunks that could not be read.
 
     Only the chunks that hold a `needed` point are read; without it, those that exist.
     """
     chunks = result_chunks(root, name)
     values, damaged = np.full(shape, fill_value(chunks.dtype), chunks.dtype), {}
-    listed = set(names_in(chunks.folder)) if isinstance(chunks.folder, Path) else None
+    listed = set(list_folder(chunks.folder)) if isinstance(chunks.folder, Path) else None
     for index, region in regions(shape):
         may_exist = listed is None or chunks.name(index) in listed
         if may_exist if needed is None else needed[region].any():
             try:
                 chunk = chunks.decode(chunks.read(index))
-            except DamagedChunk as error:
+            except DamagedChunkError as error:
                 if needed is not None or not isinstance(error, MissingChunkError):
                     damaged[index] = error
             else:
@@ -70,7 +82,9 @@ def vouched(manifest: Manifest, name: str, done: Array) -> Array | None:
     """The points at which `done` promises a value of this variable; None if it promises none."""
     if manifest.is_optional(name):
         return None
-    flags = [name in MEASURED or name in model.observables for model in manifest.models.values()]
+    flags = [
+        name in CID_VARIABLES or name in model.observables for model in manifest.models.values()
+    ]
     return done & np.array(flags, bool).reshape(-1, 1, 1, 1)
 
 
@@ -81,7 +95,7 @@ def never_blank(manifest: Manifest, name: str) -> Array:
     observable that gave NaN looks the same.
     """
     flags = [
-        name in MEASURED or (name in model.observables and not model.is_format_1)
+        name in CID_VARIABLES or (name in model.observables and not model.is_format_1)
         for model in manifest.models.values()
     ]
     return np.array(flags, bool).reshape(-1, 1, 1, 1)
@@ -90,7 +104,7 @@ def never_blank(manifest: Manifest, name: str) -> Array:
 class ResultsTable:
     """The results of a store. A point whose values cannot all be read counts as not done."""
 
-    def __init__(self, root: Place, manifest: Manifest) -> None:
+    def __init__(self, root: StoreLocation, manifest: Manifest) -> None:
         self._root, self._manifest = root, manifest
         self._dirty: dict[Index, set[str]] = {}
         self._withdrawn: dict[Index, Array] = {}
@@ -116,7 +130,9 @@ class ResultsTable:
             for index in self._chunks_with(lost, ...):
                 chunks = result_chunks(root, name)
                 path = chunks.folder / chunks.name(index)
-                self.damaged.append(DamagedChunk(path, "older than the record of what is done"))
+                self.damaged.append(
+                    DamagedChunkError(path, "older than the record of what is done")
+                )
         for index in self._chunks_with(recorded & ~self.done, ...):
             self._dirty.setdefault(index, set())
             self._withdrawn[index] = self.done[_region(index)].copy()
@@ -137,7 +153,7 @@ class ResultsTable:
     def chunks_for(self, manifest: Manifest) -> Iterator[tuple[str, bytes]]:
         """The files of a store that has only the models and the axes of this `manifest`."""
         rows = [list(self._manifest.models).index(label) for label in manifest.models]
-        part = np.ix_(rows, *positions(self._manifest.axes, manifest.axes))
+        part = np.ix_(rows, *axis_indices(self._manifest.axes, manifest.axes))
         done = self.done[part]
         for name in (*manifest.variables, "done"):
             values = done if name == "done" else np.where(done, self.values[name][part], np.nan)
@@ -147,7 +163,7 @@ class ResultsTable:
                     yield str(chunks.folder / chunks.name(index)), _encoded(chunks, values[region])
 
     def is_complete(self) -> bool:
-        return not (requested(self._manifest) & ~self.done).any()
+        return not (requested_points(self._manifest) & ~self.done).any()
 
     def lacking(self, index: Any, optional: Iterable[str]) -> Array:
         """Which of the points at `index` are not done, or lack one of the `optional` variables."""
@@ -167,20 +183,20 @@ class ResultsTable:
         self.done[point] = False
         self._touch(point)
 
-    def clear_points(self, label: str, runs: Runs) -> None:
+    def clear_points(self, label: str, runs: TimesByRun) -> None:
         """Drop all that is known of those of these points that there are."""
         axes, chosen = self._manifest.axes, np.zeros_like(self.done)
-        for wanted in blocks_of(runs):
+        for wanted in runs_to_blocks(runs):
             own = zip(vars(wanted).values(), vars(axes).values(), strict=True)
             present = Axes(*(tuple(set(some).intersection(every)) for some, every in own))
-            chosen[block(self._manifest, label, present)] = True
+            chosen[table_index(self._manifest, label, present)] = True
         if chosen.any():
             self._clear(chosen)
 
     def clear_where(self, label: str, points: Array) -> None:
         """The same for a mask over the model's own axes."""
         chosen = np.zeros_like(self.done)
-        chosen[block(self._manifest, label)] = points
+        chosen[table_index(self._manifest, label)] = points
         self._clear(chosen)
 
     def clear_model(self, label: str) -> None:
@@ -194,17 +210,17 @@ class ResultsTable:
 
         This reads no chunk. The half-written files that the listing turns up are cleared away.
         """
-        index, asked = block(self._manifest, label), points_in(model.axes, blocks)
+        index, asked = table_index(self._manifest, label), blocks_to_mask(model.axes, blocks)
         done = self.done[index] & asked
-        lost, kept = done & self.lacking(index, model.observables), done & ~let_go(model)
+        lost, kept = done & self.lacking(index, model.observables), done & ~discarded_points(model)
         for name, field in model.fields.items():
             chunks = snapshot_chunks(self._root, label, name, field)
-            present = set(names_in(writable(chunks.folder)))
-            remove_leftovers(writable(chunks.folder), present)
+            present = set(list_folder(writable(chunks.folder)))
+            remove_stale_temporary_files(writable(chunks.folder), present)
             for point in map(tuple, np.argwhere(kept).tolist()):
                 if chunks.name(point) not in present:
                     lost[point] = True
-        controls, times, seeds = positions(self._manifest.axes, model.axes)
+        controls, times, seeds = axis_indices(self._manifest.axes, model.axes)
         for c, t, s in np.argwhere(lost).tolist():
             self.forget((index[0], controls[c], times[t], seeds[s]))
 

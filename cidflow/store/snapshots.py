@@ -13,12 +13,12 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field, is_per_particle
-from cidflow.store.chunks import Chunks, Index
-from cidflow.store.entries import StoredModel
-from cidflow.store.layout import snapshot_chunks
-from cidflow.store.places import Place, writable
+from cidflow.store.format.chunks import Chunks, Index
+from cidflow.store.format.layout import snapshot_chunks
+from cidflow.store.format.location import StoreLocation, writable
+from cidflow.store.format.model_entry import StoredModel
 
-Encoded = dict[tuple[str, int], bytes]
+EncodedSnapshot = dict[tuple[str, int], bytes]
 """A snapshot as it lies on disk: the chunks of each field, numbered."""
 
 
@@ -26,17 +26,17 @@ Encoded = dict[tuple[str, int], bytes]
 class Snapshots:
     """An index is that of a control value, a time and a seed on the model's own axes."""
 
-    root: Place
+    root: StoreLocation
     label: str
     fields: dict[str, Field]
     single: bool = False
     """Whether particles have one chunk, which may be full, as in format 1."""
 
     @classmethod
-    def of(cls, root: Place, label: str, model: StoredModel) -> "Snapshots":
+    def of(cls, root: StoreLocation, label: str, model: StoredModel) -> "Snapshots":
         return cls(root, label, model.fields, model.is_format_1)
 
-    def encode(self, arrays: Mapping[str, Array]) -> Encoded:
+    def encode(self, arrays: Mapping[str, Array]) -> EncodedSnapshot:
         encoded = {}
         for name, form in self.fields.items():
             pieces = [arrays[name]]
@@ -49,7 +49,7 @@ class Snapshots:
                 encoded[name, number] = self.chunks(name).encode(piece)
         return encoded
 
-    def decode(self, snapshot: Encoded) -> dict[str, Array]:
+    def decode(self, snapshot: EncodedSnapshot) -> dict[str, Array]:
         """The arrays, with no padding."""
         pieces: dict[str, list[Array]] = {}
         for (name, _), data in snapshot.items():
@@ -64,11 +64,11 @@ class Snapshots:
         chunks = self.chunks(name)
         return writable(chunks.folder) / chunks.name((*index, number))
 
-    def write(self, index: Index, snapshot: Encoded) -> None:
+    def write(self, index: Index, snapshot: EncodedSnapshot) -> None:
         for (name, number), data in snapshot.items():
             self.chunks(name).write((*index, number), data)
 
-    def read(self, index: Index, names: Collection[str] | None = None) -> Encoded:
+    def read(self, index: Index, names: Collection[str] | None = None) -> EncodedSnapshot:
         """Raises DamagedChunk unless each of the fields, by default all, is intact."""
         names = self.fields if names is None else names
         ragged = [name for name in names if is_per_particle(self.fields[name])]

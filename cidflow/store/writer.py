@@ -12,32 +12,37 @@ from pathlib import Path
 import numpy as np
 
 from cidflow.core import lease
-from cidflow.core.axes import Axes, Control, Runs
-from cidflow.core.errors import CidflowError, InputError, Unreachable
-from cidflow.core.files import PARTIAL, is_there, names_in
-from cidflow.store import clearing, notes
-from cidflow.store.copies import mend_copy
-from cidflow.store.entries import REMOVED, Form, StoredModel
+from cidflow.core.axes import Axes, Control, TimesByRun
+from cidflow.core.errors import CidflowError, InputError, StoreUnreachableError
+from cidflow.core.filesystem import PARTIAL_SUFFIX, list_folder, path_exists
+from cidflow.store import cleanup, status_files
 from cidflow.store.extension import Extension, Request, extend
-from cidflow.store.holding import take_lease
-from cidflow.store.inventory import Inventory
-from cidflow.store.layout import driver_folder, laying_out, source_folder
-from cidflow.store.legs import has_legs_beyond_the_first
-from cidflow.store.manifest import Manifest, NotAStoreError
-from cidflow.store.points import block, blocks_in, let_go, points_in
+from cidflow.store.format.inventory import Inventory
+from cidflow.store.format.layout import driver_folder, laying_out, source_folder
+from cidflow.store.format.manifest import Manifest, NotAStoreError
+from cidflow.store.format.model_entry import REMOVED_MODEL, SnapshotSchema, StoredModel
+from cidflow.store.format.points import (
+    blocks_to_mask,
+    discarded_points,
+    mask_to_blocks,
+    table_index,
+)
+from cidflow.store.locking import take_lease
+from cidflow.store.maintenance.copy_repair import repair_copy
 from cidflow.store.results import ResultsTable, read_variable
+from cidflow.store.segments import has_legs_beyond_the_first
 
 _COPY_SECONDS = 3600.0  # A copy that was under way when something was replaced is over by then.
 
 
-class StoreGone(CidflowError):
+class LeaseLostError(CidflowError):
     """The driver's lease is no longer in its store."""
 
     def __init__(self, root: Path) -> None:
         super().__init__(f"{root} was deleted or moved, or taken over by another driver")
 
 
-def read_or_blank(root: Path, control: Control) -> Manifest:
+def read_manifest_or_empty(root: Path, control: Control) -> Manifest:
     """The store's manifest, or a blank one where a store may be created. Nothing is written."""
     if _is_vacant(root):
         return Manifest(control)
@@ -47,10 +52,10 @@ def read_or_blank(root: Path, control: Control) -> Manifest:
         raise InputError(f"{error}; give a new path or an empty folder") from None
 
 
-def extension_for(root: Path, request: Request) -> Extension:
+def plan_extension(root: Path, request: Request) -> Extension:
     """What granting the request would do, if it can be granted. Nothing is written."""
-    before = read_or_blank(root, request.control)
-    clearing.check_links(root, request.models)
+    before = read_manifest_or_empty(root, request.control)
+    cleanup.check_links(root, request.models)
     try:
         extension = extend(before, request, functools.partial(_is_blank, root, before))
         if not request.models:
@@ -64,15 +69,15 @@ def _check_measurable(root: Path, manifest: Manifest, names: tuple[str, ...]) ->
     """With no model to run, values that are dropped can come back only from snapshots."""
     for name, (label, model) in itertools.product(names, manifest.models.items()):
         if model.let_go:
-            values = read_variable(root, name, manifest.shape)[0][block(manifest, label)]
-            if np.isfinite(values[let_go(model)]).any():
+            values = read_variable(root, name, manifest.shape)[0][table_index(manifest, label)]
+            if np.isfinite(values[discarded_points(model)]).any():
                 raise InputError(
                     f'"{name}" has values of snapshots of "{label}" that were let go, and they '
                     "could not be measured again; give the measurement a new name"
                 )
 
 
-def results_after(root: Path, extension: Extension) -> ResultsTable:
+def preview_results(root: Path, extension: Extension) -> ResultsTable:
     """The results as they would stand once the extension is made, to look at."""
     table = ResultsTable(root, extension.before).grown(extension.after)
     for label in extension.dropped_models:
@@ -99,14 +104,16 @@ def _is_blank(root: Path, manifest: Manifest, what: str, label: str) -> bool:
 def _is_vacant(root: Path) -> bool:
     """Absent, empty, or left so by a driver that was killed before it wrote the manifest."""
     try:
-        names = [name for name in names_in(root) if not name.endswith(PARTIAL)]
+        names = [name for name in list_folder(root) if not name.endswith(PARTIAL_SUFFIX)]
         if names == [driver_folder(root).name]:
-            inside = names_in(driver_folder(root))
-            return all(name.startswith(lease.PREFIX) or name.endswith(PARTIAL) for name in inside)
+            inside = list_folder(driver_folder(root))
+            return all(
+                name.startswith(lease.PREFIX) or name.endswith(PARTIAL_SUFFIX) for name in inside
+            )
     except NotADirectoryError:
         return False
     except PermissionError as error:
-        raise Unreachable(f"{root}: {error.strerror}") from None
+        raise StoreUnreachableError(f"{root}: {error.strerror}") from None
     return not names
 
 
@@ -123,22 +130,22 @@ class StoreWriter:
     """Holds the lease from construction until `close`."""
 
     def __init__(self, root: Path, request: Request) -> None:
-        extension_for(root, request)  # Refuse now, while not a byte has changed.
+        plan_extension(root, request)  # Refuse now, while not a byte has changed.
         self.root = root
         self._laid_out: Manifest | None = None
         self.lease = take_lease(root)
         try:
-            extension = extension_for(root, request)
+            extension = plan_extension(root, request)
             self._written, self.manifest = extension.before, extension.after
             if not self._written.models:
                 self._written.write(root)  # From here on, the folder is known as a store.
-            self.remarks = mend_copy(root, self._written, request)
+            self.remarks = repair_copy(root, self._written, request)
             self._finish_removals(self._written)
             # Before the manifest changes, so that no kill leaves old values under new rules.
             dropped = extension.dropped_models, extension.dropped_variables
-            notes.write_replaced(root, *dropped)
+            status_files.write_replaced(root, *dropped)
             self._replaced_at = time.monotonic() if any(dropped) else math.inf
-            clearing.drop(root, self._written, *dropped)
+            cleanup.drop(root, self._written, *dropped)
             self._lay_out()
             self.results = ResultsTable(root, self.manifest)
             self.flush()
@@ -146,7 +153,9 @@ class StoreWriter:
             self.lease.release()
             raise
 
-    def revise(self, changes: dict[str, tuple[Form | None, Runs, Runs]]) -> None:
+    def revise(
+        self, changes: dict[str, tuple[SnapshotSchema | None, TimesByRun, TimesByRun]]
+    ) -> None:
         """Give each label a form if it lacks one, and the points to add and to withdraw."""
         models = {}
         for label, (form, added, withdrawn) in changes.items():
@@ -162,9 +171,9 @@ class StoreWriter:
         )
         if model.skipped or skipped:
             axes = model.axes
-            points = points_in(axes, model.skipped) & ~points_in(axes, (*due, own))
+            points = blocks_to_mask(axes, model.skipped) & ~blocks_to_mask(axes, (*due, own))
             model = dataclasses.replace(
-                model, skipped=blocks_in(axes, points | points_in(axes, skipped))
+                model, skipped=mask_to_blocks(axes, points | blocks_to_mask(axes, skipped))
             )
         if model.axes != self.manifest.models[label].axes:
             self._grow({label: model})
@@ -178,7 +187,7 @@ class StoreWriter:
             self.manifest, self.results = revised, self.results.grown(revised)
             self._lay_out()
 
-    def learn(self, label: str, form: Form | None = None, particles: int = 0) -> None:
+    def learn(self, label: str, form: SnapshotSchema | None = None, particles: int = 0) -> None:
         """Note what a task found out about a model's snapshots. The next `flush` commits it."""
         model: StoredModel = self.manifest.models[label]
         if form and not model.form:
@@ -204,12 +213,12 @@ class StoreWriter:
         """Delete the snapshots that were let go."""
         self.flush()
         for label in self.manifest.models:
-            for path in clearing.needless_files(self.root, self.manifest, self.results, label):
+            for path in cleanup.needless_files(self.root, self.manifest, self.results, label):
                 path.unlink(missing_ok=True)
 
     def flush(self) -> None:
-        if not is_there(self.lease.path):
-            raise StoreGone(self.root)
+        if not path_exists(self.lease.path):
+            raise LeaseLostError(self.root)
         if self.manifest is not self._written:
             self._lay_out()
         self.results.flush()
@@ -230,12 +239,12 @@ class StoreWriter:
         self.lease.release()
 
     def _forget_replaced(self) -> None:
-        notes.write_replaced(self.root, (), ())
+        status_files.write_replaced(self.root, (), ())
         self._replaced_at = math.inf
 
     def _lay_out(self) -> None:
         manifest = self.manifest
-        clearing.make_room(self.root, self._written, manifest)
+        cleanup.make_room(self.root, self._written, manifest)
         same = self._laid_out == (outline := _outline(manifest))
         with contextlib.nullcontext() if same else laying_out(self.root, manifest, self._written):
             if manifest != self._written:
@@ -244,5 +253,5 @@ class StoreWriter:
 
     def _finish_removals(self, manifest: Manifest) -> None:
         """Delete whatever an interrupted removal has left."""
-        labels = [label for label, model in manifest.models.items() if model == REMOVED]
-        clearing.drop(self.root, manifest, labels, ())
+        labels = [label for label, model in manifest.models.items() if model == REMOVED_MODEL]
+        cleanup.drop(self.root, manifest, labels, ())

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable
 
-from cidflow.core.axes import span_of
+from cidflow.core.axes import format_range
 from cidflow.sweep.plan import Plan
 
 _MOST_ROWS = 20
@@ -21,7 +21,7 @@ def as_html(plan: Plan) -> str:
     rows = [_row("th", ("model", "parameters", plan.control.name, "time", "seed", "runs"))]
     for part in plan.parts[:_MOST_ROWS]:
         keys = ", ".join(f"{key} = {value}" for key, value in part.source.table().items())
-        spans = map(span_of, vars(part.axes).values())
+        spans = map(format_range, vars(part.axes).values())
         rows.append(_row("td", (part.label, keys, *spans, f"{part.axes.runs:,}")))
     notes = [f"and {len(plan.parts) - _MOST_ROWS} more models"] * (len(plan.parts) > _MOST_ROWS)
     notes += [f"measures {', '.join(['cid', *plan.measurements])}"]

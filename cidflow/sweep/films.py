@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from cidflow.core.axes import rounded
+from cidflow.core.axes import round_significant
 from cidflow.core.errors import InputError
-from cidflow.core.validation import checked
+from cidflow.core.validation import validate_table
 from cidflow.measure.temporal.rates import reversal
 from cidflow.models.fields import LATTICE_DIMS, Field, is_per_particle
-from cidflow.sources.filming import FILM, Film
+from cidflow.sources.model.film import FILM, Film
 from cidflow.sweep.measurements import Compression, parse_measurement
 
 MOST_SITES = 2**27
@@ -36,7 +36,10 @@ def parse_film(table: Any, fields: Mapping[str, Field]) -> Film:
     if FILM in fields:
         raise InputError(f'the model has a field "{FILM}" of its own')
     own = {key: np.asarray(value).tolist() for key, value in table.items() if key not in _VIEW}
-    given, seen = checked(_Table, own, _VIEW), {key: table[key] for key in _VIEW if key in table}
+    given, seen = (
+        validate_table(_Table, own, _VIEW),
+        {key: table[key] for key in _VIEW if key in table},
+    )
     view = parse_measurement(seen)
     assert isinstance(view, Compression)
     if why := view.objection(fields):
@@ -53,7 +56,10 @@ def parse_film(table: Any, fields: Mapping[str, Field]) -> Film:
             f"take {MOST_SITES // math.prod(shape):,} at most, or a film at each of more times"
         )
     reversal(given.reverse)
-    settings = {**given.model_dump(exclude_none=True), "interval": rounded(given.interval)}
+    settings = {
+        **given.model_dump(exclude_none=True),
+        "interval": round_significant(given.interval),
+    }
     attrs = {"long_name": FILM, **{k: v for k, v in settings.items() if k != "frames"}}
     field = Field(("frame", *dims), (given.frames, *shape), "int16", attrs)
     keys = {key: value for key, value in view.table().items() if key in _VIEW}

@@ -13,18 +13,17 @@ from typing import Any
 import numpy as np
 
 from cidflow.core import user_code
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
+from cidflow.core.fingerprint import INTERPRETER_TAG, CodeFingerprint
 from cidflow.core.jit import Array
-from cidflow.core.names import check_name
-from cidflow.core.reach import PYTHON, Reach
-from cidflow.core.validation import at
+from cidflow.core.validation import check_name, error_context
 from cidflow.measure.estimators import Estimate, check_method, estimate
-from cidflow.measure.estimators.entropy import Judged
+from cidflow.measure.estimators.entropy import EstimateWithError
 from cidflow.measure.grading import Grading
 from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
 from cidflow.measure.temporal import rates
 from cidflow.models.fields import Field, is_per_particle
-from cidflow.sources.filming import FILM
+from cidflow.sources.model.film import FILM
 
 _KEYS = (
     *("estimator", "scan", "bins", "field", "sectors", "levels", "limits"),
@@ -69,7 +68,7 @@ class Compression:
         """Why it does not apply to snapshots of these fields, if it does not."""
         name = self.field or "grid"
         if name not in fields:
-            return unknown("field", name, fields)
+            return unknown_name_message("field", name, fields)
         form = fields[name]
         if self.bins and ((self.field and not is_per_particle(form)) or "positions" not in fields):
             return "bins applies only to models of disks or points, which keep their positions"
@@ -93,9 +92,11 @@ class Compression:
             return result
         occupancy, share = estimate(grid > 0, self.estimator, self.scan), float(np.mean(grid > 0))
         bits = (result.cid_raw - occupancy.cid_raw) / share if share else math.nan
-        if isinstance(result, Judged) and isinstance(occupancy, Judged):
+        if isinstance(result, EstimateWithError) and isinstance(occupancy, EstimateWithError):
             error = math.hypot(result.error, occupancy.error) / (share or math.nan)
-            return Judged(bits, bits, None, error, result.reliable and occupancy.reliable)
+            return EstimateWithError(
+                bits, bits, None, error, result.reliable and occupancy.reliable
+            )
         return Estimate(bits, bits)
 
     def grid(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Array:
@@ -123,7 +124,7 @@ class Compression:
 
 
 @dataclass(frozen=True)
-class Function:
+class UserFunction:
     """The user's function of a snapshot."""
 
     function: Callable[[Any], Any]
@@ -134,12 +135,14 @@ class Function:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        code = hashlib.sha256(json.dumps(Reach(self.function).digests).encode()).hexdigest()[:16]
-        return {"function": self.name, "code": code, "python": PYTHON}
+        code = hashlib.sha256(
+            json.dumps(CodeFingerprint(self.function).digests).encode()
+        ).hexdigest()[:16]
+        return {"function": self.name, "code": code, "python": INTERPRETER_TAG}
 
     @functools.cached_property
     def packed(self) -> bytes:
-        return user_code.pickled(self.function, [self.function])
+        return user_code.pickle_with_code(self.function, [self.function])
 
     def table(self) -> dict[str, Any]:
         return {"function": self.function}
@@ -166,21 +169,21 @@ class FilmRate:
     def objection(self, fields: Mapping[str, Field]) -> str | None:
         return None if FILM in fields and fields[FILM].dims[0] == "frame" else "it has no film"
 
-    def apply(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> Judged:
+    def apply(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> EstimateWithError:
         reverse = rates.reversal(fields[FILM].attrs.get("reverse"))
         labels, turned, alphabet = rates.labelled(arrays[FILM], reverse)
         if self.name == "entropy_rate":
             found = rates.entropy_rate(labels, alphabet)
         else:
             found = rates.entropy_production(labels, turned, alphabet, "context")
-        return Judged(found.rate, found.rate, None, found.error, not found.doubt)
+        return EstimateWithError(found.rate, found.rate, None, found.error, not found.doubt)
 
 
 FILM_RATES = {name: FilmRate(name) for name in ("entropy_rate", "entropy_production")}
 
 
 @dataclass(frozen=True)
-class Judgement:
+class ErrorVariable:
     """What a compression says of its own value, which is stored beside that."""
 
     of: Compression | FilmRate
@@ -197,25 +200,25 @@ class Judgement:
         return self.of.objection(fields)
 
 
-Measurement = Compression | FilmRate | Function
+Measurement = Compression | FilmRate | UserFunction
 
 
-def judgements_of(name: str, measurement: Measurement) -> dict[str, Judgement]:
-    if isinstance(measurement, Function) or (
+def error_variables(name: str, measurement: Measurement) -> dict[str, ErrorVariable]:
+    if isinstance(measurement, UserFunction) or (
         isinstance(measurement, Compression) and measurement.estimator != "entropy"
     ):
         return {}
-    return {f"{name}_{part}": Judgement(measurement, part) for part in ("error", "reliable")}
+    return {f"{name}_{part}": ErrorVariable(measurement, part) for part in ("error", "reliable")}
 
 
-def parse_measurement(table: Any, folder: Path | None = None) -> Compression | Function:
+def parse_measurement(table: Any, folder: Path | None = None) -> Compression | UserFunction:
     """From a table of keys, of which those that are None count as not given, or a function."""
     table = {"function": table} if callable(table) else table
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of keys or a function, got {table!r}")
     given = {key: value for key, value in table.items() if value is not None}
     for key in given.keys() - set(_KEYS):
-        raise InputError(unknown("key", key, _KEYS))
+        raise InputError(unknown_name_message("key", key, _KEYS))
     if "function" in given:
         function = given.pop("function")
         if given:
@@ -224,7 +227,7 @@ def parse_measurement(table: Any, folder: Path | None = None) -> Compression | F
             function = user_code.load(function, folder)
         if not callable(function):
             raise InputError(f'function must be a function, or "module:name"; got {function!r}')
-        return Function(function)
+        return UserFunction(function)
     bins, graded = (
         given.get("bins"),
         [given.pop(key, None) for key in ("sectors", "levels", "limits")],
@@ -247,7 +250,7 @@ def parse_measurements(estimators: Any, tables: Any, folder: Path) -> dict[str, 
     """The keys ``estimators`` and ``measurements`` of a sweep."""
     several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
     found: dict[str, Measurement] = {}
-    with at("estimators"):
+    with error_context("estimators"):
         for estimator in estimators if several else [estimators]:
             check_method(estimator, "hilbert")
             found[Compression(estimator).name] = Compression(estimator)
@@ -255,10 +258,10 @@ def parse_measurements(estimators: Any, tables: Any, folder: Path) -> dict[str, 
     if not isinstance(tables, Mapping | None):
         raise InputError("measurements: expected tables such as [measurements.cid_headings]")
     for name, table in (tables or {}).items():
-        with at(f"measurements.{name}"):
+        with error_context(f"measurements.{name}"):
             check_name(name, "a measurement", cid=True)
             found[name] = parse_measurement(table, folder)
     for name, measurement in found.items():
-        for taken in found.keys() & judgements_of(name, measurement).keys():
+        for taken in found.keys() & error_variables(name, measurement).keys():
             raise InputError(f"measurements.{taken}: that name is taken by a part of {name}")
     return found

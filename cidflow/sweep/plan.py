@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from cidflow.core.axes import Axes, Control
 from cidflow.sources.base import Source
 from cidflow.store.extension import Request
-from cidflow.sweep.measurements import Judgement, Measurement, judgements_of
+from cidflow.sweep.measurements import ErrorVariable, Measurement, error_variables
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,11 @@ class Plan:
     """What this round is for, if it is one of several."""
 
     @property
-    def variables(self) -> dict[str, Measurement | Judgement]:
+    def variables(self) -> dict[str, Measurement | ErrorVariable]:
         """The measurements, and what is stored beside them."""
-        found: dict[str, Measurement | Judgement] = {}
+        found: dict[str, Measurement | ErrorVariable] = {}
         for name, measurement in self.measurements.items():
-            found |= {name: measurement, **judgements_of(name, measurement)}
+            found |= {name: measurement, **error_variables(name, measurement)}
         return found
 
     def request(self) -> Request:
@@ -59,7 +59,7 @@ class Plan:
         }
         replace = self.replace.union(
             *(
-                judgements_of(name, m)
+                error_variables(name, m)
                 for name, m in self.measurements.items()
                 if name in self.replace
             )

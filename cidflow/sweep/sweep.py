@@ -8,47 +8,45 @@ from pathlib import Path
 from typing import Any
 
 from cidflow.core.axes import (
-    USUAL_CONTROLS,
+    STANDARD_CONTROLS,
     Axes,
-    check_points,
-    is_several,
+    check_point_count,
+    is_collection,
     parse_axis,
 )
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.text import read_toml
-from cidflow.core.user_code import pickled
-from cidflow.core.validation import at
+from cidflow.core.user_code import pickle_with_code
+from cidflow.core.validation import error_context
 from cidflow.models.base import Model
 from cidflow.models.registry import MODELS
-from cidflow.sources.filming import FILM
-from cidflow.sources.patterns import some
-from cidflow.sources.simulation import Simulation
-from cidflow.store.keeping import check_keep
+from cidflow.sources.model.film import FILM
+from cidflow.sources.model.simulation import Simulation
+from cidflow.sources.patterns import format_paths
+from cidflow.store.retention import check_keep
 from cidflow.sweep.display import as_html, size_of
 from cidflow.sweep.measurements import (
     FILM_RATES,
     Compression,
     FilmRate,
-    Function,
+    UserFunction,
     parse_measurements,
 )
-from cidflow.sweep.parts import (
+from cidflow.sweep.parse import (
+    KEYS,
     MAX_MODELS,
     NO_FILM,
-    Setting,
-    model_parts,
-)
-from cidflow.sweep.plan import Part, Plan
-from cidflow.sweep.presets import preset_names, preset_path
-from cidflow.sweep.tables import (
-    KEYS,
     OUTSIDE,
     SETTINGS,
+    Setting,
     control_for,
     kept,
+    model_parts,
     parameter_names,
     tables_of,
 )
+from cidflow.sweep.plan import Part, Plan
+from cidflow.sweep.presets import preset_names, preset_path
 
 MAX_RUNS = 1_000_000
 
@@ -128,7 +126,9 @@ class Sweep:
         if not path.is_file() and str(source) in preset_names():
             path = preset_path(str(source))
         elif not path.exists() and str(source) == path.stem:
-            raise InputError(f"no such file, and {unknown('preset', source, preset_names())}")
+            raise InputError(
+                f"no such file, and {unknown_name_message('preset', source, preset_names())}"
+            )
         table, sweep = {"seed": 1, **read_toml(path)}, cls.__new__(cls)
         keys: dict[str, Any] = {
             "models": {},
@@ -136,7 +136,7 @@ class Sweep:
             "estimators": (),
             "measurements": None,
         }
-        with at(str(source)):
+        with error_context(str(source)):
             given = [table.pop(key, default) for key, default in keys.items()]
             sweep._read(path.resolve().parent, *given, table)  # type: ignore[call-arg]
         return sweep
@@ -212,13 +212,13 @@ class Sweep:
         own = {key: values.pop(key) for key in SETTINGS if key in values and key not in known}
         plan = _with_settings(plan, **own)
         for key in values.keys() - known - {FILM}:
-            if key in USUAL_CONTROLS:
+            if key in STANDARD_CONTROLS:
                 raise InputError(
                     f"{key} is not the control, {setting.control}: a sweep has one control axis"
                 )
-            raise InputError(unknown("key", key, [*KEYS, setting.control, *known]))
+            raise InputError(unknown_name_message("key", key, [*KEYS, setting.control, *known]))
         for label, kind, table in self._tables:
-            with at(f"models.{label}"):
+            with error_context(f"models.{label}"):
                 parts += (
                     OUTSIDE[kind](label, dict(table), setting)
                     if isinstance(kind, str)
@@ -238,7 +238,7 @@ class Sweep:
         if strays := [
             p for listing in setting.listings for p in listing.strays if p not in matched
         ]:
-            names = some(list(dict.fromkeys(strays)))
+            names = format_paths(list(dict.fromkeys(strays)))
             warnings.warn(f"these files match no pattern, and are left out: {names}", stacklevel=2)
         return dataclasses.replace(plan, parts=tuple(parts))
 
@@ -263,7 +263,7 @@ def expanded_table(sweep: Sweep) -> dict[str, Any]:
     return table
 
 
-def packed(sweep: Sweep) -> bytes:
+def pickle_sweep(sweep: Sweep) -> bytes:
     """The pickled arguments of the sweep, for a process that cannot import the user's code."""
     plan, models = sweep._plan, {}
     for label, kind, table in sweep._tables:
@@ -278,10 +278,10 @@ def packed(sweep: Sweep) -> bytes:
     arguments = {"models": models, "control": vars(plan.control), "measurements": measurements}
     code = [table["kind"] for table in models.values()]
     code += [table.get("function") for table in measurements.values()]
-    return pickled({**arguments, **sweep._values}, filter(callable, code))
+    return pickle_with_code({**arguments, **sweep._values}, filter(callable, code))
 
 
-def _given(plan: Plan) -> dict[str, Compression | Function]:
+def _given(plan: Plan) -> dict[str, Compression | UserFunction]:
     """The measurements that the user has named. A film brings its own."""
     return {name: m for name, m in plan.measurements.items() if not isinstance(m, FilmRate)}
 
@@ -290,13 +290,13 @@ def _with_settings(
     plan: Plan, keep: Any = None, until: Any = "end", least_time: Any = None
 ) -> Plan:
     if keep is not None:
-        with at("keep"):
+        with error_context("keep"):
             check_keep(keep)
     if not isinstance(until, str) or until not in ("end", "settled"):
-        raise InputError(f"until: {unknown('choice', until, ('end', 'settled'))}")
+        raise InputError(f"until: {unknown_name_message('choice', until, ('end', 'settled'))}")
     if least_time is not None:
-        with at("least_time"):
-            if is_several(least_time):
+        with error_context("least_time"):
+            if is_collection(least_time):
                 raise InputError("expected one time")
             (least_time,) = parse_axis("time", least_time)
     return dataclasses.replace(plan, keep=keep, settles=until == "settled", least_time=least_time)
@@ -319,7 +319,7 @@ def _check_together(parts: list[Part], plan: Plan) -> None:
             raise InputError(f'the label "{part.label}" appears twice; give each model its own')
         labels.add(part.label.lower())
         union = union.extended(part.axes)
-    check_points(len(parts), union)
+    check_point_count(len(parts), union)
     forms = [part.source.fields for part in parts]
     for name, measurement in plan.measurements.items():
         if all(objections := [fields and measurement.objection(fields) for fields in forms]):

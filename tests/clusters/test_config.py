@@ -8,8 +8,8 @@ import pytest
 
 import cidflow
 from cidflow import InputError
-from cidflow.clusters.choice import job_script
 from cidflow.clusters.config import load_config
+from cidflow.clusters.factory import job_script
 from tests.helpers import PROJECT, assert_same_store
 
 
@@ -95,7 +95,7 @@ def test_a_walltime_without_quotes(tmp_path):
 def test_dask_jobqueue_is_kept_from_taking_over_ctrl_c():
     script = (
         "import signal, threading\n"
-        "from cidflow.clusters.choice import job_script\n"
+        "from cidflow.clusters.factory import job_script\n"
         "thread = threading.Thread(target=lambda: print(len(job_script({})) > 0))\n"
         "thread.start(), thread.join()\n"
         "print(signal.getsignal(signal.SIGINT) == before)"

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from cidflow import InputError
-from cidflow.clusters.choice import job_script, worker_memory
 from cidflow.clusters.config import load_config
+from cidflow.clusters.factory import job_script, worker_memory
 
 BASE = {"cores": 2, "memory": "2GiB", "queue": "hidden", "account": "ours"}
 

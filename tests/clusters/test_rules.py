@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from cidflow.clusters import vetting
+from cidflow.clusters import worker_checks
 from cidflow.clusters.worker import memory_kills
 from cidflow.core.version import code_identifier
-from cidflow.engine.starving import Starving
+from cidflow.engine.out_of_memory import Starving
 
 ONE, OTHER = Path("/one/driver/lease"), Path("/other/driver/lease")
 BOTH = frozenset([ONE, OTHER])
@@ -26,9 +26,9 @@ BOTH = frozenset([ONE, OTHER])
     ],
 )
 def test_when_a_worker_is_blamed_for_a_store(monkeypatch, cached, leases, seconds, blamed):
-    judge, leases = vetting.Vetting(), frozenset(leases)
+    judge, leases = worker_checks.Vetting(), frozenset(leases)
     for now in 0, seconds:
-        monkeypatch.setattr(vetting.time, "monotonic", lambda now=now: now)
+        monkeypatch.setattr(worker_checks.time, "monotonic", lambda now=now: now)
         judge.judge({"w": ("host", code_identifier(), {str(OTHER): cached}, None)}, BOTH, leases)
         judge.due(["w"], leases)
     assert [error.lease for _, error, _ in judge.rejects()] == [OTHER] * blamed

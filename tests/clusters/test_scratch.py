@@ -12,7 +12,7 @@ from distributed import get_worker
 
 import cidflow
 from cidflow import CidflowError, Sweep
-from cidflow.clusters import vetting
+from cidflow.clusters import worker_checks
 from cidflow.clusters.pool import Pool
 from cidflow.core.errors import ScratchSpaceError
 from tests.clusters.troubled_models import Spooler
@@ -85,7 +85,7 @@ def test_a_worker_is_avoided_once_its_scratch_space_is_found_full(client):
 def test_with_no_fit_worker_the_error_names_tmpdir_and_the_host(
     tmp_path, client, move_scratch, small_scratch, monkeypatch, style
 ):
-    monkeypatch.setattr(vetting, "_GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(worker_checks, "_GRACE_SECONDS", 0.5)
     move_scratch(list(client.nthreads()))
     with pytest.raises(CidflowError) as caught:
         cidflow.run(spooling(style), tmp_path / "out", client)

@@ -23,14 +23,14 @@ import psutil
 from distributed import Client, LocalCluster, Worker
 
 import cidflow
-from cidflow.clusters.choice import choose_pool
-from cidflow.engine.admission import admit
+from cidflow.clusters.factory import choose_pool
 from cidflow.engine.driver import Driver
-from cidflow.engine.running import run_to_end
+from cidflow.engine.preflight import validate_against_store
+from cidflow.engine.runner import run_to_end
 from cidflow.engine.tasks import SliceOrder, simulate
-from cidflow.steering.course import driver_for
-from cidflow.store.notes import read_failures
-from cidflow.store.verification import verify
+from cidflow.steering.options import create_driver
+from cidflow.store.maintenance.verification import verify
+from cidflow.store.status_files import read_failures
 from tests.helpers import assert_one_trajectory, drive, toy_table, write_sweep
 
 MODELS = {
@@ -64,8 +64,8 @@ def drive_on(address, sweep, store):
     """In a process of its own. That is forked, as are the workers, so a kill costs little."""
     warnings.simplefilter("ignore")
     with Client(address) as client:
-        plan = admit(cidflow.Sweep.load(sweep), store, trial=False)
-        run_to_end(driver_for(plan, store, 0.05, None), choose_pool(client), progress=False)
+        plan = validate_against_store(cidflow.Sweep.load(sweep), store, trial=False)
+        run_to_end(create_driver(plan, store, 0.05, None), choose_pool(client), progress=False)
 
 
 def work_for(address):

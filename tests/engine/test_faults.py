@@ -215,13 +215,13 @@ def test_a_task_from_a_driver_with_other_code_is_refused(small, tmp_path):
 
 def test_a_worker_whose_disk_goes_bad_fails_no_run(tmp_path, client):
     def break_disk(broken):
-        from cidflow.core import files
-        from cidflow.store import chunks
+        from cidflow.core import filesystem
+        from cidflow.store.format import chunks
 
         def refuse(*arguments, **options):
             raise OSError(errno.EIO, "Input/output error")
 
-        chunks.write_whole = refuse if broken else files.write_whole
+        chunks.write_whole = refuse if broken else filesystem.atomic_write
 
     sweep, store = sleepy_file(tmp_path / "sweep.toml", runs=20, stop=100), tmp_path / "out.zarr"
     client.run(break_disk, True, workers=[min(client.nthreads())])

@@ -3,7 +3,7 @@
 import zarr  # noqa: F401
 
 import cidflow
-import cidflow.api.running
+import cidflow.api.run
 from cidflow.models import Abp, Clg, Manna, RandOrg
 from tests.helpers import advance, start
 

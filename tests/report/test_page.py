@@ -12,8 +12,8 @@ from selenium.webdriver import Keys
 
 import cidflow
 from cidflow import Sweep
-from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Manna, Potts, RandOrg
 from cidflow.report import page
 from tests.helpers import drive, wait_for
@@ -166,7 +166,7 @@ def test_values_in_doubt_are_counted(report, command, tmp_path):
 
 
 def test_a_running_sweep_a_pack_and_an_export(report, command, small, reference, tmp_path):
-    driver = Driver(admit(small, tmp_path / "out", trial=False), tmp_path / "out")
+    driver = Driver(validate_against_store(small, tmp_path / "out", trial=False), tmp_path / "out")
     assert "Nothing has been computed yet" in part(report(tmp_path / "out"), "methods")
     for _ in range(4):
         task = driver.schedule.next_task()

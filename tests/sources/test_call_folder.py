@@ -133,7 +133,7 @@ FULL_DISK_CASES = """
 import pathlib, sys
 from cidflow import Sweep
 from cidflow.engine.driver import Driver
-from cidflow.sources import program
+from cidflow.sources.command import program
 
 folder = pathlib.Path(sys.argv[1])
 (folder / "large").write_bytes(bytes(2**21))

@@ -10,11 +10,11 @@ import xarray as xr
 import cidflow
 from benchmarks import films
 from cidflow import InputError, Sweep, analysis, plots
-from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Abp, Manna, Vicsek
 from cidflow.progress.forecast import forecast
-from cidflow.store.verification import verify
+from cidflow.store.maintenance.verification import verify
 from tests.helpers import assert_same_store, drive, loaded, toy_table
 from tests.user_models import Clocks
 
@@ -69,7 +69,9 @@ def test_a_long_film_survives_kills(tmp_path):
     drive(sweep, tmp_path / "calm")
     store, taken = tmp_path / "out", []
     while len(taken) < 5:
-        with contextlib.closing(Driver(admit(sweep, store, trial=False), store, 0.005)) as driver:
+        with contextlib.closing(
+            Driver(validate_against_store(sweep, store, trial=False), store, 0.005)
+        ) as driver:
             task = driver.schedule.next_task()
             task.function(task.order)  # Its report is lost with the driver.
         saved = list(store.glob("checkpoints/*/*/film-3*/*.npz"))

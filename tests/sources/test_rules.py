@@ -15,9 +15,9 @@ import xarray as xr
 
 import cidflow
 from cidflow import InputError, Sweep
-from cidflow.core.reach import Reach
-from cidflow.engine.admission import admit
+from cidflow.core.fingerprint import CodeFingerprint
 from cidflow.engine.driver import Driver
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Field, Manna
 from tests.helpers import assert_same_store, contents, drive, files_of, write_sweep
 from tests.user_models import Walkers
@@ -118,7 +118,7 @@ def project(finished, tmp_path, monkeypatch):
     ],
 )
 def test_changed_rules_are_refused_before_a_byte_changes(project, old, new, culprit):
-    assert admit(project.sweep(), project.store, trial=False)
+    assert validate_against_store(project.sweep(), project.store, trial=False)
     project.edit(old, new)
     before = files_of(project.store)
     ways = f"a change in {culprit}\\..*new label.*--replace mine.*--accept-change mine"
@@ -162,7 +162,7 @@ def test_a_constant_of_any_kind_counts(one, other):
     def digests(value):
         names = {"np": np, "xr": xr}
         exec(f"import types, fractions\nP = {value}\ndef rule(): return P", names)
-        return Reach(names["rule"]).digests
+        return CodeFingerprint(names["rule"]).digests
 
     assert digests(one) == digests(one)
     assert digests(one)["P"] != digests(other)["P"]
@@ -177,9 +177,9 @@ def test_caches_do_not_count_and_a_web_of_objects_is_walked_once():
         site.neighbours = [sites[number - step] for step in (1, 20, 380, 399)]
     names = {"SITES": sites, "A": {}, "B": {}, "C": None}
     exec("def rule(n):\n global C\n A[n] = C = B.setdefault(n, len(SITES))\n return C", names)
-    before = Reach(names["rule"]).digests
+    before = CodeFingerprint(names["rule"]).digests
     names["rule"](3)
-    assert Reach(names["rule"]).digests == before
+    assert CodeFingerprint(names["rule"]).digests == before
     assert "SITES" in before
 
 
@@ -232,20 +232,20 @@ def test_a_changed_data_file_shows_in_the_trial_but_another_processor_does_not(p
     drive(project.sweep(), project.store, replace="mine", trial=True)
     data.write_text("0.75")
     with pytest.raises(InputError, match="trial run comes out otherwise"):
-        admit(project.sweep(), project.store)
+        validate_against_store(project.sweep(), project.store)
     with pytest.MonkeyPatch.context() as patch:  # There, a difference may be only of rounding.
         patch.setenv("NUMBA_CPU_NAME", "generic")
-        assert admit(project.sweep(), project.store)
+        assert validate_against_store(project.sweep(), project.store)
 
 
 def test_a_store_that_knows_no_rules_is_compared_by_its_snapshots(project):
     manifest = json.loads((project.store / "zarr.json").read_text())
     del manifest["attributes"]["layout"]["models"]["mine"]["rules"]
     (project.store / "zarr.json").write_text(json.dumps(manifest))
-    assert admit(project.sweep(), project.store)
+    assert validate_against_store(project.sweep(), project.store)
     project.edit("else 0.5", "else 0.1")
     with pytest.raises(InputError, match="do not give its first snapshots again"):
-        admit(project.sweep(), project.store)
+        validate_against_store(project.sweep(), project.store)
 
 
 def test_workers_get_the_modules_beside_a_model(project):
@@ -285,7 +285,7 @@ class Crashing(Walkers):
 def test_models_that_are_not_pure_get_a_warning(tmp_path):
     sweep = Sweep([Walkers(), Numbered(), Clocked(), Rare(), Crashing()], density=[0.5], time=[1])
     with pytest.warns(UserWarning, match="not a pure function") as caught:
-        admit(sweep, tmp_path)
+        validate_against_store(sweep, tmp_path)
     assert [str(w.message).split('"')[1] for w in caught] == ["numbered", "clocked", "rare"]
     assert "numpy.random.randint" in str(caught[0].message)
 
@@ -298,7 +298,7 @@ class Viewed(Walkers):
 
 def test_a_view_in_the_state_gets_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="sites and flat share memory"):
-        admit(Sweep(Viewed(), density=[0.5], time=[1]), tmp_path)
+        validate_against_store(Sweep(Viewed(), density=[0.5], time=[1]), tmp_path)
 
 
 def test_the_same_model_under_another_label_gets_a_warning(store):
@@ -307,7 +307,9 @@ def test_the_same_model_under_another_label_gets_a_warning(store):
         drive(sweep, store)
     drive(sweep, store)
     with pytest.warns(UserWarning, match='"a" is the same model as "b"'):
-        admit(Sweep({"a": Manna(size=4), "b": Manna(size=4)}, density=[1], time=[1]), store)
+        validate_against_store(
+            Sweep({"a": Manna(size=4), "b": Manna(size=4)}, density=[1], time=[1]), store
+        )
 
 
 def test_compiling_is_no_part_of_an_estimate(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from cidflow import InputError, Job, Sweep, analysis
 from cidflow.models import Manna
 from cidflow.models.protocol import Dynamics
 from cidflow.service.tickets import service_is_running
-from cidflow.steering.goal import Goal
+from cidflow.steering.options import Goal
 from tests.helpers import drive, loaded, running_cli, wait_for, write_sweep
 from tests.user_models import Fragile, Melt
 

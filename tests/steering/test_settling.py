@@ -6,11 +6,11 @@ import xarray as xr
 
 import cidflow
 from cidflow import InputError, Job, Sweep, analysis, plots
-from cidflow.engine.admission import admit
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Manna
-from cidflow.steering.course import driver_for
-from cidflow.store.notes import read_failures
-from cidflow.store.verification import verify
+from cidflow.steering.options import create_driver
+from cidflow.store.maintenance.verification import verify
+from cidflow.store.status_files import read_failures
 from tests.helpers import assert_one_trajectory, drive, loaded, toy_table
 from tests.user_models import Fragile, Melt
 
@@ -81,7 +81,9 @@ def test_commands_and_exports(command, stores, tmp_path):
 def test_kills_slices_and_workers_change_nothing_and_it_can_go_on(stores, tmp_path, client):
     sweep = manna(keep="last", until="settled")
     for tasks in 5, 60, 90:
-        driver = driver_for(admit(sweep, tmp_path, trial=False), tmp_path, 0.003, None)
+        driver = create_driver(
+            validate_against_store(sweep, tmp_path, trial=False), tmp_path, 0.003, None
+        )
         for _ in range(tasks):
             task = driver.schedule.next_task()
             driver.schedule.on_report(task, task.function(task.order))

@@ -12,13 +12,13 @@ import xarray as xr
 
 import cidflow
 from cidflow import InputError, Job, Sweep
-from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Clg, Manna
-from cidflow.store.chunks import DamagedChunk
-from cidflow.store.notes import read_failures
-from cidflow.store.removal import Removal
-from cidflow.store.verification import verify
+from cidflow.store.format.chunks import DamagedChunkError
+from cidflow.store.maintenance.removal import Removal
+from cidflow.store.maintenance.verification import verify
+from cidflow.store.status_files import read_failures
 from tests.helpers import (
     assert_one_trajectory,
     assert_same_store,
@@ -36,7 +36,9 @@ def history(sweeps, root, slice_seconds=1e-9, **changes):
     """Every file of the store after each task, as the sweeps are run one after another."""
     moments = []
     for sweep in sweeps:
-        driver = Driver(admit(sweep, root, trial=False, **changes), root, slice_seconds)
+        driver = Driver(
+            validate_against_store(sweep, root, trial=False, **changes), root, slice_seconds
+        )
         while not driver.schedule.finished:
             task = driver.schedule.next_task()
             driver.schedule.on_report(task, task.function(task.order))
@@ -126,7 +128,7 @@ def assert_results_follow_one_history(store, noise, original):
     results = cidflow.open_results(store).cid.sel(noise=noise).values.ravel().tolist()
     try:
         last = cidflow.open_snapshots(store, "toy").grid.sel(noise=noise)[-1, 0].values
-    except DamagedChunk:  # Then the run was not continued, and is still the original's.
+    except DamagedChunkError:  # Then the run was not continued, and is still the original's.
         last = cidflow.open_snapshots(original, "toy").grid.sel(noise=noise)[-1, 0].values
     grids = [np.where(np.arange(12)[:, None] <= time, last, 0) for time in range(4)]
     assert results == list(map(cidflow.cid, grids))

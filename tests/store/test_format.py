@@ -16,7 +16,7 @@ import cidflow
 from cidflow import Sweep
 from cidflow.models.protocol import Dynamics
 from cidflow.models.registry import MODELS
-from cidflow.store.verification import verify
+from cidflow.store.maintenance.verification import verify
 from tests.helpers import advance, contents, drive, start
 
 FIXTURE = Path(__file__).with_name("format-1.zarr")

@@ -13,7 +13,7 @@ import xarray as xr
 import cidflow
 from cidflow import Sweep
 from cidflow.models.protocol import Dynamics
-from cidflow.store.verification import verify
+from cidflow.store.maintenance.verification import verify
 from tests.helpers import drive
 
 PLAIN = {

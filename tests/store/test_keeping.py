@@ -4,12 +4,12 @@ import xarray as xr
 
 import cidflow
 from cidflow import InputError, Job, Sweep
-from cidflow.engine.admission import admit
 from cidflow.engine.driver import Driver
+from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Manna, RandOrg
 from cidflow.progress.forecast import forecast
-from cidflow.store.removal import Removal
-from cidflow.store.verification import verify
+from cidflow.store.maintenance.removal import Removal
+from cidflow.store.maintenance.verification import verify
 from tests.helpers import drive, files_of, toy_table
 from tests.user_models import Walkers
 
@@ -46,7 +46,9 @@ def full(tmp_path_factory):
 @pytest.mark.parametrize(("keep", "most"), [("last", 12), ("none", 0)])
 @pytest.mark.parametrize("slice_seconds", [1e-9, 60])
 def test_the_same_results_and_never_more_snapshots(full, tmp_path, keep, most, slice_seconds):
-    driver = Driver(admit(sweep(keep), tmp_path, trial=False), tmp_path, slice_seconds)
+    driver = Driver(
+        validate_against_store(sweep(keep), tmp_path, trial=False), tmp_path, slice_seconds
+    )
     while task := driver.schedule.next_task():
         report = task.function(task.order)
         assert len(grids(tmp_path)) <= most
@@ -112,7 +114,7 @@ def test_a_change_of_mind_deletes_nothing_unasked_and_can_fetch_back(full, tmp_p
 
 @pytest.mark.parametrize("before", [None, "none"])
 def test_it_may_change_between_a_slice_and_its_report(full, tmp_path, before):
-    driver = Driver(admit(sweep(before), tmp_path, trial=False), tmp_path)
+    driver = Driver(validate_against_store(sweep(before), tmp_path, trial=False), tmp_path)
     for _ in range(5):
         task = driver.schedule.next_task()
         task.function(task.order)
@@ -185,7 +187,9 @@ def test_last_spares_a_single_snapshot_that_was_kept_on_purpose(tmp_path):
         return Sweep(Manna(size=8), density=[0.9], time=time, keep=keep)
 
     drive(manna([0, 5, 10], "last"), store := tmp_path / "fetched")
-    assert forecast(admit(manna([5], "all"), store, trial=False), store)[0].runs == 1
+    assert (
+        forecast(validate_against_store(manna([5], "all"), store, trial=False), store)[0].runs == 1
+    )
     drive(manna([5], "all"), store)
     with pytest.warns(UserWarning, match="1 snapshot from before"):
         drive(manna([0, 5, 10], "last"), store)
@@ -193,14 +197,20 @@ def test_last_spares_a_single_snapshot_that_was_kept_on_purpose(tmp_path):
 
 
 def test_a_sweep_that_was_too_long_is_cut_short(tmp_path):
-    Driver(admit(noisy([0, 1, 1000], keep="last"), tmp_path, trial=False), tmp_path).close()
+    Driver(
+        validate_against_store(noisy([0, 1, 1000], keep="last"), tmp_path, trial=False), tmp_path
+    ).close()
     drive(noisy([0, 1], keep="last"), tmp_path)
     assert [path.name for path in grids(tmp_path)] == ["c.0.1.0.0.0"]
 
 
 def test_thinning_an_unfinished_extension_leaves_a_snapshot(tmp_path):
     drive(noisy([0, 5], keep="last"), tmp_path)
-    driver = Driver(admit(noisy([0, 5, 6, 7], keep="last"), tmp_path, trial=False), tmp_path, 1e-9)
+    driver = Driver(
+        validate_against_store(noisy([0, 5, 6, 7], keep="last"), tmp_path, trial=False),
+        tmp_path,
+        1e-9,
+    )
     while driver.schedule.progress().snapshots_done < 3:
         task = driver.schedule.next_task()
         driver.schedule.on_report(task, task.function(task.order))
@@ -258,7 +268,7 @@ def test_last_never_deletes_what_another_sweep_kept(tmp_path, make_sweep, keep, 
 def test_the_last_snapshot_stays_until_its_successor_exists(tmp_path, make_sweep):
     drive(make_sweep([0, 1], keep="last"), tmp_path)
     extension = make_sweep([0, 1, 2, 3], keep="last")
-    Driver(admit(extension, tmp_path, trial=False), tmp_path).close()
+    Driver(validate_against_store(extension, tmp_path, trial=False), tmp_path).close()
     assert kept_times(tmp_path) == [1]
     drive(extension, tmp_path)
     assert kept_times(tmp_path) == [3]

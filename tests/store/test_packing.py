@@ -17,7 +17,7 @@ from aiohttp import web
 import cidflow
 from cidflow import CidflowError, InputError, Sweep, analysis
 from cidflow.engine.driver import Driver
-from cidflow.store.packing import pack
+from cidflow.store.maintenance.packing import pack
 from tests.helpers import PROJECT, assert_one_trajectory, assert_same_store, drive, toy_table
 
 

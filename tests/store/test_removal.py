@@ -8,8 +8,8 @@ import xarray as xr
 import cidflow
 from cidflow import InputError, Job, Sweep
 from cidflow.models import Clg, Ising
-from cidflow.store.removal import Removal
-from cidflow.store.verification import verify
+from cidflow.store.maintenance.removal import Removal
+from cidflow.store.maintenance.verification import verify
 from cidflow.store.writer import StoreWriter
 from tests.helpers import assert_same_store, cli, contents, drive, files_of, toy_table
 

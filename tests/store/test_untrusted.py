@@ -11,8 +11,8 @@ import zarr
 
 import cidflow
 from cidflow import InputError, Sweep, analysis
-from cidflow.core.files import digest_of
-from cidflow.store.notes import read_failures
+from cidflow.core.filesystem import file_digest
+from cidflow.store.status_files import read_failures
 from tests.helpers import drive, files_of, toy_table
 
 
@@ -46,7 +46,8 @@ def test_a_restart_name_cannot_leave_its_folder(store, tmp_path, monkeypatch, na
     (payload := segment.parent / "escaped").write_text("payload")
     name = name.format(absolute=payload)
     edit_json(
-        segment / "record.json", lambda record: record["restart"].update({name: digest_of(payload)})
+        segment / "record.json",
+        lambda record: record["restart"].update({name: file_digest(payload)}),
     )
     drive(toy([0, 1, 2]), store)
     assert not list((tmp_path / "temporary").iterdir())

@@ -18,7 +18,7 @@ from cidflow import InputError, Sweep
 from cidflow.core import lease
 from cidflow.core.version import code_identifier
 from cidflow.models import Abp, Clg, Manna
-from cidflow.store.manifest import Manifest
+from cidflow.store.format.manifest import Manifest
 from cidflow.store.writer import StoreWriter
 from tests.helpers import assert_same_store, drive, files_of
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 from cidflow.measure.estimators import block, compressors, context, entropy, lz76, lz77, lz78
 from cidflow.measure.estimators.base import Estimate as Estimate
@@ -31,7 +31,7 @@ ESTIMATORS: dict[str, Estimator] = {
 
 def check_method(estimator: str, scan: str) -> None:
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:
-        raise InputError(unknown("estimator", estimator, ESTIMATORS))
+        raise InputError(unknown_name_message("estimator", estimator, ESTIMATORS))
     check_scan(scan)
 
 

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
+from cidflow.readers.compression import import_optional
 from cidflow.readers.formats import hdf5, netcdf
-from cidflow.readers.frames import Box, Format, Particles, Source, named_values
-from cidflow.readers.streams import library
+from cidflow.readers.frames import Box, Format, InputFile, Particles, named_values
 
 _POSITIONS = ("coordinates", "unwrapped_coordinates", "scaled_coordinates")
 _SPECIES = ("atom_types", "type")
 _UNITS = {"angstrom": "Å", "angstroms": "Å", "nanometers": "nm"}
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     """MDTraj's HDF5 files have the same variables."""
     if hdf5.matches(source):
         return hdf5.holds(source, lambda file: "coordinates" in file and _follows(file.attrs))
     return source.start.startswith(netcdf.CLASSIC) and b"AMBER" in source.start
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     with netcdf.open_groups(source) as groups:
         variables = {str(name): variable for name, variable in groups["/"].variables.items()}
         if (name := next((name for name in _POSITIONS if name in variables), None)) is None:
@@ -67,7 +67,9 @@ def _box(value: Any, unit: str) -> Box | None:
     if not lengths[:2].all():  # A length of 0 marks a direction that is not periodic.
         return None
     angles = np.array(value("cell_angles", [90] * 3), np.float64)
-    edges = library("ase.geometry").cellpar_to_cell([*lengths[:2], lengths[2] or 1, *angles])
+    edges = import_optional("ase.geometry").cellpar_to_cell(
+        [*lengths[:2], lengths[2] or 1, *angles]
+    )
     box = Box.of_cell(edges * [[1], [1], [bool(lengths[2])]], unit, value("cell_origin", 0.0))
     return box and dataclasses.replace(box, periodic=(True, True, bool(lengths[2])))
 

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator
 
 from cidflow.core.errors import InputError
-from cidflow.core.validation import at
-from cidflow.readers.chemistry import parse, particles_of
-from cidflow.readers.frames import Format, Particles, Source
+from cidflow.core.validation import error_context
+from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import Lines
 from cidflow.readers.text.trajectories import atom_count, next_line
 
@@ -18,12 +18,12 @@ _POINTS = re.compile(r".{20}(?:[ \d-]{3,4}\.\d{3}){3}(?!\d{1,3}(?:\s|$))")
 _TIME = re.compile(r"\bt= *([-+.\de]*\d)")
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     head = source.head
     return len(head) > 3 and head[1].strip().isdecimal() and bool(_ATOM.match(head[2]))
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     with Lines(source.path) as lines:
         for frames, (number, title) in enumerate(lines):
             try:
@@ -37,7 +37,7 @@ def read(source: Source) -> Iterator[Particles]:
             if len(rows) <= count or not (rows[-1][-1] == "\n" or len(rows[-1].split()) in (3, 9)):
                 source.cut_short(frames)
                 return
-            with at(f"the frame from line {number}"):
+            with error_context(f"the frame from line {number}"):
                 if count and not _POINTS.match(rows[0]):
                     raise InputError(
                         "cannot be read as GRO, unless it has three decimals in 8 places"

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
+from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import (
     Box,
     Format,
+    InputFile,
     Particles,
-    Source,
     check_claim,
     named_values,
     starts_with,
 )
-from cidflow.readers.streams import library
 
 _COLUMNS = ("velocity", "orientation", "charge", "diameter", "mass", "typeid")
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     try:
-        trajectory = library("gsd.hoomd").open(source.path)
+        trajectory = import_optional("gsd.hoomd").open(source.path)
     except (RuntimeError, MemoryError):
         yield from _salvage(source)
         return
@@ -31,11 +31,13 @@ def read(source: Source) -> Iterator[Particles]:
         yield from _frames(source, trajectory, len(trajectory))
 
 
-def _salvage(source: Source) -> Iterator[Particles]:
+def _salvage(source: InputFile) -> Iterator[Particles]:
     """GSD's C reader refuses a file that is cut short. Its Python reader gets to the cut."""
     with source.path.open("rb") as file:
         try:
-            trajectory = library("gsd.hoomd").HOOMDTrajectory(library("gsd.pygsd").GSDFile(file))
+            trajectory = import_optional("gsd.hoomd").HOOMDTrajectory(
+                import_optional("gsd.pygsd").GSDFile(file)
+            )
         except Exception as error:
             raise InputError(
                 f"this GSD file is truncated or damaged beyond reading: {error}"
@@ -43,7 +45,7 @@ def _salvage(source: Source) -> Iterator[Particles]:
         yield from _frames(source, trajectory, len(trajectory))
 
 
-def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
+def _frames(source: InputFile, trajectory: Any, count: int) -> Iterator[Particles]:
     # HOOMD leaves out a step that is 0, so a file with none has no times.
     timed = count == 1 or trajectory.file.chunk_exists(count - 1, "configuration/step")
     timed = timed or any(
@@ -73,7 +75,7 @@ def _frames(source: Source, trajectory: Any, count: int) -> Iterator[Particles]:
         yield Particles(positions, box, frame.particles.typeid, time, values=values)
 
 
-def _values(source: Source, frame: Any) -> Any:
+def _values(source: InputFile, frame: Any) -> Any:
     """An orientation is a quaternion; its value is where it turns the x axis to."""
     if not source.options.values:
         return None

@@ -11,16 +11,16 @@ import numpy as np
 from cidflow.core.errors import InputError
 from cidflow.readers.arrays import choose
 from cidflow.readers.formats import hdf5
-from cidflow.readers.frames import Box, Format, Particles, Source, named_values
+from cidflow.readers.frames import Box, Format, InputFile, Particles, named_values
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return hdf5.matches(source) and hdf5.holds(
         source, lambda file: {"h5md", "particles"} <= set(file)
     )
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     with hdf5.open_file(source) as file:
         groups = {name: group for name, group in file["particles"].items() if "position" in group}
         if len(chosen := choose(source, list(groups))) > 1:

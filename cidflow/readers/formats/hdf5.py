@@ -5,25 +5,25 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from cidflow.readers.arrays import Labelled, choose, frames_of
-from cidflow.readers.frames import Format, Frame, Source
-from cidflow.readers.streams import library, plain_copy
+from cidflow.readers.compression import import_optional, plain_copy
+from cidflow.readers.frames import Format, Frame, InputFile
 
 _MARK = b"\x89HDF\r\n\x1a\n"
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return any(source.start.startswith(_MARK, offset) for offset in (0, 512, 1024, 2048))
 
 
-def open_file(source: Source) -> Any:
-    h5py = library("h5py")
+def open_file(source: InputFile) -> Any:
+    h5py = import_optional("h5py")
     try:
         return h5py.File(source.path, "r")
     except OSError:  # Cluster disks often have no locks, and a running simulation holds one.
         return h5py.File(source.path, "r", locking=False)
 
 
-def holds(source: Source, test: Callable[[Any], bool]) -> bool:
+def holds(source: InputFile, test: Callable[[Any], bool]) -> bool:
     """Look into an HDF5 file, to tell which convention it follows."""
     with plain_copy(source.path) as path, open_file(dataclasses.replace(source, path=path)) as file:
         return test(file)
@@ -42,7 +42,7 @@ def text_of(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def read(source: Source) -> Iterator[Frame]:
+def read(source: InputFile) -> Iterator[Frame]:
     with open_file(source) as file:
         datasets = datasets_in(file)
         for name in choose(

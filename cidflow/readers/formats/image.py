@@ -10,9 +10,9 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.colours import brightness, check_flat, under_table
-from cidflow.readers.frames import Format, Lattice, Source, starts_with
-from cidflow.readers.streams import library
+from cidflow.readers.compression import import_optional
+from cidflow.readers.frames import Format, InputFile, Lattice, starts_with
+from cidflow.readers.thresholding import brightness, check_flat, under_table
 
 _AS_THEY_ARE = ("1", "L", "LA", "I", "F", "I;16", "I;16L", "I;16B", "RGB", "RGBA")
 _STRETCHED = {"L;2": 3, "L;4": 15}  # Pillow stretches these, up to this value, over 0 to 255.
@@ -20,7 +20,7 @@ _ORIENTATION = 0x0112
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pbm", ".pgm", ".ppm", ".webp")
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     from PIL import Image
 
     check_flat(source)
@@ -45,13 +45,15 @@ def read(source: Source) -> Iterator[Lattice]:
             yield Lattice(_upright(values, turn), grey=True)
 
 
-def _values(source: Source, image: Any) -> tuple[Array, str]:
+def _values(source: InputFile, image: Any) -> tuple[Array, str]:
     stored: Any = image.tile[0][3] if image.tile else ()  # Loading forgets this.
     raw, most = (stored, None) if isinstance(stored, str) else ((*stored, "")[0], None)
     if image.format == "PPM" and not isinstance(stored, str) and isinstance(stored[-1], int):
         most = stored[-1] if image.tile[0][0].startswith("ppm") else None
     if image.format == "PNG" and raw in ("RGB;16B", "RGBA;16B", "LA;16B"):  # Pillow keeps 8 bits.
-        return brightness(source, library("imagecodecs").png_decode(source.path.read_bytes()))
+        return brightness(
+            source, import_optional("imagecodecs").png_decode(source.path.read_bytes())
+        )
     if image.mode == "P" and not getattr(image, "is_animated", False):
         table = np.reshape(image.getpalette(), (-1, 3))
         # Programs that save room list just the greys that occur.

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 
 from cidflow.core.errors import InputError
-from cidflow.readers.chemistry import parse, particles_of
-from cidflow.readers.frames import Format, Particles, Source
+from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import Lines
 
 _COUNT = re.compile(r"(?m)^\s*(\d+)\s+atoms\b")
@@ -17,12 +17,12 @@ _SECTION = re.compile(r"\s*(Atoms|Velocities)\s*(?:#\s*(\w+))?")
 _STYLES = {5: "atomic", 6: "molecular", 7: "full", 8: "atomic", 9: "molecular", 10: "full"}
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     head = "".join(line[:200] for line in source.head)
     return bool(_COUNT.search(head) and _BOX.search(head)) or head.startswith("LAMMPS data file")
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     head = "".join(source.head[1:])
     if not (counted := _COUNT.search(head)) or not (lows := _BOUNDS.findall(head)):
         raise InputError("this LAMMPS data file has no number of atoms, or no xlo and xhi")

@@ -9,7 +9,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Box, Format, Particles, Source, find_columns
+from cidflow.readers.frames import Box, Format, InputFile, Particles, find_columns
 from cidflow.readers.options import Options
 from cidflow.readers.text.cells import Numbers
 from cidflow.readers.text.lines import Line, Lines
@@ -24,15 +24,15 @@ from cidflow.readers.text.trajectories import (
 _STYLES = ("", "u", "s", "su")  # wrapped, unwrapped, scaled, and scaled unwrapped
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return any(line.lstrip()[:5].upper() == "ITEM:" for line in source.head)
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     return read_trajectory(source, _read_frame)
 
 
-def _read_frame(source: Source, line: Line, lines: Lines) -> Particles:
+def _read_frame(source: InputFile, line: Line, lines: Lines) -> Particles:
     times, count, box = {}, None, None
     while (item := line[1].lower().split())[:2] != ["item:", "atoms"]:
         if item[:2] in (["item:", "timestep"], ["item:", "time"]):
@@ -74,7 +74,7 @@ def columns_of(names: tuple[str, ...], options: Options) -> Columns:
 
 
 def frame_of(
-    source: Source,
+    source: InputFile,
     names: Sequence[str],
     columns: Columns,
     atoms: tuple[Array, Array, Array | None],

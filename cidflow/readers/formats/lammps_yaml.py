@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from cidflow.readers.compression import import_optional
 from cidflow.readers.formats.lammps_dump import box_of, columns_of, frame_of
-from cidflow.readers.frames import Format, Particles, Source
-from cidflow.readers.streams import library
+from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import Lines
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return any(line.startswith("creator: LAMMPS") for line in source.head[:5])
 
 
-def read(source: Source) -> Iterator[Particles]:
-    yaml = library("yaml")
+def read(source: InputFile) -> Iterator[Particles]:
+    yaml = import_optional("yaml")
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     for frames, (text, is_last) in enumerate(_documents(source)):
         try:
@@ -32,7 +32,7 @@ def read(source: Source) -> Iterator[Particles]:
         yield _frame(source, document)
 
 
-def _documents(source: Source) -> Iterator[tuple[str, bool]]:
+def _documents(source: InputFile) -> Iterator[tuple[str, bool]]:
     held: list[str] = []
     with Lines(source.path) as lines:
         for _, line in lines:
@@ -43,7 +43,7 @@ def _documents(source: Source) -> Iterator[tuple[str, bool]]:
     yield "".join(held), True
 
 
-def _frame(source: Source, document: dict[str, Any]) -> Particles:
+def _frame(source: InputFile, document: dict[str, Any]) -> Particles:
     names = tuple(map(str, document["keywords"]))
     columns, rows = columns_of(names, source.options), document["data"] or ()
     numbers = np.array([[row[c] for c in columns.numbers] for row in rows], np.float64)

@@ -8,10 +8,10 @@ import numpy as np
 
 from cidflow.readers.arrays import Labelled, choose, frames_of
 from cidflow.readers.formats import hdf5
-from cidflow.readers.frames import Format, Frame, Source, starts_with
+from cidflow.readers.frames import Format, Frame, InputFile, starts_with
 
 
-def read(source: Source) -> Iterator[Frame]:
+def read(source: InputFile) -> Iterator[Frame]:
     import scipy.io
 
     with ExitStack() as stack:
@@ -39,7 +39,7 @@ def _members(path: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield path, value.toarray() if hasattr(value, "toarray") else value
 
 
-def _frames_first(source: Source, array: Any) -> Any:
+def _frames_first(source: InputFile, array: Any) -> Any:
     """Unless its shape shows that it was saved from Python, with its frames first."""
     options, shape = source.options, array.shape
     ndim = 2 if options.for_particles else options.dimensions or array.ndim

@@ -9,7 +9,7 @@ import numpy as np
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.readers.formats import sites
-from cidflow.readers.frames import Format, Lattice, Source
+from cidflow.readers.frames import Format, InputFile, Lattice
 from cidflow.readers.text.grids import Layout
 from cidflow.readers.text.headers import bare_header, columns_option
 
@@ -17,7 +17,7 @@ _WIDEST_TABLE = 12
 _OBLONG = 16  # Rows that are so much longer than they are many are more likely frames.
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     """Any text that is left; but a few long columns could be anything."""
     header = None if source.options.dimensions else bare_header(source)
     rows, width = (header.rows, len(header.cells)) if header else ([], 0)
@@ -33,7 +33,7 @@ def matches(source: Source) -> bool:
     return True
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     if source.options.format and sites.matches(source):
         source.warn("its rows are a site's indices and its state, so it is read as --format sites")
         yield from sites.read(source)
@@ -66,7 +66,7 @@ def _is_gap(line: object) -> bool:
     return line is None
 
 
-def _frame_sizes(source: Source, blocks: list[int], width: int) -> list[int]:
+def _frame_sizes(source: InputFile, blocks: list[int], width: int) -> list[int]:
     """The rows of each frame, from those of each block."""
     *whole, last = blocks
     if not whole or max(blocks) == 1:  # The gaps are only spacing.
@@ -90,7 +90,7 @@ def _frame_sizes(source: Source, blocks: list[int], width: int) -> list[int]:
     return blocks
 
 
-def _without_size(source: Source, values: Array) -> Array:
+def _without_size(source: InputFile, values: Array) -> Array:
     """Programs often write the number of sites, or the side, before them."""
     if values.ndim != 1 or values.dtype.kind not in "if" or len(values) < 9:
         return values

@@ -5,16 +5,16 @@ import functools
 import math
 from collections.abc import Iterator
 
-from cidflow.readers.chemistry import Unparsed, calling, particles_of
-from cidflow.readers.frames import Format, Particles, Source, starts_with
-from cidflow.readers.streams import library
+from cidflow.readers.chemfiles_adapter import Unparsed, calling, particles_of
+from cidflow.readers.compression import import_optional
+from cidflow.readers.frames import Format, InputFile, Particles, starts_with
 
 _PICOSECONDS = 0.04888821  # in CHARMM's unit of time, which all but LAMMPS write into a DCD
 
 
-def read(name: str, source: Source) -> Iterator[Particles]:
+def read(name: str, source: InputFile) -> Iterator[Particles]:
     with calling(name) as said:
-        trajectory = library("chemfiles").Trajectory(str(source.path), "r", name)
+        trajectory = import_optional("chemfiles").Trajectory(str(source.path), "r", name)
     is_cut, frames = any("file size" in str(warning.message) for warning in said), 0
     with trajectory:
         for step in range(count := trajectory.nsteps):
@@ -44,7 +44,7 @@ def read(name: str, source: Source) -> Iterator[Particles]:
         source.cut_short(frames)
 
 
-def _is_dcd(source: Source) -> bool:
+def _is_dcd(source: InputFile) -> bool:
     return b"CORD" in (source.start[4:8], source.start[8:12]) and b"\0" in source.start[:4]
 
 

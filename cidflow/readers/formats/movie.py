@@ -9,9 +9,9 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.colours import brightness, check_flat, under_table
-from cidflow.readers.frames import Format, Lattice, Source
-from cidflow.readers.streams import library
+from cidflow.readers.compression import import_optional
+from cidflow.readers.frames import Format, InputFile, Lattice
+from cidflow.readers.thresholding import brightness, check_flat, under_table
 
 _START = re.compile(
     rb".{4}(ftyp(?!hei|mif1|avi[fs])|moov|mdat|wide)|RIFF.{4}AVI |\x1a\x45\xdf\xa3", re.DOTALL
@@ -20,13 +20,13 @@ _SEGMENT = re.compile(rb"\x18\x53\x80\x67\x01(.{7})", re.DOTALL)
 _CONTAINERS = "mov,avi,matroska"  # Others, such as playlists, could make FFmpeg open more files.
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return bool(_START.match(source.start)) and b"\0" in source.start
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     check_flat(source)
-    av, count = library("av"), 0
+    av, count = import_optional("av"), 0
     with source.path.open("rb") as file:
         try:
             container = av.open(file, options={"format_whitelist": _CONTAINERS})
@@ -49,7 +49,7 @@ def read(source: Source) -> Iterator[Lattice]:
                 source.cut_short(count)
 
 
-def _decoded(source: Source, container: Any, stream: Any) -> Iterator[Any]:
+def _decoded(source: InputFile, container: Any, stream: Any) -> Iterator[Any]:
     """A decoder would patch up a frame that it has only a part of."""
     packets = 0
     for packet in container.demux(stream):
@@ -70,7 +70,7 @@ def _decoded(source: Source, container: Any, stream: Any) -> Iterator[Any]:
             raise EOFError
 
 
-def _values(source: Source, frame: Any) -> tuple[Array, str]:
+def _values(source: InputFile, frame: Any) -> tuple[Array, str]:
     kind = frame.format
     if kind.name == "pal8":
         indices, table = frame.to_ndarray()

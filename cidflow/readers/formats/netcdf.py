@@ -5,21 +5,21 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from cidflow.readers.arrays import TIMES, Labelled, choose, frames_of
+from cidflow.readers.compression import import_optional
 from cidflow.readers.formats import hdf5
-from cidflow.readers.frames import Format, Frame, Source
-from cidflow.readers.streams import library
+from cidflow.readers.frames import Format, Frame, InputFile
 
 CLASSIC = (b"CDF\1", b"CDF\2")
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     if hdf5.matches(source):
         return source.suffix == ".nc" or hdf5.holds(source, lambda f: "_NCProperties" in f.attrs)
     return source.start.startswith(CLASSIC)
 
 
 @contextmanager
-def open_groups(source: Source) -> Iterator[dict[str, Any]]:
+def open_groups(source: InputFile) -> Iterator[dict[str, Any]]:
     """A lazy Dataset for each group, by its path."""
     import xarray as xr
 
@@ -27,13 +27,13 @@ def open_groups(source: Source) -> Iterator[dict[str, Any]]:
     if source.start.startswith(CLASSIC):
         groups = {"/": xr.open_dataset(source.path, engine="scipy", **options)}
     else:
-        library("h5netcdf")
+        import_optional("h5netcdf")
         groups = xr.open_groups(source.path, engine="h5netcdf", phony_dims="access", **options)
     with ExitStack() as stack:
         yield {path: stack.enter_context(group) for path, group in groups.items()}
 
 
-def read(source: Source) -> Iterator[Frame]:
+def read(source: InputFile) -> Iterator[Frame]:
     with open_groups(source) as groups:
         arrays = {
             f"{path}/{name}".lstrip("/"): array

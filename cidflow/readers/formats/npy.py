@@ -9,11 +9,11 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.readers.arrays import as_frame, choose, leading_axes
-from cidflow.readers.frames import Format, Frame, Source, check_claim, starts_with
-from cidflow.readers.streams import open_binary
+from cidflow.readers.compression import open_binary
+from cidflow.readers.frames import Format, Frame, InputFile, check_claim, starts_with
 
 
-def read_npy(source: Source) -> Iterator[Frame]:
+def read_npy(source: InputFile) -> Iterator[Frame]:
     with open_binary(source.path) as file:
         while True:  # A program may have saved one array after another into the open file.
             yield from _read_stream(source, file)
@@ -21,7 +21,7 @@ def read_npy(source: Source) -> Iterator[Frame]:
                 return
 
 
-def read_npz(source: Source) -> Iterator[Frame]:
+def read_npz(source: InputFile) -> Iterator[Frame]:
     try:
         with zipfile.ZipFile(source.path) as archive:
             names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
@@ -32,13 +32,13 @@ def read_npz(source: Source) -> Iterator[Frame]:
         raise InputError(f"this is no whole .npz file: {error}") from None
 
 
-def _is_npz(source: Source) -> bool:
+def _is_npz(source: InputFile) -> bool:
     """Its first member is an array."""
     length = int.from_bytes(source.start[26:28], "little")
     return source.start.startswith(b"PK\3\4") and source.start[: 30 + length].endswith(b".npy")
 
 
-def _read_stream(source: Source, file: IO[bytes]) -> Iterator[Frame]:
+def _read_stream(source: InputFile, file: IO[bytes]) -> Iterator[Frame]:
     npy = np.lib.format
     read_header = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from cidflow.core.validation import at
-from cidflow.readers.chemistry import parse, particles_of
-from cidflow.readers.frames import Format, Particles, Source
+from cidflow.core.validation import error_context
+from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import Lines
 
 _RECORD = re.compile(r"(ATOM  |HETATM).{24}(.{4}\.\d{3}){3}|CRYST1 +\d+\.\d|HEADER {4}\w")
@@ -13,16 +13,16 @@ _NO_CELL = ["1.000"] * 3  # stands in where a structure is no crystal
 _LEAST_WIDTH = 54
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return any(map(_RECORD.match, source.head))
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     atoms: list[str] = []
     cell, frames, first, whole = "", 0, 0, 0
 
     def frame() -> Particles:  # chemfiles would give a cell only to the model that it precedes.
-        with at(f"the frame from line {first}"):
+        with error_context(f"the frame from line {first}"):
             found = parse("".join([cell, *atoms, "END\n"]), "PDB")
         return particles_of(source, found, "Å", names="type")
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Format, Lattice, Source
+from cidflow.readers.frames import Format, InputFile, Lattice
 from cidflow.readers.text.cells import is_number
 from cidflow.readers.text.grids import are_decimals, body_of, delimiter_of
 from cidflow.readers.text.lines import Lines, check_decoded
@@ -14,7 +14,7 @@ from cidflow.readers.text.lines import Lines, check_decoded
 _SHORTEST_WRAP = 8
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     """It is asked last but for the matrix, so it refuses the text that could be either."""
     if not (body := body_of(source.head)):
         raise InputError("the file holds no data")
@@ -45,7 +45,7 @@ def matches(source: Source) -> bool:
     )
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     """Each character is a symbol, but for line ends and padding. A FASTA record is a frame."""
     if source.options.dimensions not in (None, 1):
         raise InputError("a sequence has one dimension; for a lattice, give --format matrix")

@@ -8,7 +8,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Format, Lattice, Source, check_claim, find_columns
+from cidflow.readers.frames import Format, InputFile, Lattice, check_claim, find_columns
 from cidflow.readers.text.cells import is_number, is_whole
 from cidflow.readers.text.headers import (
     Header,
@@ -25,11 +25,11 @@ _INDICES = ("", "id", "index", "site", "particle")
 _SLACK = 0.1  # of a lattice spacing, for coordinates that were printed with few digits
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     return bool((header := bare_header(source)) and looks_like_sites(header))
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     """With the option `columns`, the last that it names is the state."""
     options, source.reading.format = source.options, "sites"
     if (header := find_header(source)) is None:
@@ -64,7 +64,7 @@ def state_column(header: Header) -> int | None:
 
 
 def lattices(
-    source: Source, header: Header, state: int, *, gaps: bool
+    source: InputFile, header: Header, state: int, *, gaps: bool
 ) -> Generator[Lattice, None, bool]:
     """Returns False, and yields nothing, unless the rows fill a lattice or may leave `gaps`."""
     numeric = all(is_number(row[state]) for row in header.rows if state < len(row))
@@ -99,7 +99,7 @@ def lattices(
     return True
 
 
-def warn_of_states(source: Source, header: Header, positions: Array) -> None:
+def warn_of_states(source: InputFile, header: Header, positions: Array) -> None:
     """For a table that is read as particles, where those may be sites after all."""
     others = _candidates(header)
     if not (others and (_may_be_sites(header) or simple(header.cells[others[-1]]) in _STATES[:2])):
@@ -173,7 +173,7 @@ def _sites(positions: Array, levels: list[tuple[float, float, int]]) -> Array | 
     return sites if len(np.unique(sites)) == len(sites) else None
 
 
-def _empty(source: Source, values: Array, sites: int) -> float | str:
+def _empty(source: InputFile, values: Array, sites: int) -> float | str:
     """The symbol of the sites that are not listed."""
     check_claim(sites, "sites")
     if len(values) < sites:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cidflow.core.errors import InputError
 from cidflow.readers.formats import sites
-from cidflow.readers.frames import Format, Frame, Particles, Source, find_columns
+from cidflow.readers.frames import Format, Frame, InputFile, Particles, find_columns
 from cidflow.readers.text.headers import (
     Header,
     bare_header,
@@ -16,7 +16,7 @@ from cidflow.readers.text.headers import (
 from cidflow.readers.text.tables import table_of
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     options = source.options
     if (header := find_header(source)) is not None:
         return bool(header.rows) or header.cells[header.axes[0]] not in ("j", "k")
@@ -26,7 +26,7 @@ def matches(source: Source) -> bool:
     return bool(header and len(header.rows) > 3 and len(header.cells) in (2, 3))
 
 
-def read(source: Source) -> Iterator[Frame]:
+def read(source: InputFile) -> Iterator[Frame]:
     options = source.options
     if options.columns and options.columns[2:] and options.columns[2].lower() in ("spin", "state"):
         yield from sites.read(source)
@@ -55,7 +55,7 @@ def read(source: Source) -> Iterator[Frame]:
         sites.warn_of_states(source, header, rows[:, :ndim])
 
 
-def _unnamed(source: Source, header: Header | None) -> Header:
+def _unnamed(source: InputFile, header: Header | None) -> Header:
     """Bare columns. If there are over three, or a header has other names, the user must say."""
     if header is None or not header.rows:
         raise InputError("found no header that names x and y, and no rows of numbers")

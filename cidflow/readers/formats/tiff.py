@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
-from cidflow.readers.colours import brightness, under_table
-from cidflow.readers.frames import Elsewhere, Format, Lattice, Source, check_claim, starts_with
-from cidflow.readers.streams import library
+from cidflow.readers.compression import import_optional
+from cidflow.readers.frames import Elsewhere, Format, InputFile, Lattice, check_claim, starts_with
+from cidflow.readers.thresholding import brightness, under_table
 
 
-def read(source: Source) -> Iterator[Lattice]:
+def read(source: InputFile) -> Iterator[Lattice]:
     if source.options.dimensions not in (None, 2, 3):
         raise InputError("its frames have 2 dimensions, or 3 as volumes; see --dimensions")
-    with _complaints() as complaints, library("tifffile").TiffFile(source.path) as tiff:
+    with _complaints() as complaints, import_optional("tifffile").TiffFile(source.path) as tiff:
         stacks, count = [_Stack(source, tiff, series) for series in _chosen(source, tiff)], 0
         frames: Iterator[Array] = (frame for stack in stacks for frame in stack.frames())
         try:
@@ -38,7 +38,7 @@ def read(source: Source) -> Iterator[Lattice]:
             raise Elsewhere("what you ask for lies in another file of its set; give them all")
 
 
-def _chosen(source: Source, tiff: Any) -> list[Any]:
+def _chosen(source: InputFile, tiff: Any) -> list[Any]:
     every = [series for series in tiff.series if not series.keyframe.is_reduced]
     names = [str(number) for number in range(len(every))]
     if not every:
@@ -46,7 +46,7 @@ def _chosen(source: Source, tiff: Any) -> list[Any]:
     if (key := source.options.key) is not None:
         found = [s for s, name in zip(every, names, strict=True) if key in (name, s.name)]
         if not found:
-            raise InputError(unknown("series", key, names))
+            raise InputError(unknown_name_message("series", key, names))
         return found[:1]
     if len(every) > 1 and (tiff.is_ome or len({s.shape for s in every}) > 1 or len(every[0]) > 1):
         source.warn(f"its {len(every)} series follow each other; to choose one, give --key, from 0")
@@ -56,7 +56,7 @@ def _chosen(source: Source, tiff: Any) -> list[Any]:
 class _Stack:
     """One series of a file."""
 
-    def __init__(self, source: Source, tiff: Any, series: Any) -> None:
+    def __init__(self, source: InputFile, tiff: Any, series: Any) -> None:
         self._source, self._tiff, self._series = source, tiff, series
         page, axes, shape = series.keyframe, series.axes, series.shape
         check_claim(math.prod(page.shape), "pixels")
@@ -71,7 +71,9 @@ class _Stack:
             axes, shape = "".join(axes[n] for n in order), self._array.shape
             lead = axes.index("Y")
         elif series.is_truncated and series.dataoffset is not None:  # ImageJ, over 4 GB
-            self._array = library("tifffile").memmap(tiff.filehandle.path, mode="r").reshape(shape)
+            self._array = (
+                import_optional("tifffile").memmap(tiff.filehandle.path, mode="r").reshape(shape)
+            )
         self._axes, self._sides, self._inner = axes[:lead], shape[:lead], axes[lead:]
         if self._inner not in ("YX", "YXS", "SYX"):
             raise InputError(f"cannot read a page with the axes {page.axes} and shape {page.shape}")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Box, Format, Particles, Source, find_columns
-from cidflow.readers.streams import library
+from cidflow.readers.compression import import_optional
+from cidflow.readers.frames import Box, Format, InputFile, Particles, find_columns
 from cidflow.readers.text.cells import is_number, split
 from cidflow.readers.text.lines import Line, Lines, plain
 from cidflow.readers.text.trajectories import (
@@ -39,7 +39,7 @@ Named = dict[str, list[int]]
 """The columns of each property."""
 
 
-def matches(source: Source) -> bool:
+def matches(source: InputFile) -> bool:
     head = source.head
     if len(head) < 3 or not head[0].strip().isdecimal():
         return False
@@ -48,11 +48,11 @@ def matches(source: Source) -> bool:
     return bool(known) or (len(cells) >= 4 and not is_number(cells[0]) and is_number(cells[1]))
 
 
-def read(source: Source) -> Iterator[Particles]:
+def read(source: InputFile) -> Iterator[Particles]:
     return read_trajectory(source, _read_frame)
 
 
-def _read_frame(source: Source, line: Line, lines: Lines) -> Particles:
+def _read_frame(source: InputFile, line: Line, lines: Lines) -> Particles:
     count = atom_count(source, line)
     number, comment = next_line(lines, blank=True)
     try:
@@ -78,7 +78,7 @@ def _read_frame(source: Source, line: Line, lines: Lines) -> Particles:
 def _extended(comment: str) -> tuple[Named, Box | None]:
     flat = _BRACKETS.sub(lambda m: m[1] + '"' + re.sub(r"[][,]", " ", m[2]) + '"', comment)
     # ASE turns the lattice into columns, but only under this spelling.
-    pairs = library("ase.io.extxyz").key_val_str_to_dict(flat).items()
+    pairs = import_optional("ase.io.extxyz").key_val_str_to_dict(flat).items()
     info: dict[str, Any] = {k.lower(): value.T if k == "Lattice" else value for k, value in pairs}
     fields = info["properties"].lower().split(":") if "properties" in info else []
     named = _placed(dict(zip(fields[::3], map(int, fields[2::3]), strict=True)))
@@ -111,7 +111,7 @@ def _placed(widths: dict[str, int]) -> Named:
     return named
 
 
-def _guessed(source: Source, cells: list[str]) -> Named:
+def _guessed(source: InputFile, cells: list[str]) -> Named:
     """A species and the position, unless the first row shows otherwise."""
     if source.options.columns:
         return {"species": [0]}
@@ -132,7 +132,7 @@ def _guessed(source: Source, cells: list[str]) -> Named:
     }
 
 
-def _columns(source: Source, named: Named, cells: int) -> Columns:
+def _columns(source: InputFile, named: Named, cells: int) -> Columns:
     def find(names: tuple[str, ...] | None) -> list[int]:
         """A property stands for all its columns, and a number for one."""
         every = [*named.values()]

@@ -7,7 +7,7 @@ from typing import Any
 from cidflow.core.errors import InputError
 from cidflow.core.zarr_codecs import refuse_pickle
 from cidflow.readers.arrays import Labelled, choose, frames_of
-from cidflow.readers.frames import Format, Frame, Source
+from cidflow.readers.frames import Format, Frame, InputFile
 
 _TIMES = ("time", "t")
 
@@ -16,7 +16,7 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def read(source: Source) -> Iterator[Frame]:
+def read(source: InputFile) -> Iterator[Frame]:
     import zarr
 
     node: Any = zarr.open(source.path, mode="r")

@@ -10,7 +10,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Source
+from cidflow.readers.frames import InputFile
 from cidflow.readers.text.cells import (
     DELIMITERS,
     SPREADSHEET_ERROR,
@@ -66,7 +66,7 @@ def are_decimals(texts: list[str]) -> bool:
 class Layout:
     """What a file's first lines show of its rows."""
 
-    source: Source
+    source: InputFile
     delimiter: str
     """"" if each character is a cell."""
     numeric: bool
@@ -83,7 +83,7 @@ class Layout:
     """Whether a lone number stands above each frame."""
 
     @classmethod
-    def of(cls, source: Source) -> "Layout":
+    def of(cls, source: InputFile) -> "Layout":
         if not (body := body_of(source.head)):
             raise InputError("the file holds no data")
         delimiter, texts = delimiter_of(body), [line.strip() for line in body]

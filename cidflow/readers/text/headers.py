@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 
 from cidflow.core.errors import InputError
-from cidflow.readers.frames import Source, find_columns
+from cidflow.readers.frames import InputFile, find_columns
 from cidflow.readers.text.cells import DELIMITERS, is_heading, is_number, is_whole, split, trimmed
 
 # The names that a coordinate may have, best first, in lower case and without separators.
@@ -64,7 +64,7 @@ def simple(name: str) -> str:
     return re.sub(r"[\W_]", "", _UNIT.sub("", name.lower()))
 
 
-def find_header(source: Source) -> Header | None:
+def find_header(source: InputFile) -> Header | None:
     """The last line before any data that names the coordinates; a title above it might too."""
     found = None
     for number, line in enumerate(source.head, 1):
@@ -84,7 +84,7 @@ def find_header(source: Source) -> Header | None:
     return found and _completed(source, found)
 
 
-def bare_header(source: Source) -> Header | None:
+def bare_header(source: InputFile) -> Header | None:
     """For rows of numbers under no header that names coordinates. It has no axes yet."""
     above = ""
     for number, line in enumerate(source.head):
@@ -103,7 +103,7 @@ def bare_header(source: Source) -> Header | None:
     return None
 
 
-def with_axes(source: Source, header: Header, axes: list[int]) -> Header:
+def with_axes(source: InputFile, header: Header, axes: list[int]) -> Header:
     header.axes = axes
     return _completed(source, header)
 
@@ -147,7 +147,7 @@ def _axes(cells: list[str], wanted: tuple[str, ...] | None) -> list[int]:
     return []
 
 
-def _completed(source: Source, header: Header) -> Header:
+def _completed(source: InputFile, header: Header) -> Header:
     header.rows = _first_rows(source, header)
     width = len(header.cells)
     if header.is_named and _has_row_names(source, header):
@@ -180,7 +180,7 @@ def _completed(source: Source, header: Header) -> Header:
     return header
 
 
-def _has_row_names(source: Source, header: Header) -> bool:
+def _has_row_names(source: InputFile, header: Header) -> bool:
     """R's write.table puts a name before each row, and none for it in the header."""
     rows = [row for row in header.rows if len(row) == len(header.cells) + 1 and row[-1]]
     if not rows or len(rows) < len(header.rows) or len({row[0] for row in rows}) < len(rows):
@@ -189,7 +189,7 @@ def _has_row_names(source: Source, header: Header) -> bool:
     return quoted or [row[0] for row in rows] == _numbered(len(rows))
 
 
-def _first_rows(source: Source, header: Header) -> list[list[str]]:
+def _first_rows(source: InputFile, header: Header) -> list[list[str]]:
     lines = [line for line in source.head[header.line :] if not line.lstrip().startswith("#")]
     rows = (split(line, header.delimiter) for line in lines if not is_heading(line))
     return list(filter(header.is_data, rows))

@@ -9,7 +9,7 @@ from typing import Self
 
 from cidflow.core.errors import InputError
 from cidflow.core.text import detect_encoding
-from cidflow.readers.streams import open_binary
+from cidflow.readers.compression import open_binary
 
 Line = tuple[int, str]
 """A line's number, and its text with its newline if it has one."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Source
+from cidflow.readers.frames import InputFile
 from cidflow.readers.text.cells import SPREADSHEET_ERROR, Numbers, is_heading, is_number, split
 from cidflow.readers.text.headers import Header
 from cidflow.readers.text.lines import HEAD_LINES, Lines, plain
@@ -35,7 +35,7 @@ class Rows:
     """Iterating gives blocks of rows: the `numeric` columns, then a code for each `textual` one."""
 
     def __init__(
-        self, source: Source, header: Header, numeric: list[int], textual: list[int]
+        self, source: InputFile, header: Header, numeric: list[int], textual: list[int]
     ) -> None:
         self._source, self._header, self._numeric, self._textual = source, header, numeric, textual
         self._numbers, self._width = Numbers(), 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Source
+from cidflow.readers.frames import InputFile
 from cidflow.readers.text.cells import is_number
 from cidflow.readers.text.headers import BLOCKS, NONE, Header
 from cidflow.readers.text.rows import Rows
@@ -27,7 +27,7 @@ class Table:
     """Its columns are the `numeric` ones, and then the codes of the `textual` ones."""
 
     def __init__(
-        self, source: Source, header: Header, numeric: list[int], textual: list[int]
+        self, source: InputFile, header: Header, numeric: list[int], textual: list[int]
     ) -> None:
         self._source, self._header, self._used = source, header, {*numeric, *textual}
         self._width, frame = len(numeric) + len(textual), header.frame
@@ -175,7 +175,7 @@ class Table:
                 )
 
 
-def table_of(source: Source, header: Header, numeric: list[int], textual: list[int]) -> Table:
+def table_of(source: InputFile, header: Header, numeric: list[int], textual: list[int]) -> Table:
     """A series reads a file up to three times, to choose a box or a threshold."""
     key, cache = (*numeric, None, *textual), source.reading.cache
     if key not in cache:

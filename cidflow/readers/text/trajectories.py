@@ -10,7 +10,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.readers.frames import Particles, Source, check_claim
+from cidflow.readers.frames import InputFile, Particles, check_claim
 from cidflow.readers.text.cells import Numbers, split
 from cidflow.readers.text.lines import Line, Lines, plain
 
@@ -19,7 +19,7 @@ _NAME = "U32"
 
 
 def read_trajectory(
-    source: Source, read_frame: Callable[[Source, Line, Lines], Particles]
+    source: InputFile, read_frame: Callable[[InputFile, Line, Lines], Particles]
 ) -> Iterator[Particles]:
     """Give `read_frame` each frame's first line. It raises EOFError if the lines run out."""
     with Lines(source.path) as lines:
@@ -49,7 +49,7 @@ def next_line(lines: Lines, *, blank: bool = False) -> Line:
     raise EOFError
 
 
-def atom_count(source: Source, line: Line) -> int:
+def atom_count(source: InputFile, line: Line) -> int:
     number, text = line
     if not text.isdecimal():
         raise InputError(f'line {number}: expected the number of atoms, got "{text[:40]}"')
@@ -73,7 +73,7 @@ class Columns:
 
 
 def read_atoms(
-    source: Source, lines: Lines, count: int, columns: Columns, first: Sequence[str] = ()
+    source: InputFile, lines: Lines, count: int, columns: Columns, first: Sequence[str] = ()
 ) -> tuple[Array, Array, Array | None]:
     """The positions, values and species of `count` rows, of which the `first` were just taken."""
     numbers, names, done = np.empty((count, len(columns.numbers))), [], 0
@@ -115,7 +115,7 @@ def _record(width: int, columns: Columns, kind: int | None) -> np.dtype[Any]:
 
 
 def _carefully(
-    source: Source, rows: list[str], lines: Lines, columns: Columns, kind: int | None, left: int
+    source: InputFile, rows: list[str], lines: Lines, columns: Columns, kind: int | None, left: int
 ) -> tuple[Array, Any]:
     numbered = enumerate(map(plain, rows), lines.number - len(rows) + 1)
     table = {number: split(text, " ") for number, text in numbered if text.strip()}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cidflow.core.errors import InputError, unknown
+from cidflow.core.errors import InputError, unknown_name_message
 
 _FOLDER = Path(__file__).parent
 
@@ -13,7 +13,7 @@ def preset_names() -> list[str]:
 
 def preset_path(name: str) -> Path:
     if name not in preset_names():
-        raise InputError(unknown("preset", name, preset_names()))
+        raise InputError(unknown_name_message("preset", name, preset_names()))
     return _FOLDER / f"{name}.toml"
 
 

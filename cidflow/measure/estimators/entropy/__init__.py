@@ -29,14 +29,14 @@ _TOLERANCE, _NEGLIGIBLE = 0.015, 0.002  # of the value; in bits
 
 
 @dataclass(frozen=True)
-class Judged(Estimate):
+class EstimateWithError(Estimate):
     """An estimate that says how good it is."""
 
     error: float = math.nan
     reliable: bool = False
 
 
-def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
+def estimate(labels: Array, alphabet: int, scan: str) -> EstimateWithError:
     """The entropy, with an error and whether that is small.
 
     Parsing: none; `scan` plays no part, except in a check against LZ77.
@@ -50,7 +50,7 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
         )
     lattice = lattice.squeeze()
     if not lattice.any():
-        return Judged(0.0, 0.0, None, 0.0, True)
+        return EstimateWithError(0.0, 0.0, None, 0.0, True)
     frame = frame_of(lattice, symbols)
     counts = np.bincount(lattice.ravel())
     early, late, near = _costs(frame, phases_of(lattice), counts)
@@ -69,7 +69,9 @@ def estimate(labels: Array, alphabet: int, scan: str) -> Judged:
     error = math.hypot(
         _scatter(late, weights), max(bias, excess, unlearnt), 1 / math.sqrt(sites) * (sites < 256)
     )
-    return Judged(value, value, None, error, error < max(_TOLERANCE * value, _NEGLIGIBLE))
+    return EstimateWithError(
+        value, value, None, error, error < max(_TOLERANCE * value, _NEGLIGIBLE)
+    )
 
 
 def _costs(frame: Frame, phases: Array, counts: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,1 @@
+"""Finding phase transitions in curves of CID against a control parameter."""

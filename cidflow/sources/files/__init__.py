@@ -1,0 +1,1 @@
+"""Files that already exist as a source of snapshots."""

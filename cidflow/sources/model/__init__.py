@@ -1,0 +1,1 @@
+"""A Python model as a source of snapshots."""

@@ -1,0 +1,1 @@
+"""Operations on an existing store: verifying, repairing, packing and removing."""
