@@ -5,7 +5,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -125,7 +125,7 @@ def measure_files(
 
 def measured_frames(
     files: Any,
-    options: dict[str, Any],
+    options: Mapping[str, Any],
     recipes: list[Compression],
     client: "Client | None",
     workers: int | None,

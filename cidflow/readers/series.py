@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -76,7 +76,7 @@ class Series:
     def __init__(
         self,
         files: Any,
-        options: dict[str, Any],
+        options: Mapping[str, Any],
         *,
         warn: Callable[[str], None] | None = None,
         among: Sequence[Path] = (),
