@@ -62,9 +62,9 @@ class Driver:
                 self.schedule: Schedule = Schedule(first, self._store, slice_seconds, self._journal)
                 self.go_on()
                 if not self.schedule.finished:
-                    status_files.write_outcomes(root, [])
+                    status_files.OUTCOMES.write(root, [])
                 # It stands until the sweep finishes, so it is there even after a kill.
-                status_files.write_stop(
+                status_files.STOP.write(
                     root, None if self.schedule.finished else status_files.INTERRUPTED
                 )
                 stack.pop_all()
@@ -112,7 +112,7 @@ class Driver:
         if error is not None and self._store.lease.held:
             failed = status_files.Stop("failed", str(error))
             with contextlib.suppress(OSError):
-                status_files.write_stop(
+                status_files.STOP.write(
                     self.root,
                     status_files.CANCELLED if isinstance(error, SweepCancelledError) else failed,
                 )
@@ -129,7 +129,7 @@ class Driver:
             if self._course is not None:
                 self._course.save(self.root, self.schedule.spent)
             if self.schedule.finished and self._last_round:
-                status_files.write_stop(self.root, None)
+                status_files.STOP.write(self.root, None)
         except OSError as error:
             failure = self.explain(error)
             last_step = None if isinstance(failure, RETRYABLE_ERRORS) else last_step

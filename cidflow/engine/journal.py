@@ -18,7 +18,7 @@ class Journal:
         self._root = root
         self._earlier = {
             (f.model, f.value, f.seed): dataclasses.replace(f, earlier=True)
-            for f in status_files.read_failures(root)
+            for f in status_files.FAILURES.read(root)
         }
         self._remarks: list[str] = []
         self._failures_saved, self._remarks_saved = False, True
@@ -47,7 +47,7 @@ class Journal:
 
     def save(self) -> None:
         if not self._failures_saved:
-            status_files.write_failures(self._root, [*self._earlier.values(), *self.failures])
+            status_files.FAILURES.write(self._root, [*self._earlier.values(), *self.failures])
         if not self._remarks_saved:
-            status_files.write_remarks(self._root, self._remarks)
+            status_files.WARNINGS.write(self._root, self._remarks)
         self._failures_saved = self._remarks_saved = True

@@ -70,7 +70,7 @@ class Status:
 def read_status(root: StoreLocation, queued: str | None) -> Status:
     """`queued` says why a sweep for this store waits, if one does."""
     manifest, live = Manifest.read(root), status_files.read_live(root)
-    failures, stop = status_files.read_failures(root), status_files.read_stop(root)
+    failures, stop = status_files.FAILURES.read(root), status_files.STOP.read(root)
     tables = list(manifest.models), requested_points(manifest), ResultsTable(root, manifest).done
     models = {
         k: m for k, m in _by_model(*tables, failures).items() if manifest.models[k] != REMOVED_MODEL
@@ -101,8 +101,8 @@ def read_status(root: StoreLocation, queued: str | None) -> Status:
         total,
         models,
         failures,
-        status_files.read_remarks(root),
-        status_files.read_outcomes(root),
+        status_files.WARNINGS.read(root),
+        status_files.OUTCOMES.read(root),
     )
 
 

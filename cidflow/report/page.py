@@ -94,7 +94,7 @@ def write_report(
         for report in reports
     ]
     fitted = any(report["exponents"] for report in reports)
-    steered = bool(stored) and any(label in started for label, *_ in status_files.read_spent(place))
+    steered = bool(stored) and any(label in started for label, *_ in status_files.SPENT.read(place))
     text, works = methods(results, manifest, variable, since, fitted=fitted, steered=steered)
     # A search for a precision speaks of CID at its own last time.
     outcomes = status.get("outcomes", []) if (variable, since, until) == ("cid", None, None) else []

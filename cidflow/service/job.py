@@ -81,7 +81,7 @@ class Job:
             with contextlib.suppress(OSError, CidflowError):
                 status = self.status()
             display.close(status._total.tally())
-        if stop := patiently(lambda: status_files.read_stop(self._root)):
+        if stop := patiently(lambda: status_files.STOP.read(self._root)):
             raise CidflowError(f"{self._root}: {stop.message}")
         if failures := [failure for failure in status._failures if not failure.earlier]:
             raise failure_error(failures, status._control)
@@ -95,7 +95,7 @@ class Job:
             ticket_path(self._root).unlink()
             with contextlib.suppress(OSError):  # The store may be what is in trouble.
                 if was_active:
-                    status_files.write_stop(self._root, status_files.CANCELLED)
+                    status_files.STOP.write(self._root, status_files.CANCELLED)
         while status_files.request_cancel(self._root):
             if time.monotonic() > deadline:
                 raise CidflowError(

@@ -148,7 +148,7 @@ class _Desk:
         except Exception as error:
             self._log(f"{ticket.root}: {error}")
             with contextlib.suppress(OSError):
-                status_files.write_stop(
+                status_files.STOP.write(
                     ticket.root, status_files.Stop("failed", f"the service says: {error}")
                 )
             drop_ticket(ticket)

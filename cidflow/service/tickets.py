@@ -43,7 +43,7 @@ class Ticket:
     budget: float | str | None = None
 
     def fits_store(self) -> bool:
-        return self.token is None or self.token == status_files.read_ticket_token(self.root)
+        return self.token is None or self.token == status_files.TICKET_TOKEN.read(self.root)
 
 
 def service_is_running() -> bool:
@@ -92,7 +92,7 @@ def is_queued(root: Path) -> bool:
 def write_ticket(ticket: Ticket) -> None:
     private_folder("service")
     if ticket.token is not None:
-        status_files.write_ticket_token(ticket.root, ticket.token)
+        status_files.TICKET_TOKEN.write(ticket.root, ticket.token)
     fields: dict[str, Any] = {**vars(ticket), "root": str(ticket.root)}
     fields = {key: value for key, value in fields.items() if value is not None}
     atomic_write(ticket_path(ticket.root), pickle.dumps(fields), durable=True)

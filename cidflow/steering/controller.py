@@ -34,7 +34,7 @@ Key = tuple[str, float]
 class Spending:
     def __init__(self, root: Path) -> None:
         self._seconds, self._time = defaultdict[Key, float](float), defaultdict[Key, float](float)
-        for label, value, seconds, time in status_files.read_spent(root):
+        for label, value, seconds, time in status_files.SPENT.read(root):
             self._seconds[label, value], self._time[label, value] = seconds, time
         self._saved = True
 
@@ -62,7 +62,7 @@ class Spending:
     def save(self, root: Path) -> None:
         if not self._saved:
             rows = [[*key, seconds, self._time[key]] for key, seconds in self._seconds.items()]
-            status_files.write_spent(root, rows)
+            status_files.SPENT.write(root, rows)
             self._saved = True
 
 
@@ -85,7 +85,7 @@ class Course:
             spent.clear()
             self._spending.save(root)
         if self._outcomes is not None:
-            status_files.write_outcomes(root, self._outcomes)
+            status_files.OUTCOMES.write(root, self._outcomes)
             self._outcomes = None
 
     def _all_plans(self, store: StoreWriter, journal: Journal) -> Iterator[Plan]:

@@ -80,6 +80,6 @@ def create_driver(plan: Plan, root: Path, slice_seconds: float, goal: Goal | Non
 
 def with_outcome(results: "xr.Dataset", root: Path) -> "xr.Dataset":
     """Say how the search for a precision ended, if there was one."""
-    if lines := [outcome["message"] for outcome in status_files.read_outcomes(root)]:
+    if lines := [outcome["message"] for outcome in status_files.OUTCOMES.read(root)]:
         results.attrs["outcome"] = "\n".join(lines)
     return results

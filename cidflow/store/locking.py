@@ -1,61 +1,52 @@
-"""Taking a store's lease, and what the lease that was there before says of the store's past."""
+"""Taking a store's lease, and noticing from an earlier lease that the store is a copy.
 
-import json
-from dataclasses import asdict, dataclass, field
+A store that was copied while its driver ran contains that driver's lease. Taking the lease removes
+this evidence, so the fact is saved in `status_files.COPY_REPAIR` until `repair_copy` has acted.
+"""
+
 from pathlib import Path
 
 from cidflow.core import lease
 from cidflow.core.errors import StoreUnreachableError
-from cidflow.core.filesystem import atomic_write, read_json
 from cidflow.store import status_files
 from cidflow.store.format.layout import driver_folder
-
-
-@dataclass
-class Copy:
-    """What is left to mend in a copy of a running store."""
-
-    mended: list[str] = field(default_factory=list)
-    """The labels that need nothing more."""
-    replaced_models: list[str] = field(default_factory=list)
-    replaced_variables: list[str] = field(default_factory=list)
-
-    @classmethod
-    def read(cls, root: Path) -> "Copy | None":
-        return (note := read_json(copy_mark(root))) and cls(**note)
-
-    def write(self, root: Path) -> None:
-        atomic_write(copy_mark(root), json.dumps(asdict(self)).encode(), durable=True)
+from cidflow.store.status_files import CopyRepairState
 
 
 def take_lease(root: Path) -> lease.Lease:
+    """Take the lease of a store, and mark the store for repair if it is a copy of a running one."""
     folder = driver_folder(root)
     try:
-        copied = lease.has_copied_lease(folder)
-        held = lease.Lease(folder, f"{root} is in use: another driver is running")
+        is_copy = lease.has_copied_lease(folder)
+        store_lease = lease.Lease(folder, f"{root} is in use: another driver is running")
     except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
         raise StoreUnreachableError(f"cannot write to {root}: {error.strerror}") from None
     try:
-        if copied:
-            earlier, (labels, names) = Copy.read(root) or Copy(), status_files.read_replaced(root)
-            Copy([], earlier.replaced_models + labels, earlier.replaced_variables + names).write(
-                root
-            )
+        if is_copy:
+            _mark_as_copy(root)
     except BaseException:
-        held.release()
+        store_lease.release()
         raise
-    return held
+    return store_lease
+
+
+def _mark_as_copy(root: Path) -> None:
+    """Record that every model needs repair, and what the original had recently replaced."""
+    earlier = status_files.COPY_REPAIR.read(root) or CopyRepairState()
+    replaced = status_files.REPLACED.read(root)
+    state = CopyRepairState(
+        repaired_labels=[],
+        replaced_labels=earlier.replaced_labels + replaced.labels,
+        replaced_variables=earlier.replaced_variables + replaced.variables,
+    )
+    status_files.COPY_REPAIR.write(root, state)
 
 
 def possibly_mixed(root: Path) -> set[str]:
-    """The labels and variables of which a copy may hold values from before a replacement."""
-    copy = Copy.read(root) or Copy()
-    names = {*copy.replaced_models, *copy.replaced_variables} - set(copy.mended)
+    """Return the labels and variables of which a copy may hold values from before a replacement."""
+    state = status_files.COPY_REPAIR.read(root) or CopyRepairState()
+    names = {*state.replaced_labels, *state.replaced_variables} - set(state.repaired_labels)
     if lease.has_copied_lease(driver_folder(root)):
-        names.update(*status_files.read_replaced(root))
+        replaced = status_files.REPLACED.read(root)
+        names.update(replaced.labels, replaced.variables)
     return names
-
-
-def copy_mark(root: Path) -> Path:
-    """It is there from when a store is known to be a copy of a running one, until it is mended."""
-    return driver_folder(root) / "copied.json"

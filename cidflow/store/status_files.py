@@ -1,33 +1,77 @@
-"""Notes between a driver and those who watch it: failures, progress, and requests to stop."""
+"""The small JSON files in a store's ``driver/`` folder, and requests to cancel a driver.
+
+Status files tell observers, such as ``cidflow status``, and later drivers how a sweep is going or
+how it ended. Each is a `StatusFile` constant of this module, which knows its name and the type of
+its content::
+
+    failures = FAILURES.read(root)
+    STOP.write(root, CANCELLED)
+"""
 
 import contextlib
 import json
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from cidflow.core.filesystem import atomic_write, list_folder, read_json, write_json
+from cidflow.core.filesystem import atomic_write, list_folder, read_json
 from cidflow.core.lease import live_lease
 from cidflow.store.format.layout import driver_folder
 from cidflow.store.format.location import StoreLocation
 
+_Content = TypeVar("_Content")
+
+
+@dataclass(frozen=True)
+class StatusFile(Generic[_Content]):
+    """One JSON file in the ``driver/`` folder of any store."""
+
+    name: str
+    default: Callable[[], _Content]
+    """Returns the content of a file that is absent, empty or cut short."""
+    from_json: Callable[[Any], _Content] = lambda data: data
+    to_json: Callable[[Any], Any] = lambda content: content
+    indent: int | None = 1
+    durable: bool = False
+    """Whether the file must survive a power loss."""
+
+    def path(self, root: Path) -> Path:
+        """Return the path of this file in a store."""
+        return driver_folder(root) / self.name
+
+    def read(self, root: StoreLocation) -> _Content:
+        """Return the content of this file in a store, or the default if there is none."""
+        data = read_json(driver_folder(root) / self.name)
+        return self.from_json(data) if data else self.default()
+
+    def write(self, root: Path, content: _Content) -> None:
+        """Replace the file atomically, or delete it if `content` is None or an empty list."""
+        path = self.path(root)
+        if content:
+            text = json.dumps(self.to_json(content), indent=self.indent)
+            atomic_write(path, text.encode(), durable=self.durable)
+        elif path.exists():
+            path.unlink(missing_ok=True)
+
 
 @dataclass(frozen=True)
 class Failure:
-    """A run that was given up, and the traceback of its last attempt."""
+    """A run that was given up. The names of the attributes are the keys on disk."""
 
     model: str
     value: float
+    """The value of the control."""
     seed: int
     traceback: str
+    """The traceback of the last attempt."""
     earlier: bool = False
-    """Whether it was given up by a driver before the last."""
+    """Whether the run was given up by an earlier driver than the most recent one."""
 
 
 @dataclass(frozen=True)
 class Stop:
-    """Why the last driver did not finish."""
+    """The reason why a driver did not finish. The names of the attributes are the keys on disk."""
 
     state: str
     message: str
@@ -37,118 +81,140 @@ INTERRUPTED = Stop("incomplete", "its driver stopped early; run the sweep again 
 CANCELLED = Stop("cancelled", "the sweep was cancelled; run it again to resume")
 
 
-def read_stop(root: StoreLocation) -> Stop | None:
-    note = read_json(driver_folder(root) / "stop.json")
-    return note and Stop(**note)
+class Replaced(NamedTuple):
+    """The models and the variables whose stored values a driver has dropped and begun afresh."""
+
+    labels: list[str]
+    variables: list[str]
 
 
-def write_stop(root: Path, stop: Stop | None) -> None:
-    _set(driver_folder(root) / "stop.json", stop and asdict(stop))
+@dataclass
+class CopyRepairState:
+    """The repairs still to be made in a store that was copied while its driver was running."""
+
+    repaired_labels: list[str] = field(default_factory=list)
+    """The models that need no further repair."""
+    replaced_labels: list[str] = field(default_factory=list)
+    """The models of which the copy may hold values from before a replacement."""
+    replaced_variables: list[str] = field(default_factory=list)
+    """The variables of which the copy may hold values from before a replacement."""
+
+    def to_table(self) -> dict[str, list[str]]:
+        """Return the JSON table that is stored."""
+        return {
+            "mended": self.repaired_labels,
+            "replaced_models": self.replaced_labels,
+            "replaced_variables": self.replaced_variables,
+        }
+
+    @classmethod
+    def from_table(cls, table: dict[str, list[str]]) -> "CopyRepairState":
+        """Read a table that `to_table` wrote."""
+        return cls(
+            repaired_labels=table.get("mended", []),
+            replaced_labels=table.get("replaced_models", []),
+            replaced_variables=table.get("replaced_variables", []),
+        )
 
 
-def read_failures(root: StoreLocation) -> list[Failure]:
-    return [Failure(**entry) for entry in read_json(driver_folder(root) / "failures.json") or []]
+STOP: StatusFile[Stop | None] = StatusFile(
+    "stop.json", default=lambda: None, from_json=lambda table: Stop(**table), to_json=asdict
+)
+"""Why the most recent driver did not finish, or None if it did."""
+
+FAILURES: StatusFile[list[Failure]] = StatusFile(
+    "failures.json",
+    default=list,
+    from_json=lambda tables: [Failure(**table) for table in tables],
+    to_json=lambda failures: [asdict(failure) for failure in failures],
+)
+"""The runs that were given up."""
+
+WARNINGS: StatusFile[list[str]] = StatusFile("remarks.json", default=list)
+"""The warnings of the most recent driver that did any work."""
+
+OUTCOMES: StatusFile[list[dict[str, Any]]] = StatusFile("outcomes.json", default=list)
+"""How the most recent search for a precision ended: one table for each model."""
+
+SPENT: StatusFile[list[list[Any]]] = StatusFile("spent.json", default=list)
+"""The cost of searches for a precision.
+
+Each row holds a label, a value of the control, core-seconds, and the simulated time they bought.
+"""
+
+REPLACED: StatusFile[Replaced] = StatusFile(
+    "replaced.json", default=lambda: Replaced([], []), from_json=Replaced._make
+)
+"""What the most recent driver has replaced within the last hour. Write it by `record_replaced`."""
+
+COPY_REPAIR: StatusFile[CopyRepairState | None] = StatusFile(
+    "copied.json",
+    default=lambda: None,
+    from_json=CopyRepairState.from_table,
+    to_json=CopyRepairState.to_table,
+    indent=None,
+    durable=True,
+)
+"""It exists from when a store is recognised as a copy of a running one until it is repaired."""
+
+TICKET_TOKEN: StatusFile[str | None] = StatusFile("ticket.json", default=lambda: None, durable=True)
+"""A token that tells the store to which a sweep was submitted from a later one at the same path."""
+
+_LIVE: StatusFile[dict[str, Any]] = StatusFile("live.json", default=dict)
+"""A driver's latest progress report, with the name of its lease."""
 
 
-def write_failures(root: Path, failures: list[Failure]) -> None:
-    _set(driver_folder(root) / "failures.json", list(map(asdict, failures)))
+def persistent_paths(root: Path) -> list[Path]:
+    """Return the paths of the status files that still have a meaning when no driver is running."""
+    return [file.path(root) for file in (STOP, FAILURES, WARNINGS, SPENT, OUTCOMES, COPY_REPAIR)]
 
 
-def read_remarks(root: StoreLocation) -> list[str]:
-    """What the last driver to do any work had to say, short of a failure."""
-    return read_json(driver_folder(root) / "remarks.json") or []
-
-
-def write_remarks(root: Path, remarks: list[str]) -> None:
-    _set(driver_folder(root) / "remarks.json", remarks)
-
-
-def read_outcomes(root: StoreLocation) -> list[dict[str, Any]]:
-    """How the last driver's search for a precision ended, for each model."""
-    return read_json(driver_folder(root) / "outcomes.json") or []
-
-
-def write_outcomes(root: Path, outcomes: list[dict[str, Any]]) -> None:
-    _set(driver_folder(root) / "outcomes.json", outcomes)
-
-
-def read_spent(root: StoreLocation) -> list[list[Any]]:
-    """Rows of a label, a value of the control, core-seconds, and the time that those bought."""
-    return read_json(driver_folder(root) / "spent.json") or []
-
-
-def write_spent(root: Path, rows: list[list[Any]]) -> None:
-    _set(driver_folder(root) / "spent.json", rows)
-
-
-def lasting(root: Path) -> list[Path]:
-    """The notes that still mean something when no driver runs."""
-    return [
-        driver_folder(root) / f"{name}.json"
-        for name in ("stop", "failures", "remarks", "spent", "outcomes")
-    ]
-
-
-def read_replaced(root: Path) -> tuple[list[str], list[str]]:
-    """The labels and the variables that the last driver has lately begun afresh."""
-    labels, variables = read_json(driver_folder(root) / "replaced.json") or ([], [])
-    return labels, variables
-
-
-def write_replaced(root: Path, labels: Sequence[str], variables: Sequence[str]) -> None:
-    """The note is emptied and never deleted, so that it is emptied in a backup too."""
-    if read_replaced(root) != (list(labels), list(variables)):
-        write_json(driver_folder(root) / "replaced.json", [labels, variables])
+def record_replaced(root: Path, labels: Sequence[str], variables: Sequence[str]) -> None:
+    """Update `REPLACED`. The file is emptied but never deleted, so a backup's is emptied too."""
+    replaced = Replaced(list(labels), list(variables))
+    if REPLACED.read(root) != replaced:
+        REPLACED.write(root, replaced)
 
 
 def read_live(root: StoreLocation) -> dict[str, Any] | None:
-    """The latest report of the driver that is running now; None if there is no such driver."""
+    """Return the latest progress report of the driver that is running now.
+
+    The result is None if no driver is running, and empty if the driver has not reported yet.
+    """
     lease = live_lease(driver_folder(root)) if isinstance(root, Path) else None
     if lease is None:
         return None
-    note = read_json(driver_folder(root) / "live.json") or {}
-    return note["report"] if note.get("lease") == lease.name else {}
+    content = _LIVE.read(root)
+    return content["report"] if content.get("lease") == lease.name else {}
 
 
 def write_live(root: Path, lease: Path, report: dict[str, Any]) -> None:
-    write_json(driver_folder(root) / "live.json", {"lease": lease.name, "report": report})
+    """Publish a progress report of the driver that holds this `lease`."""
+    _LIVE.write(root, {"lease": lease.name, "report": report})
 
 
 def clear_live(lease: Path) -> None:
-    for path in (
-        lease.with_name("live.json"),
-        *lease.parent.glob("cancel-lease-" + "[0-9a-f]" * 16),
-    ):
-        path.unlink(missing_ok=True)
-
-
-def read_ticket_token(root: Path) -> str | None:
-    """It tells the store that a sweep was submitted to from a later one at the same path."""
-    return read_json(driver_folder(root) / "ticket.json")
-
-
-def write_ticket_token(root: Path, token: str) -> None:
-    atomic_write(driver_folder(root) / "ticket.json", json.dumps(token).encode(), durable=True)
+    """Delete the progress report and all requests to cancel, as the holder of `lease` ends."""
+    lease.with_name(_LIVE.name).unlink(missing_ok=True)
+    for flag in list(lease.parent.glob("cancel-lease-" + "[0-9a-f]" * 16)):
+        flag.unlink(missing_ok=True)
 
 
 def request_cancel(root: Path) -> bool:
-    """Ask the running driver to stop. Returns whether there is one."""
-    if lease := live_lease(driver_folder(root)):
-        with contextlib.suppress(OSError):  # The caller asks again until the driver has gone.
-            _cancel_flag(lease).touch()  # An empty file can be made on a full disk too.
-    return lease is not None
+    """Ask the running driver to stop, and return whether there is one."""
+    lease = live_lease(driver_folder(root))
+    if lease is None:
+        return False
+    with contextlib.suppress(OSError):  # The caller asks again until the driver has gone.
+        _cancel_flag(lease).touch()  # An empty file can be created even on a full disk.
+    return True
 
 
 def cancel_requested(lease: Path) -> bool:
-    return _cancel_flag(lease).name in list_folder(lease.parent)  # NFS would cache a miss.
+    """Return whether the driver that holds this `lease` has been asked to stop."""
+    # List the folder, because NFS would cache a failed look-up of the file.
+    return _cancel_flag(lease).name in list_folder(lease.parent)
 
 
 def _cancel_flag(lease: Path) -> Path:
     return lease.with_name(f"cancel-{lease.name}")
-
-
-def _set(path: Path, note: Any) -> None:
-    if note:
-        write_json(path, note)
-    elif path.exists():
-        path.unlink(missing_ok=True)

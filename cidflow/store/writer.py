@@ -143,7 +143,7 @@ class StoreWriter:
             self._finish_removals(self._written)
             # Before the manifest changes, so that no kill leaves old values under new rules.
             dropped = extension.dropped_models, extension.dropped_variables
-            status_files.write_replaced(root, *dropped)
+            status_files.record_replaced(root, *dropped)
             self._replaced_at = time.monotonic() if any(dropped) else math.inf
             cleanup.drop(root, self._written, *dropped)
             self._lay_out()
@@ -239,7 +239,7 @@ class StoreWriter:
         self.lease.release()
 
     def _forget_replaced(self) -> None:
-        status_files.write_replaced(self.root, (), ())
+        status_files.record_replaced(self.root, (), ())
         self._replaced_at = math.inf
 
     def _lay_out(self) -> None:

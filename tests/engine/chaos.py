@@ -30,7 +30,7 @@ from cidflow.engine.runner import run_to_end
 from cidflow.engine.tasks import SliceOrder, simulate
 from cidflow.steering.options import create_driver
 from cidflow.store.maintenance.verification import verify
-from cidflow.store.status_files import read_failures
+from cidflow.store.status_files import FAILURES
 from tests.helpers import assert_one_trajectory, drive, toy_table, write_sweep
 
 MODELS = {
@@ -145,7 +145,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
             cluster.revive()
             if driver.exitcode:
                 # A run that keeps losing its worker is given up, and the next driver retries.
-                given_up = [failure.traceback for failure in read_failures(store)]
+                given_up = [failure.traceback for failure in FAILURES.read(store)]
                 assert driver.exitcode == -9 or (
                     given_up and all("died" in why for why in given_up)
                 )

@@ -10,7 +10,7 @@ from cidflow.engine.preflight import validate_against_store
 from cidflow.models import Manna
 from cidflow.steering.options import create_driver
 from cidflow.store.maintenance.verification import verify
-from cidflow.store.status_files import read_failures
+from cidflow.store.status_files import FAILURES
 from tests.helpers import assert_one_trajectory, drive, loaded, toy_table
 from tests.user_models import Fragile, Melt
 
@@ -115,7 +115,7 @@ def test_a_failed_run_holds_up_no_other(tmp_path):
     times = {"stop": 300, "per_decade": 8}
     sweep = Sweep(Fragile(trigger=str(trigger)), density=[0.4, 0.5], time=times, until="settled")
     drive(sweep, tmp_path / "out")
-    assert [failure.value for failure in read_failures(tmp_path / "out")] == [0.5]
+    assert [failure.value for failure in FAILURES.read(tmp_path / "out")] == [0.5]
     assert loaded(tmp_path / "out").done.sel(density=0.4).all()
     trigger.unlink()
     drive(sweep, tmp_path / "out")

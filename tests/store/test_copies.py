@@ -18,7 +18,7 @@ from cidflow.models import Clg, Manna
 from cidflow.store.format.chunks import DamagedChunkError
 from cidflow.store.maintenance.removal import Removal
 from cidflow.store.maintenance.verification import verify
-from cidflow.store.status_files import read_failures
+from cidflow.store.status_files import FAILURES
 from tests.helpers import (
     assert_one_trajectory,
     assert_same_store,
@@ -145,7 +145,7 @@ def test_a_programs_runs_keep_one_trajectory_in_any_mixture(tmp_path):
         with warnings.catch_warnings(record=True, action="always") as caught:
             drive(second, store)
         said += [str(warning.message) for warning in caught]
-        if read_failures(store):
+        if FAILURES.read(store):
             Removal.plan(store, [], None, broken_runs=True).carry_out()
             drive(second, store)
         assert Job(store).status().state == "done"
@@ -216,7 +216,7 @@ def test_verifying_finds_a_programs_copy_that_has_no_lease(tmp_path):
     spread(moments[2], store, lambda name: name.parts[0] not in ("driver", "sources"))
     shutil.copytree(tmp_path / "original/sources", store / "sources")
     drive(toy([0, 1, 2, 3]), store)
-    assert "--broken-runs" in read_failures(store)[0].traceback
+    assert "--broken-runs" in FAILURES.read(store)[0].traceback
     assert "must go back" in verify(store)[0][0].problem
     Removal.plan(store, [], None, broken_runs=True).carry_out()
     drive(toy([0, 1, 2, 3]), store)
@@ -256,7 +256,7 @@ def test_a_run_that_cannot_go_on_is_taken_back_only_on_request(command, tmp_path
     store = copy_with_lease(tmp_path, [toy([0, 1, 2])])
     (store / "sources/toy/0.1_0/2" / lost).unlink()
     drive(toy([0, 1, 2, 3]), store)
-    assert "--broken-runs" in read_failures(store)[0].traceback
+    assert "--broken-runs" in FAILURES.read(store)[0].traceback
     assert cids(store)[:3] == cids(tmp_path / "original")
 
     status, output, _ = command("remove", store, "--broken-runs", "--yes")

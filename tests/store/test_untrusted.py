@@ -12,7 +12,7 @@ import zarr
 import cidflow
 from cidflow import InputError, Sweep, analysis
 from cidflow.core.filesystem import file_digest
-from cidflow.store.status_files import read_failures
+from cidflow.store.status_files import FAILURES
 from tests.helpers import drive, files_of, toy_table
 
 
@@ -51,13 +51,13 @@ def test_a_restart_name_cannot_leave_its_folder(store, tmp_path, monkeypatch, na
     )
     drive(toy([0, 1, 2]), store)
     assert not list((tmp_path / "temporary").iterdir())
-    assert "record.json is damaged" in read_failures(store)[0].traceback
+    assert "record.json is damaged" in FAILURES.read(store)[0].traceback
 
 
 def test_a_record_cannot_name_another_folder_as_its_own(store):
     edit_json(store / "sources/toy/0.1_0/1/record.json", lambda r: r.update(number="../../.."))
     drive(toy([0, 1, 2]), store)
-    assert "record.json is damaged" in read_failures(store)[0].traceback
+    assert "record.json is damaged" in FAILURES.read(store)[0].traceback
 
 
 def test_only_chunks_are_moved_out_of_a_segment(store):

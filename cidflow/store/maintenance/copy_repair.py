@@ -18,12 +18,12 @@ from cidflow.store.format.inventory import RUN_FOLDER, Inventory
 from cidflow.store.format.layout import file_index_path, run_name, schema_folder, source_folder
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.points import discarded_points, table_index
-from cidflow.store.locking import Copy, copy_mark
 from cidflow.store.maintenance.rewind import Rewind
 from cidflow.store.maintenance.verification import damaged_runs
 from cidflow.store.results import ResultsTable, is_blank
 from cidflow.store.run_files import RunFiles
 from cidflow.store.segments import read_proposal
+from cidflow.store.status_files import COPY_REPAIR, CopyRepairState
 
 
 def repair_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
@@ -31,9 +31,13 @@ def repair_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
 
     Only what the `request` names is touched, as nothing else would be made again.
     """
-    if (copy := Copy.read(root)) is None:
+    if (copy := COPY_REPAIR.read(root)) is None:
         return []
-    labels = [name for name in request.models if name in manifest.models.keys() - set(copy.mended)]
+    labels = [
+        name
+        for name in request.models
+        if name in manifest.models.keys() - set(copy.repaired_labels)
+    ]
     remarks = _drop_replaced(root, manifest, request, copy, labels)
     table = ResultsTable(root, manifest)
     for label in labels:
@@ -52,20 +56,20 @@ def repair_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
         if damage.point is not None:
             table.forget(damage.point)
     table.flush()
-    copy.mended = sorted({*copy.mended, *request.models})
+    copy.repaired_labels = sorted({*copy.repaired_labels, *request.models})
     copy.replaced_variables = sorted(set(copy.replaced_variables) - request.variables.keys())
-    if copy.replaced_variables or manifest.in_use().models.keys() - set(copy.mended):
-        copy.write(root)
+    if copy.replaced_variables or manifest.in_use().models.keys() - set(copy.repaired_labels):
+        COPY_REPAIR.write(root, copy)
     else:
-        copy_mark(root).unlink()
+        COPY_REPAIR.write(root, None)
     return remarks
 
 
 def _drop_replaced(
-    root: Path, manifest: Manifest, request: Request, copy: Copy, labels: list[str]
+    root: Path, manifest: Manifest, request: Request, copy: CopyRepairState, labels: list[str]
 ) -> list[str]:
     """Drop the models and variables of which the copy may hold values from before a replacement."""
-    models = sorted(set(copy.replaced_models).intersection(labels) - request.accept)
+    models = sorted(set(copy.replaced_labels).intersection(labels) - request.accept)
     variables = set(copy.replaced_variables) & request.variables.keys() & manifest.variables.keys()
     variables -= request.accept
     if not (models or variables):

@@ -21,7 +21,7 @@ from cidflow.store.format.layout import checkpoint_folder, driver_folder, skelet
 from cidflow.store.format.location import locate_store
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.points import discarded_points, requested_points_of_model, table_index
-from cidflow.store.locking import copy_mark, take_lease
+from cidflow.store.locking import take_lease
 from cidflow.store.results import ResultsTable
 from cidflow.store.retention import is_within, letting_go, snapshot_files
 from cidflow.store.snapshots import Snapshots
@@ -71,7 +71,7 @@ def pack(root: Path, target: Path, *, snapshots: bool = True) -> PackSummary:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
-    inventory = Inventory([*status_files.lasting(root), copy_mark(root)])
+    inventory = Inventory(status_files.persistent_paths(root))
     for name in list_folder(root / "results"):
         inventory.add_array(root / "results" / name)
     for label in labels:
@@ -119,7 +119,7 @@ def _members(root: Path, snapshots: bool) -> Iterator[Member]:
     yield "zarr.json", manifest.to_bytes()
     yield from skeleton(root, manifest).items()
     yield from table.chunks_for(manifest)
-    files = [path for path in (*status_files.lasting(root), copy_mark(root)) if path.exists()]
+    files = [path for path in status_files.persistent_paths(root) if path.exists()]
     for label, model in manifest.models.items():
         yield from _snapshots(root, label, manifest, done[label])
         unfinished = (requested_points_of_model(model, model.axes) & ~done[label]).any(axis=1)

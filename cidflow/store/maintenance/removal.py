@@ -141,14 +141,14 @@ class Removal:
             if self.keep is None and not self.broken_runs:
                 self._forget_status(labels)
                 if store.results.is_complete():  # What was unfinished has gone.
-                    status_files.write_stop(self.root, None)
+                    status_files.STOP.write(self.root, None)
 
     def _forget_status(self, labels: list[str]) -> None:
-        failures = status_files.read_failures(self.root)
-        status_files.write_failures(self.root, [f for f in failures if f.model not in labels])
-        outcomes, spent = status_files.read_outcomes(self.root), status_files.read_spent(self.root)
-        status_files.write_outcomes(self.root, [o for o in outcomes if o["model"] not in labels])
-        status_files.write_spent(self.root, [row for row in spent if row[0] not in labels])
+        failures = status_files.FAILURES.read(self.root)
+        status_files.FAILURES.write(self.root, [f for f in failures if f.model not in labels])
+        outcomes, spent = status_files.OUTCOMES.read(self.root), status_files.SPENT.read(self.root)
+        status_files.OUTCOMES.write(self.root, [o for o in outcomes if o["model"] not in labels])
+        status_files.SPENT.write(self.root, [row for row in spent if row[0] not in labels])
 
 
 def _without_idle_variables(manifest: Manifest) -> Manifest:

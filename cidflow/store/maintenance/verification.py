@@ -18,10 +18,11 @@ from cidflow.store.format.location import StoreLocation
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import StoredModel
 from cidflow.store.format.points import axis_indices, discarded_points, table_index
-from cidflow.store.locking import Copy, take_lease
+from cidflow.store.locking import take_lease
 from cidflow.store.results import Point, ResultsTable
 from cidflow.store.run_files import RunFiles
 from cidflow.store.segments import DamagedRecordError
+from cidflow.store.status_files import COPY_REPAIR, CopyRepairState
 
 _THREADS = 8
 
@@ -174,9 +175,9 @@ def _forget(root: Path, points: list[Point], torn: list[str]) -> bool:
             table.forget(point)
         table.flush()
         if torn:
-            copy = Copy.read(root) or Copy(list(manifest.models))
-            copy.mended = [label for label in copy.mended if label not in torn]
-            copy.write(root)
+            copy = COPY_REPAIR.read(root) or CopyRepairState(list(manifest.models))
+            copy.repaired_labels = [label for label in copy.repaired_labels if label not in torn]
+            COPY_REPAIR.write(root, copy)
     finally:
         lease.release()
     return True
