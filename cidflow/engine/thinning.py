@@ -1,60 +1,81 @@
-"""A sweep's ``keep``, from its driver's start to its end."""
+"""Applying a sweep's ``keep`` to its store, at the start and at the end of the sweep.
+
+`Retention` makes the decisions. This module commits them through the driver's `StoreWriter`, and
+words the warnings about them.
+"""
 
 from collections.abc import Sequence
 
 from cidflow.core.axes import Axes
 from cidflow.core.jit import Array
 from cidflow.progress.tally import format_count
-from cidflow.store.format.points import blocks_to_mask, discarded_points, table_index
-from cidflow.store.retention import as_kept, by_sweep, letting_go, superseded, surplus
+from cidflow.store.format.points import blocks_to_mask, table_index
+from cidflow.store.retention import Keep
 from cidflow.store.writer import StoreWriter
 
 
 class Thinning:
+    """The effect of one sweep's ``keep`` on a store. `keep` is None if the sweep sets none."""
+
     def __init__(self, store: StoreWriter, keep: str | None) -> None:
-        self._store, self._keep = store, keep
+        self._store = store
+        self._keep = Keep.parse(keep)
         self._labels: list[str] = []
 
     def begin(self, label: str, blocks: Sequence[Axes]) -> Array | None:
-        """Decide on the snapshots of the blocks that are swept. Returns all that are let go."""
-        store, model = self._store, self._store.manifest.models[label]
-        done = store.results.done[table_index(store.manifest, label)]
+        """Decide which snapshots to keep among the `blocks` of a model that are about to be swept.
+
+        Return the mask, over the model's own axes, of all its discarded snapshots, or None if it
+        has none. The store's next flush commits the decision.
+        """
+        store = self._store
         self._labels.append(label)
-        store.update(label, model := as_kept(store.root, label, model, done, blocks, self._keep))
-        return discarded_points(model) if model.let_go else None
+        retention = store.retention(label).before_sweep(store.root, label, blocks, self._keep)
+        store.update(label, retention.model)
+        return retention.discarded if retention.has_discarded else None
 
     def end(self) -> None:
-        """A run that has gone further has a new last snapshot."""
+        """Discard the snapshots that are no longer the last of their run, and delete the files."""
         store = self._store
-        store.flush()  # The successors are recorded first.
-        for label in self._labels if self._keep == "last" else ():
-            model = store.manifest.models[label]
-            going = superseded(model, store.results.done[table_index(store.manifest, label)])
-            store.update(label, letting_go(model, going, by_sweep("last")))
-        if self._keep is not None:
-            store.tidy()
+        store.flush()  # A snapshot may be discarded only once its successor is recorded as done.
+        if self._keep is None:
+            return
+        for label in self._labels:
+            store.update(label, store.retention(label).after_sweep(self._keep).model)
+        store.tidy()
 
     def remarks(
         self, label: str, blocks: Sequence[Axes], variables: list[str], has_source: bool
     ) -> list[str]:
-        manifest, results, remarks = self._store.manifest, self._store.results, []
-        model, index = manifest.models[label], table_index(manifest, label)
-        if number := surplus(model, results.done[index], blocks, self._keep):
-            remarks.append(
-                f'"{label}" has {format_count(number, "snapshot")} from before, and they '
-                "stay; to delete "
-                f"them, use `cidflow remove --keep {self._keep}`"
+        """Return warnings about snapshots that stay against ``keep``, or are needed but discarded.
+
+        `variables` are the further measurements that are wanted in the `blocks`. `has_source` says
+        whether the sweep can run the model, as opposed to only measuring its stored snapshots.
+        """
+        retention = self._store.retention(label)
+        warnings = []
+        surplus = int(retention.surplus(blocks, self._keep).sum())
+        if surplus:
+            warnings.append(
+                f'"{label}" has {format_count(surplus, "snapshot")} from before, and they stay; '
+                f"to delete them, use `cidflow remove --keep {self._keep}`"
             )
-        for name in variables if model.let_go else ():
-            gone = (
-                blocks_to_mask(model.axes, blocks) & discarded_points(model) & results.done[index]
-            )
-            if number := int((gone & results.lacking(index, [name])).sum()):
-                way = "a sweep that asks for it would repeat their runs"
-                way = "their runs are repeated" if has_source else way
-                remarks.append(
-                    f'{name} is wanted of {format_count(number, "snapshot")} of "{label}" '
-                    "that were let "
-                    f"go; {way if model.rebuildable else 'a program cannot make them again'}"
+        if not retention.has_discarded:
+            return warnings
+
+        if not retention.model.rebuildable:
+            consequence = "a program cannot make them again"
+        elif has_source:
+            consequence = "their runs are repeated"
+        else:
+            consequence = "a sweep that asks for it would repeat their runs"
+        index = table_index(self._store.manifest, label)
+        without_snapshot = blocks_to_mask(retention.model.axes, blocks) & retention.results_only
+        for name in variables:
+            count = int((without_snapshot & self._store.results.lacking(index, [name])).sum())
+            if count:
+                warnings.append(
+                    f'{name} is wanted of {format_count(count, "snapshot")} of "{label}" that were '
+                    f"let go; {consequence}"
                 )
-        return remarks
+        return warnings

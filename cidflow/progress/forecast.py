@@ -8,8 +8,8 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.store.format.points import axis_indices, blocks_to_mask, discarded_points, table_index
-from cidflow.store.retention import as_kept, staying
+from cidflow.store.format.points import axis_indices, blocks_to_mask, table_index
+from cidflow.store.retention import Keep, Retention
 from cidflow.store.writer import plan_extension, preview_results
 from cidflow.sweep.measurements import Compression
 from cidflow.sweep.plan import Part, Plan
@@ -51,13 +51,10 @@ def forecast(plan: Plan, root: Path | None) -> list[Forecast]:
                 np.ix_(*axis_indices(stored.axes, part.axes)),
                 table.done[table_index(extension.after, part.label)],
             )
-            gone = discarded_points(stored)[own]
-            back = (
-                gone
-                & ~discarded_points(
-                    as_kept(root, part.label, stored, done, [part.axes], plan.keep)
-                )[own]
-            )
+            retention = Retention(stored, done)
+            planned = retention.before_sweep(root, part.label, [part.axes], Keep.parse(plan.keep))
+            gone = retention.discarded[own]
+            back = gone & ~planned.discarded[own]
             variables = [
                 n
                 for n, m in plan.variables.items()
@@ -95,7 +92,7 @@ def _forecast(part: Part, missing: Array, plan: Plan) -> Forecast:
     first = missing.argmax(axis=1)
     share = 1 - np.where(first > 0, times[first - 1], 0) / max(times[-1], 1e-300)
     runs, snapshots = missing.any(axis=1), missing.sum(axis=(1, 2))
-    kept = missing & staying(np.ones_like(missing), part.axes, plan.keep or "all")
+    kept = missing & Keep(plan.keep or Keep.ALL).select(np.ones_like(missing), part.axes)
     files = kept.sum(axis=(1, 2)) + 2 * runs.sum(
         axis=1
     )  # A checkpoint is about two snapshots' worth.

@@ -1,6 +1,5 @@
 """Frames that a program wrote, as the snapshots of a store."""
 
-import dataclasses
 import json
 import math
 import zlib
@@ -59,7 +58,7 @@ def schema_of(item: Quantized, read: dict[str, Any], positions: bool) -> Snapsho
     form = SnapshotSchema(
         complete_fields(fields), item.quantization, {**read, **item.choice.settled}
     )
-    return SnapshotSchema.from_table(json.loads(json.dumps(dataclasses.asdict(form))))
+    return SnapshotSchema.from_table(json.loads(json.dumps(form.to_table())))
 
 
 def storable(grid: Array, code: Callable[[str], int]) -> Array:

@@ -11,9 +11,8 @@ from cidflow.store.format.chunks import DamagedChunkError, fill_value, index_of
 from cidflow.store.format.inventory import Inventory, links_among
 from cidflow.store.format.layout import RESULT_CHUNK, model_folders, result_chunks
 from cidflow.store.format.manifest import Manifest
-from cidflow.store.format.points import discarded_points, table_index
 from cidflow.store.results import ResultsTable
-from cidflow.store.retention import files_at, is_within, snapshot_files
+from cidflow.store.snapshots import is_within, snapshot_files
 
 
 def drop(root: Path, manifest: Manifest, labels: Iterable[str], variables: Iterable[str]) -> None:
@@ -29,14 +28,6 @@ def drop(root: Path, manifest: Manifest, labels: Iterable[str], variables: Itera
     table.flush()
     for label in labels:
         Inventory().add_model(root, label).delete()
-
-
-def needless_files(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> list[Path]:
-    """The snapshots that were let go, and are still there although they have been measured."""
-    model = manifest.models[label]
-    if not model.let_go:
-        return []
-    return files_at(root, label, discarded_points(model) & table.done[table_index(manifest, label)])
 
 
 def make_room(root: Path, before: Manifest, after: Manifest) -> None:

@@ -24,9 +24,10 @@ from cidflow.store.format.layout import (
 )
 from cidflow.store.format.location import StoreLocation, StorePath, locate_store
 from cidflow.store.format.manifest import Manifest
+from cidflow.store.format.model_entry import DiscardReason
 from cidflow.store.format.points import axis_indices, blocks_to_mask, table_index
 from cidflow.store.results import is_blank, never_blank, read_variable, vouched
-from cidflow.store.retention import why_no_snapshots
+from cidflow.store.retention import Retention, why_no_snapshots
 from cidflow.store.snapshots import Snapshots
 
 _KEPT_ATTRS = {"long_name": "snapshot is stored"}
@@ -113,14 +114,14 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
             f"{root}: {unknown_name_message('model', model, manifest.in_use().models)}"
         )
     stored, dims = manifest.models[model], manifest.dims[1:]
-    if why := why_no_snapshots(stored):
-        raise InputError(f'{root}: "{model}" {why.removeprefix("it ")}')
+    if why := why_no_snapshots(stored, subject=f'"{model}"'):
+        raise InputError(f"{root}: {why}")
     coordinates, orders = _sorted(snapshot_coordinates(manifest, model), dims)
     done = _read_done(root, manifest)[table_index(manifest, model)][np.ix_(*orders)]
     # A driver counts particles before it marks their snapshots as done, so count after looking.
     stored = dataclasses.replace(stored, particles=Manifest.read(root).models[model].particles)
     flags, order = {"done": (dims, done, DONE_ATTRS)}, np.ix_(*orders)
-    absent = {why: blocks_to_mask(stored.axes, some)[order] for why, some in stored.let_go.items()}
+    absent = {why: mask[order] for why, mask in Retention(stored).discarded_by_reason.items()}
     if absent:
         flags["kept"] = (dims, done & ~np.any(list(absent.values()), axis=0), _KEPT_ATTRS)
     variables = {}
@@ -180,7 +181,7 @@ class _Stack:
     name: str
     orders: list[list[int]]
     done: Array
-    absent: dict[str, Array]
+    absent: dict[DiscardReason, Array]
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
 

@@ -26,10 +26,10 @@ from cidflow.store.format.model_entry import StoredModel
 from cidflow.store.format.points import (
     axis_indices,
     blocks_to_mask,
-    discarded_points,
     requested_points,
     table_index,
 )
+from cidflow.store.retention import Retention
 
 Point = tuple[int, int, int, int]
 """Indices of a model, a control value, a time and a seed in the results."""
@@ -212,14 +212,11 @@ class ResultsTable:
         """
         index, asked = table_index(self._manifest, label), blocks_to_mask(model.axes, blocks)
         done = self.done[index] & asked
-        lost, kept = done & self.lacking(index, model.observables), done & ~discarded_points(model)
+        lost = done & self.lacking(index, model.observables)
+        retention = Retention(model, done)
         for name, field in model.fields.items():
             chunks = snapshot_chunks(self._root, label, name, field)
-            present = set(list_folder(writable(chunks.folder)))
-            remove_stale_temporary_files(writable(chunks.folder), present)
-            for point in map(tuple, np.argwhere(kept).tolist()):
-                if chunks.name(point) not in present:
-                    lost[point] = True
+            lost |= _lost_in_field(retention, chunks)
         controls, times, seeds = axis_indices(self._manifest.axes, model.axes)
         for c, t, s in np.argwhere(lost).tolist():
             self.forget((index[0], controls[c], times[t], seeds[s]))
@@ -263,6 +260,13 @@ class ResultsTable:
     def _write_chunk(self, name: str, part: Array, index: Index) -> None:
         chunks = result_chunks(self._root, name)
         chunks.write(index, _encoded(chunks, part), durable=True)
+
+
+def _lost_in_field(retention: Retention, chunks: Chunks) -> Array:
+    folder = writable(chunks.folder)
+    names = set(list_folder(folder))
+    remove_stale_temporary_files(folder, names)
+    return retention.lost(lambda index: chunks.name(index) in names)
 
 
 def _encoded(chunks: Chunks, part: Array) -> bytes:

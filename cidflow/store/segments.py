@@ -11,7 +11,7 @@ import json
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -66,6 +66,36 @@ class Segment:
     measured: dict[str, float] = field(default_factory=dict)
     """What was measured of its snapshot, if that was not to be kept."""
 
+    def to_table(self) -> dict[str, Any]:
+        """Return the JSON table that is stored as the segment's record."""
+        table = {
+            "number": self.number,
+            "stop": self.stop,
+            "taken": self.taken,
+            "restart": self.restart,
+            "seconds": self.seconds,
+            "frame_time": self.frame_time,
+        }
+        if self.measured:
+            table["measured"] = self.measured
+        return table
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any]) -> "Segment":
+        """Read a table that `to_table` wrote. Raise KeyError if a key is missing or unknown."""
+        segment = cls(
+            number=table["number"],
+            stop=table["stop"],
+            taken=table["taken"],
+            restart=table["restart"],
+            seconds=table["seconds"],
+            frame_time=table["frame_time"],
+            measured=table.get("measured", {}),
+        )
+        if unknown := table.keys() - {*segment.to_table(), "measured"}:
+            raise KeyError(min(unknown))
+        return segment
+
 
 @dataclass(frozen=True)
 class RunSegments:
@@ -107,8 +137,7 @@ class RunSegments:
                 staged = staging / STAGED_SNAPSHOT / path.relative_to(self.root)
                 _make_folders_inside(staging, staged)
                 atomic_write(staged, data, durable=True)
-            record = {k: v for k, v in asdict(leg).items() if v or k != "measured"}
-            data = json.dumps({**record, "restart": digests}).encode()
+            data = json.dumps({**leg.to_table(), "restart": digests}).encode()
             atomic_write(staging / RECORD, data, durable=True)
 
     def publish(self, leg: Segment) -> None:
@@ -147,13 +176,13 @@ class RunSegments:
         """The store may come from anyone, so whatever becomes part of a path is checked."""
         path = self.folder / str(number) / RECORD
         try:
-            leg = Segment(**json.loads(read_bytes(path)))
+            leg = Segment.from_table(json.loads(read_bytes(path)))
             is_valid = repr(leg.number) == str(number) and all(
                 map(_is_relative_name, leg.restart.keys())
             )
         except FileNotFoundError:
             raise DamagedRecordError(path, "missing") from None
-        except (ValueError, TypeError, AttributeError):
+        except (KeyError, ValueError, TypeError, AttributeError):
             is_valid = False
         if not is_valid:
             raise DamagedRecordError(path, "damaged")

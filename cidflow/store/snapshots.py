@@ -5,7 +5,7 @@ lost chunk shows however many there were.
 """
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field, is_per_particle
-from cidflow.store.format.chunks import Chunks, Index
-from cidflow.store.format.layout import snapshot_chunks
+from cidflow.store.format.chunks import Chunks, Index, index_of
+from cidflow.store.format.inventory import Inventory
+from cidflow.store.format.layout import snapshot_chunks, snapshot_folder
 from cidflow.store.format.location import StoreLocation, writable
 from cidflow.store.format.model_entry import StoredModel
 
@@ -84,3 +85,27 @@ class Snapshots:
 
     def chunks(self, name: str) -> Chunks:
         return snapshot_chunks(self.root, self.label, name, self.fields[name])
+
+
+def snapshot_files(root: Path, label: str) -> Iterator[tuple[Path, Index]]:
+    """Yield the path of each chunk of a model's snapshots, with the index of its point."""
+    for path in Inventory().add_snapshots(snapshot_folder(root, label)).files:
+        index = index_of(path.name)
+        if len(index) > 3:  # The chunk of a coordinate has a single index.
+            yield path, index[:3]
+
+
+def snapshot_files_at(root: Path, label: str, points: Array) -> list[Path]:
+    """Return the chunk files of the snapshots at `points`, a mask over the model's own axes."""
+    if not points.any():
+        return []
+    return [
+        path
+        for path, index in snapshot_files(root, label)
+        if is_within(index, points.shape) and points[index]
+    ]
+
+
+def is_within(index: Index, shape: Sequence[int]) -> bool:
+    """Return whether an array of this shape has an element with this index."""
+    return all(position < length for position, length in zip(index, shape, strict=True))

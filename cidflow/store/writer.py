@@ -23,14 +23,15 @@ from cidflow.store.format.manifest import Manifest, NotAStoreError
 from cidflow.store.format.model_entry import REMOVED_MODEL, SnapshotSchema, StoredModel
 from cidflow.store.format.points import (
     blocks_to_mask,
-    discarded_points,
     mask_to_blocks,
     table_index,
 )
 from cidflow.store.locking import take_lease
 from cidflow.store.maintenance.copy_repair import repair_copy
 from cidflow.store.results import ResultsTable, read_variable
+from cidflow.store.retention import Retention
 from cidflow.store.segments import has_legs_beyond_the_first
+from cidflow.store.snapshots import snapshot_files_at
 
 _COPY_SECONDS = 3600.0  # A copy that was under way when something was replaced is over by then.
 
@@ -68,9 +69,10 @@ def plan_extension(root: Path, request: Request) -> Extension:
 def _check_measurable(root: Path, manifest: Manifest, names: tuple[str, ...]) -> None:
     """With no model to run, values that are dropped can come back only from snapshots."""
     for name, (label, model) in itertools.product(names, manifest.models.items()):
-        if model.let_go:
+        retention = Retention(model)
+        if retention.has_discarded:
             values = read_variable(root, name, manifest.shape)[0][table_index(manifest, label)]
-            if np.isfinite(values[discarded_points(model)]).any():
+            if np.isfinite(values[retention.discarded]).any():
                 raise InputError(
                     f'"{name}" has values of snapshots of "{label}" that were let go, and they '
                     "could not be measured again; give the measurement a new name"
@@ -119,10 +121,7 @@ def _is_vacant(root: Path) -> bool:
 
 def _outline(manifest: Manifest) -> Manifest:
     """Without what the manifest alone records, and no other file shows."""
-    models = {
-        label: dataclasses.replace(model, requests=(), let_go={}, skipped=(), kept_as_last=())
-        for label, model in manifest.models.items()
-    }
+    models = {label: model.without_point_lists() for label, model in manifest.models.items()}
     return dataclasses.replace(manifest, models=models)
 
 
@@ -209,11 +208,15 @@ class StoreWriter:
         self.results = ResultsTable(self.root, manifest)
         self.tidy()
 
+    def retention(self, label: str) -> Retention:
+        """Return the present state of a model's snapshots."""
+        return Retention.of(self.manifest, label, self.results.done)
+
     def tidy(self) -> None:
         """Delete the snapshots that were let go."""
         self.flush()
         for label in self.manifest.models:
-            for path in cleanup.needless_files(self.root, self.manifest, self.results, label):
+            for path in snapshot_files_at(self.root, label, self.retention(label).results_only):
                 path.unlink(missing_ok=True)
 
     def flush(self) -> None:

@@ -294,9 +294,7 @@ class Program:
                     )
                 own = schema_of(item, self.read, self.positions)
                 folder = schema_folder(work.files.source_folder)
-                form = work.form = SnapshotSchema.from_table(
-                    propose_once(folder, dataclasses.asdict(own))
-                )
+                form = work.form = SnapshotSchema.from_table(propose_once(folder, own.to_table()))
                 item = item if form == own else None
             item = item or last_frame(form.options)
             arrays = snapshot_arrays(item, form)

@@ -96,21 +96,20 @@ class Manifest:
 
     def to_attributes(self) -> dict[str, Any]:
         control = self.control.name
-        tables = {
-            label: {"kind": model.kind, **model.parameters, **model.axes.named(control)}
-            for label, model in self.models.items()
-        }
+        tables = {label: model.to_sweep_table(control) for label, model in self.models.items()}
         layout = {
             "control": control,
             "control_description": self.control.description,
             "control_unit": self.control.unit,
             "axes": {"model": list(self.models), **self.axes.named(control)},
             "variables": self.variables,
-            "models": {label: model.to_table(control) for label, model in self.models.items()},
+            "models": {
+                label: model.to_layout_table(control) for label, model in self.models.items()
+            },
         }
         return {
             "cidflow_format": FORMAT,
-            "requires": ["let_go"] * any(model.let_go for model in self.models.values()),
+            "requires": ["let_go"] * any(model.discarded for model in self.models.values()),
             "sweep": {"models": tables},
             "layout": layout,
             "versions": self.versions,

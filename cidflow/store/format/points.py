@@ -65,4 +65,5 @@ def requested_points_of_model(model: StoredModel, axes: Axes) -> Array:
 
 def discarded_points(model: StoredModel) -> Array:
     """The points, on the model's own axes, whose snapshots are absent on purpose."""
-    return blocks_to_mask(model.axes, (some for blocks in model.let_go.values() for some in blocks))
+    blocks = [block for blocks in model.discarded.values() for block in blocks]
+    return blocks_to_mask(model.axes, blocks)

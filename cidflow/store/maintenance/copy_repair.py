@@ -17,10 +17,11 @@ from cidflow.store.extension import Request
 from cidflow.store.format.inventory import RUN_FOLDER, Inventory
 from cidflow.store.format.layout import file_index_path, run_name, schema_folder, source_folder
 from cidflow.store.format.manifest import Manifest
-from cidflow.store.format.points import discarded_points, table_index
+from cidflow.store.format.points import table_index
 from cidflow.store.maintenance.rewind import Rewind
 from cidflow.store.maintenance.verification import damaged_runs
 from cidflow.store.results import ResultsTable, is_blank
+from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
 from cidflow.store.segments import read_proposal
 from cidflow.store.status_files import COPY_REPAIR, CopyRepairState
@@ -105,7 +106,7 @@ def _irreplaceable(
         names += [
             n
             for n in variables
-            if not is_blank(table.values[n][points])[discarded_points(model)].all()
+            if not is_blank(table.values[n][points])[Retention(model).discarded].all()
         ]
     return names
 

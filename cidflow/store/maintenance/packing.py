@@ -20,11 +20,12 @@ from cidflow.store.format.inventory import Inventory, links_among
 from cidflow.store.format.layout import checkpoint_folder, driver_folder, skeleton, source_folder
 from cidflow.store.format.location import locate_store
 from cidflow.store.format.manifest import Manifest
-from cidflow.store.format.points import discarded_points, requested_points_of_model, table_index
+from cidflow.store.format.model_entry import DiscardReason
+from cidflow.store.format.points import requested_points_of_model, table_index
 from cidflow.store.locking import take_lease
 from cidflow.store.results import ResultsTable
-from cidflow.store.retention import is_within, letting_go, snapshot_files
-from cidflow.store.snapshots import Snapshots
+from cidflow.store.retention import Retention
+from cidflow.store.snapshots import Snapshots, is_within, snapshot_files
 
 Member = tuple[str, bytes | Path]
 
@@ -113,8 +114,10 @@ def _members(root: Path, snapshots: bool) -> Iterator[Member]:
         raise InputError(f"{root} holds no sweep yet")
     done = {label: table.done[table_index(stored, label)] for label in manifest.models}
     if not snapshots:
-        why = "cidflow pack --no-snapshots"
-        thinned = {k: letting_go(model, done[k], why) for k, model in manifest.models.items()}
+        thinned = {
+            k: Retention(model).discard(done[k], DiscardReason.PACK).model
+            for k, model in manifest.models.items()
+        }
         manifest = manifest.with_models(thinned)
     yield "zarr.json", manifest.to_bytes()
     yield from skeleton(root, manifest).items()
@@ -135,7 +138,7 @@ def _members(root: Path, snapshots: bool) -> Iterator[Member]:
 
 def _snapshots(root: Path, label: str, manifest: Manifest, done: Array) -> Iterator[Member]:
     model = manifest.models[label]
-    snapshots, kept = Snapshots.of(root, label, model), ~discarded_points(model)
+    snapshots, kept = Snapshots.of(root, label, model), ~Retention(model).discarded
     checked = done & kept & model.rebuildable  # Of a program's, whatever is left is worth having.
     for index in map(tuple, np.argwhere(checked).tolist()):
         for key, data in snapshots.read(index).items():

@@ -21,10 +21,11 @@ from cidflow.store.extension import Request
 from cidflow.store.format.inventory import Inventory
 from cidflow.store.format.manifest import CID_VARIABLES, Manifest
 from cidflow.store.format.model_entry import REMOVED_MODEL
-from cidflow.store.format.points import discarded_points, table_index
+from cidflow.store.format.points import table_index
 from cidflow.store.maintenance.rewind import Rewind
 from cidflow.store.results import ResultsTable
-from cidflow.store.retention import files_at, letting_go, staying
+from cidflow.store.retention import Keep, Retention
+from cidflow.store.snapshots import snapshot_files_at
 from cidflow.store.writer import StoreWriter
 
 
@@ -70,7 +71,8 @@ class Removal:
                     f"{root}: {unknown_name_message('model', label, before.in_use().models)}"
                 )
             model, done = before.models[label], table.done[table_index(before, label)]
-            stored = done & ~discarded_points(model)
+            retention = Retention(model, done)
+            stored = retention.kept
             if broken_runs:
                 if model.rebuildable:
                     continue
@@ -82,10 +84,10 @@ class Removal:
                 models[label], files = REMOVED_MODEL, Inventory().add_model(root, label).files
                 results, snapshots = done, stored
             else:
-                going = done & ~staying(stored, model.axes, keep)
-                models[label] = letting_go(model, going, "cidflow remove")
-                files = files_at(root, label, done & discarded_points(models[label]))
-                results, snapshots = np.zeros_like(done), stored & going
+                thinned = retention.after_removal(Keep(keep))
+                models[label] = thinned.model
+                files = snapshot_files_at(root, label, thinned.results_only)
+                results, snapshots = np.zeros_like(done), stored & thinned.discarded
             if files or results.any() or models[label] != model:
                 all_files += files
                 losses.append(

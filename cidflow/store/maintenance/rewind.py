@@ -16,11 +16,12 @@ from cidflow.store.format.chunks import DamagedChunkError
 from cidflow.store.format.inventory import Inventory
 from cidflow.store.format.layout import schema_folder, source_folder
 from cidflow.store.format.model_entry import SnapshotSchema, StoredModel
-from cidflow.store.format.points import discarded_points, requested_points_of_model
+from cidflow.store.format.points import requested_points_of_model
 from cidflow.store.results import ResultsTable
-from cidflow.store.retention import files_at
+from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
 from cidflow.store.segments import read_proposal
+from cidflow.store.snapshots import snapshot_files_at
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Rewind:
         run has points that are still to be computed.
         """
         model = _with_known_form(root, label, model)
-        axes, discarded = model.axes, discarded_points(model)
+        axes, discarded = model.axes, Retention(model).discarded
         pending = requested_points_of_model(model, axes) & ~done
         points, segments, runs = np.zeros_like(done), Inventory(), 0
         for control, seed in np.ndindex(len(axes.controls), len(axes.seeds)):
@@ -67,7 +68,7 @@ class Rewind:
     @property
     def files(self) -> list[Path]:
         """The snapshots and the files of segments that are to be deleted."""
-        return [*files_at(self.root, self.label, self.points), *self.segments.files]
+        return [*snapshot_files_at(self.root, self.label, self.points), *self.segments.files]
 
     def carry_out(self, table: ResultsTable) -> None:
         """Delete the results, then the snapshots, then the segments. It may be repeated."""

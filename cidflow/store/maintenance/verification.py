@@ -17,9 +17,10 @@ from cidflow.store.format.layout import damaged_metadata, driver_folder
 from cidflow.store.format.location import StoreLocation
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import StoredModel
-from cidflow.store.format.points import axis_indices, discarded_points, table_index
+from cidflow.store.format.points import axis_indices, table_index
 from cidflow.store.locking import take_lease
 from cidflow.store.results import Point, ResultsTable
+from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
 from cidflow.store.segments import DamagedRecordError
 from cidflow.store.status_files import COPY_REPAIR, CopyRepairState
@@ -84,7 +85,7 @@ def _runs(
         done, axes, gone = (
             table.done[table_index(manifest, label)],
             model.axes,
-            discarded_points(model),
+            Retention(model).discarded,
         )
         controls, times, seeds = axis_indices(manifest.axes, axes)
         for c, s in np.argwhere(done.any(axis=1)).tolist() if label in labels else ():
@@ -146,7 +147,7 @@ def _torn(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> li
         return []
     axes, unmeasured = (
         model.axes,
-        ~table.done[table_index(manifest, label)] & ~discarded_points(model),
+        ~table.done[table_index(manifest, label)] & ~Retention(model).discarded,
     )
     for c, s in np.argwhere(unmeasured.any(axis=1)).tolist():
         files = RunFiles.of(root, label, model, axes.controls[c], axes.seeds[s])
