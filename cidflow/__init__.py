@@ -1,7 +1,11 @@
 """Computable Information Density of many-body systems.
 
-The names in ``__all__``, here and in the modules that it lists, are the public interface. Each is
-loaded on first use, so importing cidflow costs next to nothing.
+The Computable Information Density (CID) of a snapshot is the length of its losslessly compressed
+form per site. Use `cid` for an array, `measure_files` for data in files, and `run` for a sweep of
+simulations.
+
+The public interface is the names in ``__all__``, here and in the modules that it lists. Each name
+is imported on first use, so ``import cidflow`` itself is fast.
 """
 
 import importlib
@@ -51,7 +55,8 @@ __all__ = [
     "submit",
 ]
 
-_HOMES = {
+# The module that defines each lazily imported function or class.
+_DEFINED_IN = {
     "Job": "service.job",
     "submit": "service.submitting",
     "Sweep": "sweep.sweep",
@@ -72,8 +77,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    """Import a public function, class or submodule on first use."""
+    if name in _DEFINED_IN:
+        return getattr(importlib.import_module(f"{__name__}.{_DEFINED_IN[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

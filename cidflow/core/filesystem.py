@@ -1,6 +1,8 @@
-"""Whole files that appear at once or not at all.
+"""File operations that are safe on a shared file system.
 
-The user's private folder: keys, job logs and the service's queue.
+Reads are retried after transient errors. Writes are atomic: a file appears complete or not at all.
+New files and folders stay accessible to a group that shares their parent folder. The module also
+locates the user's private folder, which holds keys, job logs and the service's queue.
 """
 
 import contextlib
@@ -23,22 +25,34 @@ PARTIAL_SUFFIX = ".partial"
 TEMPORARY_FILE = re.compile(rf"\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
 """The name of a file that is being written, before it is renamed."""
 
-_LEFTOVER_SECONDS = 3600
-_BLOCK_BYTES = 2**20
-
 TRANSIENT_ERRNOS = (
-    *(errno.EIO, errno.ESTALE, errno.EROFS, errno.EAGAIN),
-    *(errno.ENOTCONN, errno.ETIMEDOUT, errno.EHOSTDOWN),
+    errno.EIO,
+    errno.ESTALE,
+    errno.EROFS,
+    errno.EAGAIN,
+    errno.ENOTCONN,
+    errno.ETIMEDOUT,
+    errno.EHOSTDOWN,
 )
-"""What a shared file system raises while it, or this machine's link to it, is in trouble."""
+"""The errors of a shared file system while it, or this machine's link to it, is in trouble."""
 
 DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT)
+
+_STALE_AFTER_SECONDS = 3600  # The writer of a temporary file that is this old has been killed.
+_BLOCK_BYTES = 2**20  # Files are copied and hashed in blocks, which bounds the memory used.
+_FIRST_RETRY_DELAY_SECONDS = 0.01
+_MAX_RETRY_DELAY_SECONDS = 1.0
 
 _Result = TypeVar("_Result")
 
 
 class Readable(Protocol):
+    """A path-like object whose content can be read."""
+
     def read_bytes(self) -> bytes: ...
+
+
+# Reading
 
 
 def retry(
@@ -46,25 +60,40 @@ def retry(
     seconds: float = 1.0,
     errors: Container[int | None] = TRANSIENT_ERRNOS,
 ) -> _Result:
-    """Take a step again and again while it raises one of the `errors`, for at most this long."""
-    deadline, pause = time.monotonic() + seconds, 0.01
+    """Call `step` and return its result, retrying with exponential backoff for up to `seconds`.
+
+    Only an OSError whose errno is in `errors` is retried. The last one is raised when time is up.
+    """
+    deadline = time.monotonic() + seconds
+    delay = _FIRST_RETRY_DELAY_SECONDS
     while True:
         try:
             return step()
         except OSError as error:
-            if error.errno not in errors or time.monotonic() + pause > deadline:
+            if error.errno not in errors or time.monotonic() + delay > deadline:
                 raise
-        time.sleep(pause)
-        pause = min(2 * pause, 1.0)
+        time.sleep(delay)
+        delay = min(2 * delay, _MAX_RETRY_DELAY_SECONDS)
 
 
 def read_bytes(path: Readable) -> bytes:
-    """NFS raises ESTALE for a file that another machine replaces at that moment."""
+    """Read a file, and retry after transient errors.
+
+    For example, NFS raises ESTALE for a file that another machine is replacing at that moment.
+    """
     return retry(path.read_bytes)
 
 
+def read_json(path: Readable) -> Any:
+    """Parse a JSON file. Return None if it is missing or invalid, as it may be after a crash."""
+    try:
+        return json.loads(read_bytes(path))
+    except (FileNotFoundError, ValueError):
+        return None
+
+
 def path_exists(path: Path) -> bool:
-    """Raises, where the file system cannot tell."""
+    """Return whether `path` exists. Raise OSError if the file system cannot tell."""
     try:
         retry(path.stat)
     except (FileNotFoundError, NotADirectoryError):
@@ -72,53 +101,69 @@ def path_exists(path: Path) -> bool:
     return True
 
 
-def atomic_write(path: Path, data: bytes, *, durable: bool = False, shared: bool = True) -> None:
-    """Replace `path`. Writers may race. If `durable`, the data also survive a power loss.
+def list_folder(folder: Path) -> list[str]:
+    """Return the names in `folder`, or an empty list if the folder does not exist."""
+    try:
+        return retry(lambda: os.listdir(folder))  # noqa: PTH208 (10^5 Paths are slow)
+    except FileNotFoundError:
+        return []
 
-    If `shared`, a group that can write to the folder gets access to the file, whatever the umask.
+
+def file_digest(path: Path, size: int | None = None) -> str:
+    """Return the hexadecimal SHA-256 digest of a file, or of its first `size` bytes."""
+    digest = hashlib.sha256()
+    remaining = math.inf if size is None else size
+    with path.open("rb") as file:
+        while block := file.read(int(min(_BLOCK_BYTES, remaining))):
+            digest.update(block)
+            remaining -= len(block)
+    return digest.hexdigest()
+
+
+# Writing
+
+
+def atomic_write(path: Path, data: bytes, *, durable: bool = False, shared: bool = True) -> None:
+    """Create or replace a file atomically. Several writers may do so at the same time.
+
+    Parameters
+    ----------
+    path, data
+        The file and its new content.
+    durable
+        Whether to flush the data to disk, so that they survive a power loss.
+    shared
+        Whether a group that can write to the folder gets access to the file, whatever the umask.
     """
-    with _replacing(path, durable, shared) as file:
+    with _atomic_open(path, durable=durable, shared=shared) as file:
         file.write(data)
 
 
+def write_json(path: Path, value: Any) -> None:
+    """Write `value` to a JSON file atomically."""
+    atomic_write(path, json.dumps(value, indent=1).encode())
+
+
+def write_if_changed(path: Path, data: bytes, *, durable: bool = False) -> None:
+    """Write a file atomically unless it already holds `data`. Missing folders are created."""
+    try:
+        if read_bytes(path) == data:
+            return
+    except FileNotFoundError:
+        make_folder(path.parent, parents=True)
+    atomic_write(path, data, durable=durable)
+
+
 def atomic_copy(source: Path, path: Path, *, durable: bool = True) -> str:
-    """Copy a file of any size, and its permissions. Returns the digest of what was copied."""
+    """Copy a file of any size and its permissions, and return the SHA-256 digest of the copy."""
     digest = hashlib.sha256()
-    with source.open("rb") as original, _replacing(path, durable) as copy:
+    with source.open("rb") as original, _atomic_open(path, durable=durable, shared=True) as copy:
         while block := original.read(_BLOCK_BYTES):
             digest.update(block)
             copy.write(block)
         with contextlib.suppress(PermissionError):  # Some file systems have no permissions.
             os.fchmod(copy.fileno(), os.fstat(original.fileno()).st_mode & 0o777)
     return digest.hexdigest()
-
-
-def file_digest(path: Path, size: int | None = None) -> str:
-    """Of a file, or of its first `size` bytes."""
-    digest, left = hashlib.sha256(), math.inf if size is None else size
-    with path.open("rb") as file:
-        while block := file.read(int(min(_BLOCK_BYTES, left))):
-            digest.update(block)
-            left -= len(block)
-    return digest.hexdigest()
-
-
-@contextlib.contextmanager
-def _replacing(path: Path, durable: bool, shared: bool = True) -> Iterator[IO[bytes]]:
-    partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            if shared:
-                _share_like_parent(partial)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        partial.replace(path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise
 
 
 def make_folder(path: Path, *, parents: bool = False) -> None:
@@ -144,74 +189,80 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _share_like_parent(path: Path) -> None:
-    """In a folder that a group can write to, give a new entry that folder's group and access.
-
-    Otherwise one user's strict umask would lock the others out of a store that they share. A
-    sticky folder, such as /tmp, is shared by users who do not share their files.
-    """
-    parent = path.parent.stat()
-    if not parent.st_mode & stat.S_IWGRP or parent.st_mode & stat.S_ISVTX:
-        return
-    own = path.stat()
-    shared = parent.st_mode & (0o077 if own.st_mode & stat.S_IXUSR else 0o066)
-    with contextlib.suppress(PermissionError):
-        if own.st_gid != parent.st_gid:
-            os.chown(path, -1, parent.st_gid)
-    with contextlib.suppress(PermissionError):
-        if shared & ~own.st_mode:
-            path.chmod(stat.S_IMODE(own.st_mode) | shared)
-
-
-def write_if_changed(path: Path, data: bytes, *, durable: bool = False) -> None:
-    try:
-        if read_bytes(path) == data:
-            return
-    except FileNotFoundError:
-        make_folder(path.parent, parents=True)
-    atomic_write(path, data, durable=durable)
+def remove_stale_temporary_files(folder: Path, names: Iterable[str]) -> None:
+    """Delete the temporary files among `names` that killed writers left in `folder` long ago."""
+    for name in names:
+        if not TEMPORARY_FILE.fullmatch(name):
+            continue
+        path = folder / name
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - path.stat().st_mtime > _STALE_AFTER_SECONDS:
+                path.unlink()
 
 
 def refuse_url(path: object) -> None:
-    """As a `Path`, a URL has lost a slash, and would become a folder named after its scheme."""
+    """Raise InputError if a path that is to be written is a URL.
+
+    Converting a URL to a `Path` drops one of its two slashes, so a single slash counts too. Writing
+    there would create a local folder that is named after the scheme.
+    """
     if re.match(r"[a-z][a-z0-9+]+:/", str(path)):
         raise InputError(f"{path} is a URL, which can only be read; write to a file system")
 
 
-def remove_stale_temporary_files(folder: Path, names: Iterable[str]) -> None:
-    """Delete those of `names` that killed writers left unfinished long ago."""
-    for path in (folder / name for name in names if TEMPORARY_FILE.fullmatch(name)):
-        with contextlib.suppress(FileNotFoundError):
-            if time.time() - path.stat().st_mtime > _LEFTOVER_SECONDS:
-                path.unlink()
-
-
-def read_json(path: Readable) -> Any:
-    """The JSON in a file that may well be absent, or cut short by a crash; None if so."""
+@contextlib.contextmanager
+def _atomic_open(path: Path, *, durable: bool, shared: bool) -> Iterator[IO[bytes]]:
+    """Open a temporary file that is renamed to `path` on success, and deleted on failure."""
+    temporary = path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
     try:
-        return json.loads(read_bytes(path))
-    except (FileNotFoundError, ValueError):
-        return None
+        with temporary.open("wb") as file:
+            yield file
+            if shared:
+                _share_like_parent(temporary)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
 
 
-def write_json(path: Path, note: Any) -> None:
-    atomic_write(path, json.dumps(note, indent=1).encode())
+def _share_like_parent(path: Path) -> None:
+    """Give a new entry the group and the permissions of its folder, if a group can write to that.
+
+    Otherwise one user's strict umask would lock the others out of a store that they share. A sticky
+    folder, such as /tmp, is exempt: its users share the folder but not their files.
+    """
+    parent = path.parent.stat()
+    if not parent.st_mode & stat.S_IWGRP or parent.st_mode & stat.S_ISVTX:
+        return
+    entry = path.stat()
+    # The execute bits of the group and of others are inherited only if the owner has that bit.
+    inherited_bits = parent.st_mode & (0o077 if entry.st_mode & stat.S_IXUSR else 0o066)
+    with contextlib.suppress(PermissionError):
+        if entry.st_gid != parent.st_gid:
+            os.chown(path, -1, parent.st_gid)
+    with contextlib.suppress(PermissionError):
+        if inherited_bits & ~entry.st_mode:
+            path.chmod(stat.S_IMODE(entry.st_mode) | inherited_bits)
 
 
-def list_folder(folder: Path) -> list[str]:
-    try:
-        return retry(lambda: os.listdir(folder))  # noqa: PTH208 (10^5 Paths are slow)
-    except FileNotFoundError:
-        return []
+# The user's private folder
 
 
 def home_folder(*parts: str) -> Path:
-    """A place in ``$CIDFLOW_HOME`` or ``~/.cidflow``, which may not exist."""
+    """Return a path under ``$CIDFLOW_HOME``, or else under ``~/.cidflow``. It may not exist."""
     return Path(os.environ.get("CIDFLOW_HOME") or "~/.cidflow", *parts).expanduser().absolute()
 
 
 def private_folder(*parts: str) -> Path:
-    """Such a place, created. Whoever could write in it could run code as its owner."""
+    """Create the folder ``home_folder(*parts)``, check that it is private, and return it.
+
+    Anyone who could write to the folder could run code as its owner. So this user must own every
+    level, and other users may at most read the top level. Otherwise this raises InputError.
+    """
     for depth in range(len(parts) + 1):
         folder = home_folder(*parts[:depth])
         try:
@@ -221,7 +272,8 @@ def private_folder(*parts: str) -> Path:
                 f"cannot create {folder}: {error.strerror}; set CIDFLOW_HOME to another folder"
             ) from None
         status = folder.stat()
-        if status.st_uid != os.getuid() or status.st_mode & (0o077 if depth else 0o022):
+        forbidden_bits = 0o022 if depth == 0 else 0o077
+        if status.st_uid != os.getuid() or status.st_mode & forbidden_bits:
             raise InputError(
                 f"{folder} is open to other users; run `chmod 700` on it, or set CIDFLOW_HOME"
             )

@@ -1,6 +1,8 @@
-"""Tables of settings: checked by pydantic, and explained in the words of a settings file.
+"""Validation of the user's settings and names.
 
-The names that users may give to labels, controls, parameters and variables.
+Tables of settings are checked by pydantic, whose errors are reworded here in the terms of a
+settings file. The names of labels, controls, parameters and variables are checked against what a
+store can hold.
 """
 
 import re
@@ -15,9 +17,36 @@ from cidflow.core.errors import InputError, unknown_name_message
 
 _Table = TypeVar("_Table", bound=pydantic.BaseModel)
 
+_LABEL_PATTERN = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.+-]{0,98}[A-Za-z0-9_])?")
+
+# The coordinates and variables that every store has.
+_RESERVED_NAMES = {
+    "model", "time", "seed", "kind", "sites", "done", "grid", "cid", "cid_raw", "factors",
+}  # fmt: skip
+
+# The keys of a sweep and of its models' tables, and the dimensions that snapshots and analyses add.
+_RESERVED_CONTROL_NAMES = {
+    "control", "models", "estimators", "measurements", "keep", "until", "film", "quantization",
+    "command", "parameters", "inputs", "restart", "output", "read", "pattern", "folder",
+    "timeout", "longest_leg", "positions", "stream", "start", "stop",
+    "particle", "axis", "frame", "side", "box",
+}  # fmt: skip
+
+
+@contextmanager
+def error_context(place: object) -> Iterator[None]:
+    """Re-raise any ValueError as an InputError whose message starts with the location `place`."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{place}: {error}") from None
+
 
 def as_list(value: Any) -> Any:
-    """One piece of text stands for a list of one, and a path for its text."""
+    """Wrap a single string or path in a list, and convert the paths in a list to strings.
+
+    Any other value is returned unchanged, for pydantic to judge.
+    """
     values = [value] if isinstance(value, str | PathLike) else value
     if not isinstance(values, list | tuple):
         return values
@@ -25,12 +54,17 @@ def as_list(value: Any) -> Any:
 
 
 StringList = Annotated[list[str], pydantic.BeforeValidator(as_list)]
+"""The type of a setting that takes a list of strings, and also accepts one string or path."""
 
 
 def validate_table(
     kind: type[_Table], table: Mapping[str, Any], more: Iterable[str] = ()
 ) -> _Table:
-    """`more` are the keys that the table may have had, and that are dealt with elsewhere."""
+    """Validate `table` as the pydantic model `kind`, or raise InputError.
+
+    `more` lists further valid keys that the caller has already taken out of the table. They are
+    used only to suggest a correction for an unknown key.
+    """
     try:
         return kind.model_validate(dict(table))
     except pydantic.ValidationError as error:
@@ -38,11 +72,13 @@ def validate_table(
 
 
 def explain_validation_error(error: pydantic.ValidationError, keys: Iterable[str]) -> InputError:
-    """The most telling problem with a table that may have these `keys`."""
-    # A misspelt key also leaves a key missing, and the misspelling is the cause.
-    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    key = ".".join(map(str, problem["loc"][:1]))
-    if problem["type"] == "extra_forbidden":
+    """Return an InputError for the most informative problem with a table that allows `keys`."""
+    problems = error.errors()
+    # A misspelt key also leaves a key missing. The misspelling is the cause, so it is reported.
+    unknown_keys = [problem for problem in problems if problem["type"] == "extra_forbidden"]
+    problem = (unknown_keys or problems)[0]
+    key = str(problem["loc"][0]) if problem["loc"] else ""
+    if unknown_keys:
         return InputError(unknown_name_message("key", key, keys))
     if problem["type"] == "missing":
         return InputError(f'the key "{key}" is missing')
@@ -50,28 +86,13 @@ def explain_validation_error(error: pydantic.ValidationError, keys: Iterable[str
     return InputError(f"{key} {message}, got {problem['input']!r}" if key else message)
 
 
-@contextmanager
-def error_context(place: object) -> Iterator[None]:
-    """Say where a complaint arose."""
-    try:
-        yield
-    except ValueError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-_LABEL = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.+-]{0,98}[A-Za-z0-9_])?")
-_IN_RESULTS = {"model", "time", "seed", "kind", "sites", "done", "grid", "cid", "factors"}
-# The keys of a sweep and of its models' tables, and the dimensions that snapshots and analyses add.
-_NO_CONTROL = {
-    *("control", "models", "estimators", "measurements", "keep", "until", "film", "quantization"),
-    *("command", "parameters", "inputs", "restart", "output", "read", "pattern", "folder"),
-    *("timeout", "longest_leg", "positions", "stream", "start", "stop"),
-    *("particle", "axis", "frame", "side", "box"),
-}
-
-
 def check_label(label: Any) -> None:
-    if not isinstance(label, str) or not _LABEL.fullmatch(label) or label.lower() == "zarr.json":
+    """Raise InputError unless `label` can name a model's folder in a store."""
+    if (
+        not isinstance(label, str)
+        or not _LABEL_PATTERN.fullmatch(label)
+        or label.lower() == "zarr.json"
+    ):
         raise InputError(
             f"the label {label!r} cannot name a folder in the store; use up to 100 letters, "
             'digits and "_.+-", with a letter or digit at each end'
@@ -79,12 +100,25 @@ def check_label(label: Any) -> None:
 
 
 def check_name(name: Any, what: str, taken: Collection[str] = (), *, cid: bool = False) -> None:
-    """Refuse what cannot be an array of a store. Only a `cid` may start with ``cid_``."""
+    """Raise InputError unless `name` can name an array in a store.
+
+    Parameters
+    ----------
+    name
+        The name to check.
+    what
+        The thing to be named, for the error message, such as "a parameter".
+    taken
+        Names that are not available, in addition to those that every store uses.
+    cid
+        Whether the name may start with ``cid_``, which is reserved for measurements.
+    """
     if not (isinstance(name, str) and name.isidentifier() and not name.startswith("__")):
         raise InputError(f"{name!r} cannot name {what}; use letters, digits and underscores")
-    if name in (*_IN_RESULTS, *taken, "cid_raw") or (name.startswith("cid_") and not cid):
+    if name in (*_RESERVED_NAMES, *taken) or (name.startswith("cid_") and not cid):
         raise InputError(f'"{name}" cannot name {what}, as it has another meaning')
 
 
 def check_control_name(name: Any) -> None:
-    check_name(name, "the control", _NO_CONTROL)
+    """Raise InputError unless `name` can name the control of a sweep."""
+    check_name(name, "the control", taken=_RESERVED_CONTROL_NAMES)

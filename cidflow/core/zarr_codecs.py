@@ -1,4 +1,4 @@
-"""The check that reading somebody else's Zarr array cannot run their code.
+"""A check that reading somebody else's Zarr array cannot run their code.
 
 An array's metadata names the codecs that decode its chunks, and numcodecs has one that unpickles.
 The arrays of a store need no check, since cidflow decodes those without reading their metadata.
@@ -12,7 +12,10 @@ _CODEC_KEYS = ("codecs", "compressor", "filters")
 
 
 def refuse_pickle(metadata: Any, is_codec: bool = False) -> None:
-    """Raise an InputError if this metadata of an array or a group names the pickle codec."""
+    """Raise InputError if the metadata of an array or a group names the pickle codec.
+
+    The search is recursive. `is_codec` says whether `metadata` lies under a key that lists codecs.
+    """
     if isinstance(metadata, dict):
         for key, value in metadata.items():
             refuse_pickle(value, is_codec or key in _CODEC_KEYS)
