@@ -1,5 +1,9 @@
-"""Other people's files, as frames, and frames as grids.
+"""Reading the user's files as frames, and quantizing frames into grids of symbols.
 
-`formats/` has a file for each format, and `text/` what the formats in text share. `Series` takes
-the frames of several files, and quantizes them alike.
+`series.Series` is the entry point. It lists the files (`listing`), finds the format of each
+(`detection`), and reads its frames (`frames`). It then quantizes all frames in one way: lattices
+with `thresholding`, and particles with `binning`.
+
+The subpackage `formats` has a module for each file format, and `text` holds the parsing that the
+text formats share.
 """

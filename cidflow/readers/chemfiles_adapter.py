@@ -1,9 +1,9 @@
-"""Frames from chemfiles, in their files' own units."""
+"""Calling the chemfiles library, and converting its frames to `Particles` in the file's units."""
 
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,24 +12,31 @@ from cidflow.core.errors import InputError
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import Box, InputFile, Particles, named_values
 
+_ANGSTROMS_PER_NANOMETRE = 10.0
+
 
 class Unparsed(InputError):
-    """chemfiles has refused."""
+    """A file or a frame that chemfiles could not parse."""
 
 
 @contextlib.contextmanager
-def calling(what: str) -> Iterator[list[Any]]:
-    """Yields its warnings, most of which are about bonds. Its errors are no Exceptions."""
-    with warnings.catch_warnings(record=True, action="always") as said:
+def calling(what: str) -> Iterator[list[warnings.WarningMessage]]:
+    """Translate the errors of chemfiles inside the block, and record its warnings.
+
+    The errors need translating because they do not derive from `Exception`. `what` names the format
+    in the message. The context's value is the list of warnings, most of which are about bonds.
+    """
+    with warnings.catch_warnings(record=True, action="always") as recorded:
         try:
-            yield said
+            yield recorded
         except import_optional("chemfiles").ChemfilesError as error:
             raise Unparsed(f"cannot be read as {what}: {error}") from None
 
 
 def parse(text: str, name: str) -> Any:
-    """The one frame in a text."""
-    data = text.encode("ascii", "replace")  # It is not copied, so it must outlive the reading.
+    """Parse the text of a single frame, in the format that chemfiles calls `name`."""
+    # Chemfiles does not copy the buffer, so this variable must keep it alive during the read.
+    data = text.encode("ascii", "replace")
     with (
         calling(name),
         import_optional("chemfiles").MemoryTrajectory(data, "r", name) as trajectory,
@@ -45,20 +52,41 @@ def particles_of(
     names: str = "",
     origin: Any = 0.0,
 ) -> Particles:
-    """`names` is the attribute of an atom that gives its species, if the format has one."""
-    scale = 10.0 if unit == "nm" else 1.0  # chemfiles has turned those into Å.
+    """Convert a chemfiles frame to `Particles`.
+
+    Parameters
+    ----------
+    source
+        The file that the frame comes from.
+    frame
+        The ``chemfiles.Frame``.
+    unit
+        The file's unit of length. Chemfiles converts "nm" to Å, which is undone here.
+    time
+        The time of the frame.
+    names
+        The attribute of an atom that gives its species, "name" or "type", if the format has one.
+    origin
+        The lower corner of the box, which chemfiles does not keep.
+    """
+    scale = _ANGSTROMS_PER_NANOMETRE if unit == "nm" else 1.0
     box = Box.of_cell(np.array(frame.cell.matrix).T / scale, unit, origin)
+
+    used = ["positions"]
     species = None
     if source.options.species and names:
         species = np.array([getattr(atom, names) or atom.name for atom in frame.atoms])
-    columns = (
-        {"velocity": lambda: np.array(frame.velocities) / scale} if frame.has_velocities() else {}
+        used.append(f"atom {names}s")
+    columns: dict[str, Callable[[], Any]] = {}
+    if frame.has_velocities():
+        columns["velocity"] = lambda: np.array(frame.velocities) / scale
+    used.extend(source.options.values or ())
+    source.describe(used, list(columns))
+
+    return Particles(
+        positions=np.array(frame.positions).reshape(-1, 3) / scale,
+        box=box,
+        species=species,
+        time=time,
+        values=named_values(source, columns),
     )
-    taken = [
-        "positions",
-        *[f"atom {names}s"] * (species is not None),
-        *(source.options.values or ()),
-    ]
-    source.describe(taken, list(columns))
-    positions = np.array(frame.positions).reshape(-1, 3) / scale
-    return Particles(positions, box, species, time, values=named_values(source, columns))
