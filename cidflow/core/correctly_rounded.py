@@ -7,36 +7,37 @@ call takes a few microseconds; for arrays and kernels, use `cidflow.core.portabl
 
 import gmpy2
 
+# A context of our own, so that the user's settings for gmpy2 have no effect.
 _DOUBLE = gmpy2.ieee(64)
 
 
 def log(x: float) -> float:
-    """The natural logarithm."""
+    """Return the natural logarithm."""
     return float(_DOUBLE.log(float(x)))
 
 
 def log2(x: float) -> float:
-    """The logarithm to base 2."""
+    """Return the logarithm to base 2."""
     return float(_DOUBLE.log2(float(x)))
 
 
 def log10(x: float) -> float:
-    """The logarithm to base 10."""
+    """Return the logarithm to base 10."""
     return float(_DOUBLE.log10(float(x)))
 
 
 def log_gamma(x: float) -> float:
-    """The natural logarithm of the gamma function of a positive number."""
+    """Return the natural logarithm of the gamma function of a positive number."""
     return float(_DOUBLE.lngamma(float(x)))
 
 
 def expm1(x: float) -> float:
-    """exp(x) − 1, which stays accurate near x = 0."""
+    """Return exp(x) − 1, in a way that stays accurate near x = 0."""
     return float(_DOUBLE.expm1(float(x)))
 
 
 def sin_cos(angle: float) -> tuple[float, float]:
-    """The sine and the cosine of an angle in radians."""
+    """Return the sine and the cosine of an angle in radians."""
     return float(_DOUBLE.sin(float(angle))), float(_DOUBLE.cos(float(angle)))
 
 

@@ -31,15 +31,19 @@ _PRECISE = gmpy2.context(precision=192)
 
 
 def _split(value: Any, parts: int = 2, unit: float = 0.0) -> tuple[float, ...]:
-    """Floats that sum to a precise `value`. The first is a multiple of `unit`, if that is given."""
-    found = [round(float(value) / unit) * unit if unit else float(value)]
-    while len(found) < parts:
-        value = _PRECISE.sub(value, found[-1])
-        found.append(float(value))
-    return tuple(found)
+    """Split a high-precision `value` into floats of decreasing size whose sum approximates it.
+
+    The first float is a multiple of `unit`, if that is given.
+    """
+    terms = [round(float(value) / unit) * unit if unit else float(value)]
+    while len(terms) < parts:
+        value = _PRECISE.sub(value, terms[-1])
+        terms.append(float(value))
+    return tuple(terms)
 
 
 def _table(values: Iterable[Any], unit: float = 0.0) -> Array:
+    """Return a table with a row for each high-precision value, holding its high and low part."""
     return np.array([_split(value, unit=unit) for value in values])
 
 
@@ -65,25 +69,25 @@ _HALF_WAVE = np.concatenate([_QUARTER_WAVE[:-1], _QUARTER_WAVE[:0:-1]])
 _SINES = np.concatenate([_HALF_WAVE, -_HALF_WAVE])
 
 _SMALLEST_NORMAL = 2.0**-1022
-_LARGEST_REDUCED_ANGLE = 2.0**20  # radians; MPFR handles larger ones
+_MAX_REDUCIBLE_ANGLE = 2.0**20  # radians; MPFR handles larger ones
 
-_STIRLING_FROM = 8  # From this argument on, the series below reaches full precision.
+_MIN_STIRLING_ARGUMENT = 8  # From this argument on, the series below reaches full precision.
 # B(2k) / (2k (2k − 1)) for the Bernoulli numbers B, from k = 10 down to 1.
 _STIRLING_SERIES = (
-    *(-174611 / 125400, 43867 / 244188, -3617 / 122400, 1 / 156, -691 / 360360),
-    *(1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12),
-)
+    -174611 / 125400, 43867 / 244188, -3617 / 122400, 1 / 156, -691 / 360360,
+    1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12,
+)  # fmt: skip
 _STIRLING_CONSTANT = float(_PRECISE.sub(_PRECISE.log(_PRECISE.mul(2, _PRECISE.const_pi())), 1)) / 2
 
 
 def dot(left: Array, right: Array) -> float:
-    """The scalar product of two vectors. Unlike BLAS, NumPy's ``sum`` adds in a fixed order."""
+    """Return the scalar product of two vectors. Unlike BLAS, ``sum`` adds in a fixed order."""
     return float((left * right).sum())
 
 
 @kernel
 def log(values: Array) -> Array:
-    """The natural logarithm of each value of a vector."""
+    """Return the natural logarithm of each value of a vector."""
     out = np.empty(len(values))
     for i in range(len(values)):
         out[i] = scalar_log(values[i])
@@ -92,7 +96,7 @@ def log(values: Array) -> Array:
 
 @kernel
 def log2(values: Array) -> Array:
-    """The logarithm to base 2 of each value of a vector."""
+    """Return the logarithm to base 2 of each value of a vector."""
     out = np.empty(len(values))
     for i in range(len(values)):
         out[i] = scalar_log2(values[i])
@@ -101,7 +105,7 @@ def log2(values: Array) -> Array:
 
 @kernel
 def logistic(values: Array) -> Array:
-    """1 / (1 + exp(−x)) for each value x of a vector."""
+    """Return 1 / (1 + exp(−x)) for each value x of a vector."""
     out = np.empty(len(values))
     for i in range(len(values)):
         out[i] = 1 / (1 + scalar_exp(-values[i]))
@@ -110,7 +114,7 @@ def logistic(values: Array) -> Array:
 
 @kernel
 def logaddexp(left: Array, right: Array) -> Array:
-    """log(exp(left) + exp(right)) for two finite vectors of one length."""
+    """Return log(exp(left) + exp(right)) for two finite vectors of one length."""
     out = np.empty(len(left))
     for i in range(len(left)):
         out[i] = scalar_logaddexp(left[i], right[i])
@@ -119,7 +123,7 @@ def logaddexp(left: Array, right: Array) -> Array:
 
 @kernel
 def arctan2(y: Array, x: Array) -> Array:
-    """The angle in [−π, π] of each point (x, y), for two finite vectors of one length."""
+    """Return the angle in [−π, π] of each point (x, y), for two finite vectors of one length."""
     out = np.empty(len(y))
     for i in range(len(y)):
         out[i] = _arctan2(y[i], x[i])
@@ -127,8 +131,8 @@ def arctan2(y: Array, x: Array) -> Array:
 
 
 def sin_cos(angles: Array) -> tuple[Array, Array]:
-    """The sines and the cosines of a vector of angles in radians."""
-    reducible = abs(angles) <= _LARGEST_REDUCED_ANGLE
+    """Return the sines and the cosines of a vector of angles in radians."""
+    reducible = abs(angles) <= _MAX_REDUCIBLE_ANGLE
     sines, cosines = _sin_cos(np.where(reducible, angles, 0.0))
     for i in np.flatnonzero(~reducible):
         sines[i], cosines[i] = correctly_rounded.sin_cos(angles[i])
@@ -136,13 +140,13 @@ def sin_cos(angles: Array) -> tuple[Array, Array]:
 
 
 def log_gamma(counts: Array, offset: float) -> Array:
-    """log Γ(n + offset) for each n of a vector of non-negative integers. `offset` is positive."""
+    """Return log Γ(n + offset) for each n of a vector of non-negative integers, with offset > 0."""
     return _log_gamma(counts, float(offset), _first_log_gammas(offset))
 
 
 @inline
 def scalar_log(x: float) -> float:
-    """The natural logarithm."""
+    """Return the natural logarithm."""
     if not 0 < x < math.inf:
         return _log_outside_domain(x)
     high, low = _log_pair(x)
@@ -151,7 +155,7 @@ def scalar_log(x: float) -> float:
 
 @inline
 def scalar_log2(x: float) -> float:
-    """The logarithm to base 2."""
+    """Return the logarithm to base 2."""
     if not 0 < x < math.inf:
         return _log_outside_domain(x)
     high, low = _log_pair(x)
@@ -161,9 +165,10 @@ def scalar_log2(x: float) -> float:
 
 @inline
 def scalar_exp(x: float) -> float:
-    """The exponential function."""
+    """Return exp(x)."""
     if not abs(x) < 750:
         return 0.0 if x < 0 else x * math.inf
+    # With x = steps × ln 2 / _STEPS + r, exp(x) is a tabulated power of two times exp(r).
     steps = np.rint(x * (_STEPS / LN2))
     r = (x - steps * _LN2_STEP_PARTS[0]) - steps * _LN2_STEP_PARTS[1]
     square = r * r
@@ -177,7 +182,7 @@ def scalar_exp(x: float) -> float:
 
 @inline
 def scalar_logaddexp(left: float, right: float) -> float:
-    """log(exp(left) + exp(right)) for finite arguments, without overflow."""
+    """Return log(exp(left) + exp(right)) for finite arguments, without overflow."""
     total, error = _exact_sum(1.0, scalar_exp(-abs(left - right)))
     high, low = _log_pair(total)
     return max(left, right) + (high + (low + error / total))
@@ -185,7 +190,7 @@ def scalar_logaddexp(left: float, right: float) -> float:
 
 @inline
 def scalar_log_gamma(x: float) -> float:
-    """log Γ(x) for x ≥ 8, by Stirling's series, to within 2 units in the last place."""
+    """Return log Γ(x) for x ≥ 8, by Stirling's series, to within 2 units in the last place."""
     inverse, series = 1 / x, 0.0
     for coefficient in _STIRLING_SERIES:
         series = series * (inverse * inverse) + coefficient
@@ -194,20 +199,25 @@ def scalar_log_gamma(x: float) -> float:
 
 @functools.lru_cache(maxsize=256)
 def _first_log_gammas(offset: float) -> Array:
-    return np.array([correctly_rounded.log_gamma(n + offset) for n in range(_STIRLING_FROM)])
+    """Tabulate log Γ(n + offset) for the n that are too small for Stirling's series."""
+    return np.array(
+        [correctly_rounded.log_gamma(n + offset) for n in range(_MIN_STIRLING_ARGUMENT)]
+    )
 
 
 @kernel
-def _log_gamma(counts: Array, offset: float, first: Array) -> Array:
+def _log_gamma(counts: Array, offset: float, table: Array) -> Array:
+    """Return log Γ(n + offset) for each count n, from `table` if n is small enough."""
     out = np.empty(len(counts))
     for i in range(len(counts)):
         count = counts[i]
-        out[i] = first[count] if count < len(first) else scalar_log_gamma(count + offset)
+        out[i] = table[count] if count < len(table) else scalar_log_gamma(count + offset)
     return out
 
 
 @inline
 def _log_outside_domain(x: float) -> float:
+    """Return the logarithm of zero, infinity, NaN or a negative number."""
     if x == 0:
         return -math.inf
     return x if x > 0 else math.nan
@@ -215,7 +225,7 @@ def _log_outside_domain(x: float) -> float:
 
 @inline
 def _log_pair(x: float) -> Pair:
-    """The logarithm of a positive, finite number. The low part may be as large as 2^−19."""
+    """Return the logarithm of a positive, finite number. The low part may be up to 2^−19."""
     x, exponent = float(x), i64(0)
     if x < _SMALLEST_NORMAL:
         x, exponent = x * 2.0**54, i64(-54)
@@ -239,6 +249,7 @@ def _log_pair(x: float) -> Pair:
 
 @inline
 def _arctan2(y: float, x: float) -> float:
+    """Return the angle of (x, y), by reflecting the point into the first octant and back."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
     angle = _arctan_of_ratio(small, large) if large > 0 else (0.0, 0.0)
     if abs(y) > abs(x):
@@ -250,7 +261,10 @@ def _arctan2(y: float, x: float) -> float:
 
 @inline
 def _arctan_of_ratio(small: float, large: float) -> Pair:
-    """By atan t = atan c + atan((t − c) / (1 + t c)), for the tabulated c that is nearest to t."""
+    """Return the arctangent of t = small / large, for 0 ≤ t ≤ 1.
+
+    It uses atan t = atan c + atan((t − c) / (1 + t c)), with the tabulated c that is nearest to t.
+    """
     if not small / large > 2.0**-60:  # Here atan t rounds to t.
         return small / large, 0.0
     if large < 2.0**-500:  # The remainder of the division must not underflow.
@@ -268,27 +282,33 @@ def _arctan_of_ratio(small: float, large: float) -> Pair:
 
 @kernel
 def _sin_cos(angles: Array) -> tuple[Array, Array]:
+    """Return the sines and the cosines of angles no larger than `_MAX_REDUCIBLE_ANGLE`."""
     sines, cosines = np.empty(len(angles)), np.empty(len(angles))
     for i in range(len(angles)):
-        steps, rest = np.rint(angles[i] * (_STEPS / math.tau)), (angles[i], 0.0)
+        steps, remainder = np.rint(angles[i] * (_STEPS / math.tau)), (angles[i], 0.0)
         for part in _ANGLE_STEP_PARTS:
             product, error = _exact_product(steps, part)
-            rest = _subtract(_subtract(rest, (product, 0.0)), (error, 0.0))
-        rest = _exact_sum(rest[0], rest[1])
-        sines[i] = _sine(i64(steps), rest) if angles[i] else angles[i]  # keeps the sign of zero
-        cosines[i] = _sine(i64(steps) + _STEPS // 4, rest)
+            remainder = _subtract(_subtract(remainder, (product, 0.0)), (error, 0.0))
+        remainder = _exact_sum(remainder[0], remainder[1])
+        sines[i] = (
+            _sine(i64(steps), remainder) if angles[i] else angles[i]
+        )  # keeps the sign of zero
+        cosines[i] = _sine(i64(steps) + _STEPS // 4, remainder)
     return sines, cosines
 
 
 @inline
-def _sine(steps: int, rest: Pair) -> float:
-    """sin(a + r) = sin a cos r + cos a sin r, for a tabulated angle a and a small rest r."""
-    row, quarter_on = steps & (_STEPS - 1), (steps + _STEPS // 4) & (_STEPS - 1)
-    sine, cosine = (_SINES[row, 0], _SINES[row, 1]), (_SINES[quarter_on, 0], _SINES[quarter_on, 1])
-    square = rest[0] * rest[0]
+def _sine(steps: int, remainder: Pair) -> float:
+    """Return sin(a + r), for the tabulated angle a = 2π × steps / _STEPS and a small remainder r.
+
+    It uses sin(a + r) = sin a cos r + cos a sin r.
+    """
+    row, cosine_row = steps & (_STEPS - 1), (steps + _STEPS // 4) & (_STEPS - 1)
+    sine, cosine = (_SINES[row, 0], _SINES[row, 1]), (_SINES[cosine_row, 0], _SINES[cosine_row, 1])
+    square = remainder[0] * remainder[0]
     cosine_series = square * (square * (1 / 24 - square * (1 / 720)) - 1 / 2)
-    sine_series = rest[0] * square * (square * (1 / 120 - square * (1 / 5040)) - 1 / 6)
-    product, product_error = _multiply(cosine, rest)
+    sine_series = remainder[0] * square * (square * (1 / 120 - square * (1 / 5040)) - 1 / 6)
+    product, product_error = _multiply(cosine, remainder)
     high, error = _exact_sum(sine[0], product)
     series = sine[0] * cosine_series + cosine[0] * sine_series
     return high + (sine[1] + product_error + error + series)
@@ -296,12 +316,13 @@ def _sine(steps: int, rest: Pair) -> float:
 
 @inline
 def _power_of_two(exponent: int) -> float:
+    """Return 2^exponent from its bit pattern. The result must be a normal float."""
     return i64((exponent + 1023) << 52).view(np.float64)
 
 
 @inline
 def _exact_sum(left: float, right: float) -> Pair:
-    """The rounded sum and its rounding error."""
+    """Return the rounded sum and its rounding error."""
     total = left + right
     right_share = total - left
     return total, (left - (total - right_share)) + (right - right_share)
@@ -309,25 +330,28 @@ def _exact_sum(left: float, right: float) -> Pair:
 
 @inline
 def _exact_product(left: float, right: float) -> Pair:
-    """The rounded product and its rounding error."""
+    """Return the rounded product and its rounding error."""
     product = left * right
     return product, fused_multiply_add(left, right, -product)
 
 
 @inline
 def _subtract(left: Any, right: Any) -> Pair:
+    """Return the difference of two pairs."""
     high, error = _exact_sum(left[0], -right[0])
     return high, error + (left[1] - right[1])
 
 
 @inline
 def _multiply(left: Any, right: Any) -> Pair:
+    """Return the product of two pairs."""
     high, error = _exact_product(left[0], right[0])
     return high, error + (left[0] * right[1] + left[1] * right[0])
 
 
 @inline
 def _divide(left: Pair, right: Pair) -> Pair:
+    """Return the quotient of two pairs."""
     high = left[0] / right[0]
     remainder = fused_multiply_add(-high, right[0], left[0]) + (left[1] - high * right[1])
     return high, remainder / right[0]
