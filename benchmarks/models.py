@@ -51,7 +51,7 @@ def abp() -> Row:
         state.arrays[name] = clustered[name]
     state.arrays["positions"] %= model._side
     state.arrays["quench"][0] = 0
-    model._anchor(state.arrays, model._skin)
+    model._reset_anchors(state.arrays, model._skin)
     peers = [
         copy_to_lammps(model, state, skin, every)
         for skin, every in ((0.1, 10), (0.2, 20), (0.4, 50))

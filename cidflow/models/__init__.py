@@ -1,4 +1,14 @@
-"""The systems that a sweep can simulate, and the protocol for your own."""
+"""The built-in models that a sweep can simulate, and the base classes for your own.
+
+- Lattice models: `Clg`, `Manna`, `Ising` and `Potts`.
+- Particle models: `RandOrg`, `Abp` and `Vicsek`.
+- Reference ensembles: `Bernoulli`, `ClgAbsorbing`, `ClgActive` and `HardDisks`.
+- Known sequences: `Deterministic`.
+
+To write a model in plain NumPy, subclass `CustomModel`. To make many moves in one call of a
+compiled kernel, or to run in continuous time, subclass `Model` and use `State`, `Snapshot` and
+`streams`. In either case, `Field` declares the arrays that a snapshot holds.
+"""
 
 from cidflow.models import streams
 from cidflow.models.abp import Abp

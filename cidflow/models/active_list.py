@@ -1,39 +1,50 @@
-"""Picking from a list of active sites, for the rejection-free lattice kernels.
+"""Fast random picks from a list of active sites, for the rejection-free lattice kernels.
 
-A move changes the length of the list, so a pick that was scaled by that length would have to wait
-for the move before it. A pick is therefore drawn below the length rounded up to six binary digits,
-and drawn again in the 1% or so of cases where it is past the end. The rounded length seldom
-changes, so it is constant in a kernel's inner loop. The processor can then overlap its moves,
-and the kernel can look ahead in its random stream to fetch the sites that it will need.
+Each move changes the length of the list. If a pick were scaled by that length, the processor would
+have to finish one move before it could start on the next. A pick is therefore drawn below a
+*bound*, which is the length rounded up to six significant binary digits. It is drawn again in the
+roughly 1% of cases where it falls past the end of the list.
+
+The bound seldom changes, so it is a constant in a kernel's inner loop. The processor can then
+overlap successive moves, and the kernel can look ahead in its random stream to prefetch the sites
+that it is about to pick.
 """
-
-from typing import Any
 
 import numpy as np
 
 from cidflow.core.jit import Array, inline, leading_zeros, u64
 from cidflow.models.streams import Words, draw
 
-_LOOKAHEAD = 6
+# How many draws ahead of the current move a kernel prefetches.
+_LOOKAHEAD_DRAWS = 6
 
 
-def with_room(active: Array, sites: int) -> Array:
-    """A copy of the list in a buffer that any pick, and one write past the end, stays inside."""
+def padded_copy(active: Array, sites: int) -> Array:
+    """Copy the list into a buffer that has room for all `sites` and some padding.
+
+    The padding keeps every pick below the bound, and one write past the end of the list, inside
+    the buffer. The bound exceeds the length by at most 1/32.
+    """
     buffer = np.zeros(sites + sites // 32 + 2, np.uint32)
     buffer[: len(active)] = active
     return buffer
 
 
 @inline
-def rounded_up(length: Any) -> tuple[Any, Any]:
-    """The bound for picks, and the number of lengths up to it that share this bound."""
-    step = u64(1) << (u64(58) - leading_zeros((length - u64(1)) | u64(32)))
-    return ((length - u64(1)) | (step - u64(1))) + u64(1), step
+def pick_bound(length: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Return ``(bound, span)`` for a list of this length.
+
+    The bound is the same for every length in ``(bound - span, bound]``. In unsigned arithmetic, the
+    single comparison ``bound - length < span`` tests both ends of that interval.
+    """
+    span = u64(1) << (u64(58) - leading_zeros((length - u64(1)) | u64(32)))
+    bound = ((length - u64(1)) | (span - u64(1))) + u64(1)
+    return bound, span
 
 
 @inline
 def look_ahead(words: Words) -> Words:
-    """The stream as it will be a few draws from now."""
-    for _ in range(_LOOKAHEAD):
-        words = draw(words)[1]
+    """Return the state that the random generator will have a few draws from now."""
+    for _ in range(_LOOKAHEAD_DRAWS):
+        _, words = draw(words)
     return words

@@ -1,4 +1,8 @@
-"""The protocol of every model, built in or not: frozen parameters that start, advance and show."""
+"""`Model`, the base class of every model, with the `State` and `Snapshot` that its methods use.
+
+A model holds only frozen parameters. Everything that changes during a run is in a `State`, which
+the engine checkpoints. `cidflow.models.protocol` calls a model's methods and checks their results.
+"""
 
 import inspect
 from abc import abstractmethod
@@ -17,38 +21,154 @@ from cidflow.models.definitions import Definition
 from cidflow.models.fields import Field
 
 WORK_PER_SECOND = 5e7
-"""Roughly, in the unit of a kernel's budget: one lattice move."""
+"""Approximate units of work per second. A unit of `Model.advance`'s budget is one lattice move."""
+
+MAX_STEPS = 2**62
+"""The step count that stands for "no limit". It fits in a kernel's signed 64-bit integer."""
 
 
 @dataclass
 class State:
-    """All that a run needs to go on. It is plain data, so a checkpoint needs no pickle."""
+    """Everything that a run needs in order to continue.
+
+    `Model.initial_state` creates a state, and `Model.advance` changes it in place. A checkpoint
+    stores exactly these attributes. They are plain data, so a checkpoint needs no pickle.
+
+    Parameters
+    ----------
+    arrays : dict of str to numpy.ndarray
+        The model's variables, by name. Include the value of the control if `Model.advance`
+        needs it.
+    stream : numpy.ndarray of uint64
+        The state of the run's random number generator. See `cidflow.models.streams`.
+    clock : float, default 0.0
+        The time of the last move, in the model's `time_unit`.
+    moves : int, default 0
+        A counter that increases with all work done, including work that takes no simulated time,
+        such as a warm-up. It determines which of two states of a run is the later one.
+    absorbed : bool, default False
+        Whether the state will never change again. An absorbed state is not advanced, and serves
+        for all later snapshots.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cidflow.models import State
+    >>> stream = np.random.SFC64(0).state["state"]["state"]  # In a sweep, cidflow supplies this.
+    >>> state = State({"spins": np.ones((8, 8), np.int8)}, stream)
+    >>> state.clock, state.moves, state.absorbed
+    (0.0, 0, False)
+    """
 
     arrays: dict[str, Array]
     stream: Array
-    """The random stream's words; see `cidflow.models.streams`."""
     clock: float = 0.0
-    """The time of the last move."""
     moves: int = 0
-    """Rises with all work done, also work that takes no time, and so orders a run's states."""
     absorbed: bool = False
-    """Whether the state will never change again."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A state as it is stored: an array for each of the model's fields, and its observables."""
+    """The arrays and observables that are measured and stored at one time of a run.
+
+    Parameters
+    ----------
+    arrays : dict of str to numpy.ndarray
+        The lattice to compress, under the name ``"grid"``, and one array for each other field
+        that `Model.snapshot_fields` declares.
+    observables : dict of str to float, optional
+        One number for each name in `Model.observables`. Empty by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cidflow.models import Snapshot
+    >>> grid = np.array([1, 0, 0, 1])
+    >>> Snapshot({"grid": grid}, {"coverage": float(grid.mean())}).observables
+    {'coverage': 0.5}
+    """
 
     arrays: dict[str, Array]
     observables: dict[str, float] = field(default_factory=dict)
 
 
 class Model(pydantic.BaseModel, metaclass=Definition):
-    """A system and its parameters, apart from the one that a sweep varies.
+    """The base class of all models: a system's dynamics and its fixed parameters.
 
-    Annotated attributes are the parameters. Define `shape`, `initial_state`, `advance` and
-    `snapshot`; the rest is optional. `CustomModel` is the easier way, and
-    ``docs/model-classes.md`` describes both.
+    A subclass must define `shape`, `initial_state`, `advance` and `snapshot`. Its annotated
+    attributes, such as ``size: int = 64``, are its parameters. They must be numbers, strings or
+    booleans, are passed by keyword, and cannot be changed afterwards. The *control*, which a sweep
+    varies, is not a parameter: each run receives its value in `initial_state`.
+
+    A run must depend only on the parameters, the control and the random stream. Keep everything
+    that changes in the `State`, and draw every random number from the state's stream. The run then
+    gives the same result however often it is stopped and resumed.
+
+    Attributes
+    ----------
+    kind : str
+        The model's name in sweep files and stores. It is ``"module:Class"`` unless the class sets
+        it. It is part of the seed of every run.
+    control : str, default "density"
+        The name of the quantity that a sweep varies.
+    control_description : str, default ""
+        A description of the control, for the axes of plots.
+    control_unit : str or None, default None
+        The unit of the control. With None it has no unit, except that a temperature is in J/k_B.
+    time_unit : str, default "cycles"
+        The unit of time.
+    observables : dict of str to str, default {}
+        The name and description of each number that is recorded with a snapshot.
+    default_axes : dict of str to tuple of float, default {}
+        The times (under ``"time"``) or values of the control (under its name) to use when a sweep
+        gives none.
+
+    See Also
+    --------
+    CustomModel : A simpler base class, for models that advance in whole cycles.
+
+    Notes
+    -----
+    ``docs/model-classes.md`` describes both base classes, and has an example that uses Numba.
+
+    Examples
+    --------
+    Drops fall on random sites of a line, at a rate that the sweep varies:
+
+    >>> import numpy as np
+    >>> from cidflow.models import Model, Snapshot, State, streams
+    >>> class Rain(Model):
+    ...     control = "rate"
+    ...     size: int = 1000
+    ...
+    ...     @property
+    ...     def shape(self):
+    ...         return (self.size,)
+    ...
+    ...     def initial_state(self, rate, stream):
+    ...         return State({"wet": np.zeros(self.size, np.int8), "rate": np.array(rate)}, stream)
+    ...
+    ...     def advance(self, state, until, budget):
+    ...         rate = float(state.arrays["rate"])
+    ...         due = int(until * rate) - state.moves
+    ...         drops = min(due, budget)
+    ...         sites = (self.size * streams.uniforms(drops, state.stream)).astype(int)
+    ...         state.arrays["wet"][sites] = 1
+    ...         state.moves += drops
+    ...         state.clock = state.moves / rate
+    ...         return drops == due
+    ...
+    ...     def snapshot(self, state):
+    ...         return Snapshot({"grid": state.arrays["wet"]})
+
+    Pass ``Rain()`` to a `cidflow.Sweep`, or call its methods yourself to test them:
+
+    >>> model = Rain(size=100)
+    >>> state = model.initial_state(10.0, np.random.SFC64(0).state["state"]["state"])
+    >>> model.advance(state, until=5.0, budget=30), state.clock
+    (False, 3.0)
+    >>> model.advance(state, until=5.0, budget=30), state.clock
+    (True, 5.0)
     """
 
     model_config = pydantic.ConfigDict(
@@ -60,57 +180,145 @@ class Model(pydantic.BaseModel, metaclass=Definition):
     )
 
     kind: ClassVar[str]
-    """The name in sweep files and stores; ``"module:Class"`` unless the class sets it."""
     control: ClassVar[str] = "density"
-    """The name of the parameter that a sweep varies."""
     control_description: ClassVar[str] = ""
     control_unit: ClassVar[str | None] = None
-    """By default there is none, except that a temperature is in J/k_B."""
     time_unit: ClassVar[str] = "cycles"
     observables: ClassVar[dict[str, str]] = {}
-    """The numbers recorded with each snapshot, and a description of each."""
     default_axes: ClassVar[dict[str, tuple[float, ...]]] = {}
-    """The times, or values of the control, to use where a sweep gives none."""
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """The shape of the grid that is compressed."""
+        """The shape of the grid that is compressed, in 1 to 4 dimensions."""
 
     @abstractmethod
     def initial_state(self, value: float, stream: Array) -> State:
-        """Draw the state at time 0, for this value of the control, from `stream`."""
+        """Create the state of a run at time 0.
+
+        Parameters
+        ----------
+        value : float
+            The value of the control.
+        stream : numpy.ndarray of uint64
+            The run's random stream. Draw from it with `cidflow.models.streams`, and put it into
+            the state.
+
+        Returns
+        -------
+        State
+            The initial state.
+        """
 
     @abstractmethod
     def advance(self, state: State, until: float, budget: int) -> bool:
-        """Make the moves due by time `until`, in place, and say whether all were made.
+        """Make the moves that are due by a given time, changing the state in place.
 
-        Return early after about `budget` units of work, of 20 ns each, but always make some
-        progress. Where it stops must not change what happens afterwards.
+        An implementation keeps ``state.clock`` up to date, adds its work to ``state.moves``, and
+        sets ``state.absorbed`` once nothing can move.
+
+        Parameters
+        ----------
+        state : State
+            The state to advance.
+        until : float
+            The time to reach, in the model's `time_unit`.
+        budget : int
+            The approximate amount of work after which to return early, in units of 20 ns. Every
+            call must make some progress, and the point at which it stops must not affect the rest
+            of the run.
+
+        Returns
+        -------
+        bool
+            True if all the moves due by `until` have been made. After False, the method is called
+            again.
         """
 
     @abstractmethod
     def snapshot(self, state: State) -> Snapshot:
-        """Show the state, leaving it as it is."""
+        """Return the arrays and observables of a state, without changing the state.
+
+        Parameters
+        ----------
+        state : State
+            The state to observe.
+
+        Returns
+        -------
+        Snapshot
+            The ``"grid"``, every other declared field, and every observable.
+        """
 
     def snapshot_fields(self) -> dict[str, Field]:
-        """What a snapshot holds. Unless it is named here, ``grid`` is 16-bit symbols of `shape`."""
+        """Declare the arrays that a snapshot holds.
+
+        Returns
+        -------
+        dict of str to Field
+            The fields by name; empty by default. Unless ``"grid"`` is declared here, it is a
+            lattice of 16-bit symbols with the model's `shape`.
+        """
         return {}
 
     def mark_active(self, arrays: Mapping[str, Array]) -> Array | None:
-        """Which particles of a snapshot are active, or if it has none, which sites of its grid."""
+        """Mark the active particles or sites of a snapshot, so that plots can highlight them.
+
+        For your own model, the marks are stored with each snapshot as the field ``"active"``.
+
+        Parameters
+        ----------
+        arrays : mapping of str to numpy.ndarray
+            The snapshot's arrays.
+
+        Returns
+        -------
+        numpy.ndarray of bool or None
+            One flag per particle or, if the snapshot has no positions, one per site of the grid.
+            The default, None, means that the model does not define activity.
+        """
         return None
 
     def miniature(self) -> Self:
-        """A small system that costs about as much per site, for forecasts and trial runs."""
+        """Return a small version of the model, for cost forecasts and trial runs.
+
+        Returns
+        -------
+        Model
+            A model that costs about as much per site, such as
+            ``self.model_copy(update={"size": 32})``. By default it is the model itself.
+        """
         return self
 
     def stream_parameters(self) -> dict[str, Any]:
-        """The parameters that choose the random stream. Leave out those that only affect a view."""
+        """Return the parameters that seed a run's random stream.
+
+        Leave out a parameter that affects only how the state is observed, such as a number of
+        bins. Models that differ only in that parameter then follow the same trajectory.
+
+        Returns
+        -------
+        dict
+            The parameters' values by name; all of them by default.
+        """
         return self.model_dump()
 
     def check(self, value: float) -> None:
-        """Raise a ValueError if the control cannot take this value."""
+        """Check that the control can take a value.
+
+        By default, a density or a temperature must not be negative, and any other control can
+        take any value.
+
+        Parameters
+        ----------
+        value : float
+            The value of the control.
+
+        Raises
+        ------
+        ValueError
+            If the value is impossible for this model.
+        """
         if self.control in ("density", "temperature"):
             check_range(self.control, value, 0, np.inf)
 
@@ -119,27 +327,34 @@ class Model(pydantic.BaseModel, metaclass=Definition):
         if "kind" not in cls.__dict__:
             cls.kind = f"{cls.__module__}:{cls.__qualname__}"
 
-    def __new__(cls, /, *values: Any, **parameters: Any) -> Self:
+    def __new__(cls, /, *values: object, **parameters: object) -> Self:
         check_complete(cls)
         return super().__new__(cls)
 
-    def __init__(self, /, *values: Any, **parameters: Any) -> None:
-        name, known = type(self).__name__, list(type(self).model_fields)
+    def __init__(self, /, *values: object, **parameters: object) -> None:
+        class_name = type(self).__name__
+        parameter_names = list(type(self).model_fields)
         if values:
-            raise InputError(f"give {name} its parameters by name: {', '.join(known)}")
+            raise InputError(
+                f"give {class_name} its parameters by name: {', '.join(parameter_names)}"
+            )
         try:
             super().__init__(**parameters)
         except pydantic.ValidationError as error:
             for key, value in parameters.items():
-                if key == self.control or (key in known and is_collection(value)):
+                if key == self.control or (key in parameter_names and is_collection(value)):
                     raise InputError(
-                        f"to sweep over {key}, give it to the sweep: Sweep({name}(), {key}=[...])"
+                        f"to sweep over {key}, give it to the sweep: "
+                        f"Sweep({class_name}(), {key}=[...])"
                     ) from None
-            raise explain_validation_error(
-                error, [*known, "kind", self.control, "time", "seed"]
-            ) from None
+            valid_keys = [*parameter_names, "kind", self.control, "time", "seed"]
+            raise explain_validation_error(error, valid_keys) from None
         except pydantic.PydanticUserError:
-            raise InputError(f"{name}: the type of a parameter is not defined") from None
+            raise InputError(f"{class_name}: the type of a parameter is not defined") from None
+
+    # Positional arguments are accepted only to be rejected with a clear message. Hide them from
+    # the signature that Pydantic builds for help().
+    __init__.__signature__ = inspect.signature(lambda self, /, **parameters: None)  # type: ignore[attr-defined]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
@@ -151,7 +366,9 @@ class Model(pydantic.BaseModel, metaclass=Definition):
     @pydantic.field_validator("*", mode="before")
     @classmethod
     def _plain_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
+        """Convert a NumPy scalar to a Python one, and reject a boolean given for another type."""
+        if isinstance(value, np.generic):
+            value = value.item()
         if (
             isinstance(value, bool)
             and cls.model_fields[str(info.field_name)].annotation is not bool
@@ -161,15 +378,15 @@ class Model(pydantic.BaseModel, metaclass=Definition):
 
     @pydantic.model_validator(mode="after")
     def _check_definition(self) -> Self:
+        """Check that the control, the observables and the parameters can all be stored."""
         check_control_name(self.control)
         if not isinstance(self.observables, dict):
             raise ValueError(
                 'observables must map names to descriptions: {"walls": "wall density"}'
             )
-        if not all(
-            isinstance(t, str | None) for t in (self.control_description, self.control_unit)
-        ):
-            raise ValueError("control_description and control_unit must be text")
+        for text in (self.control_description, self.control_unit):
+            if not isinstance(text, str | None):
+                raise ValueError("control_description and control_unit must be text")
         parameters = type(self).model_fields
         if self.control in parameters:
             raise ValueError(
@@ -184,17 +401,23 @@ class Model(pydantic.BaseModel, metaclass=Definition):
         return self
 
 
-def check_complete(kind: type[Model]) -> None:
-    if inspect.isabstract(kind):
-        raise InputError(f"{kind.kind} must define {', '.join(sorted(kind.__abstractmethods__))}")
+def check_complete(model_class: type[Model]) -> None:
+    """Raise an InputError that lists the abstract methods that a class has left undefined."""
+    if inspect.isabstract(model_class):
+        missing = ", ".join(sorted(model_class.__abstractmethods__))
+        raise InputError(f"{model_class.kind} must define {missing}")
 
 
 def steps_due(time: float, step: float) -> int:
-    """The whole steps that fit in `time`, forgiving the rounding of both."""
-    return int(min(time / step * (1 + 1e-14), 2**62))
+    """Return the number of whole steps that fit in `time`, up to `MAX_STEPS`.
+
+    A small tolerance absorbs rounding errors, so that a time of 0.3 holds three steps of 0.1.
+    """
+    return int(min(time / step * (1 + 1e-14), MAX_STEPS))
 
 
 def check_range(name: str, value: float, low: float, high: float, reason: str = "") -> None:
+    """Raise an InputError unless ``low <= value <= high``. `reason` is appended to its message."""
     if not low <= value <= high:
         limits = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} {value:g} is impossible: it must be {limits}{reason}")

@@ -1,4 +1,4 @@
-"""The deterministic sequences as a model, so that their CID can be swept over length."""
+"""The sequences of `cidflow.sequences` as a model, so that a sweep can vary their length."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,47 @@ _SEQUENCES: dict[str, Callable[[int], Array]] = {
 
 
 class Deterministic(StaticModel):
-    """The first `size` symbols of a sequence, at whatever density, time and seed."""
+    """The first symbols of a deterministic sequence.
+
+    These sequences show how an estimator converges with the length. The CID of a periodic or
+    quasiperiodic sequence tends to zero, and that of a pseudorandom one, such as the digits of π,
+    does not.
+
+    Parameters
+    ----------
+    sequence : str, default "fibonacci-word"
+        One of ``"constant"`` (111...), ``"periodic"`` (1010...), ``"fibonacci-word"``,
+        ``"thue-morse"``, ``"rudin-shapiro"``, ``"baum-sweet"``, ``"dragon"``,
+        ``"ehrenfeucht-mycielski"`` and ``"pi-digits"``.
+    size : int, default 65536
+        The length, in symbols, from 2 to 2^26.
+
+    See Also
+    --------
+    cidflow.sequences : The definition of each sequence.
+
+    Notes
+    -----
+    - Kind: ``"deterministic"``.
+    - Control: ``density``, which has no effect and can be left out. The seed has no effect either.
+    - Unit of time: none applies. The sequence is the same at every time, so a sweep can leave out
+      ``time``.
+    - Observables: none.
+    - Snapshot: ``grid``, the symbols.
+
+    References
+    ----------
+    S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019), supplement.
+
+    Examples
+    --------
+    >>> import cidflow
+    >>> model = cidflow.models.Deterministic(sequence="thue-morse")
+    >>> model.shape
+    (65536,)
+    >>> sweep = cidflow.Sweep(model, size=[2**10, 2**14, 2**18])
+    >>> results = cidflow.run(sweep, "thue-morse.zarr")  # doctest: +SKIP
+    """
 
     kind: ClassVar[str] = "deterministic"
     default_axes: ClassVar[dict[str, tuple[float, ...]]] = {"density": (0.0,), "time": (0.0,)}

@@ -3,8 +3,7 @@ import numpy as np
 from scipy import stats
 
 from cidflow.models import Manna
-from cidflow.models.active_list import rounded_up, with_room
-from cidflow.models.streams import choose, draw, load, new_stream
+from cidflow.models.streams import draw, load, new_stream, random_mask
 from tests.helpers import start
 
 
@@ -33,16 +32,10 @@ def test_every_part_of_a_runs_identity_changes_its_stream():
     assert len({word for state in starts for word in state.stream.tolist()}) == 20
 
 
-def test_choose_is_uniform():
+def test_random_mask_is_uniform():
     stream = new_stream("choose")
-    _, counts = np.unique([choose(6, 3, stream) for _ in range(10_000)], axis=0, return_counts=True)
+    _, counts = np.unique(
+        [random_mask(6, 3, stream) for _ in range(10_000)], axis=0, return_counts=True
+    )
     assert len(counts) == 20
     assert stats.chisquare(counts).pvalue > 1e-3
-
-
-def test_a_bound_holds_for_exactly_the_lengths_that_share_it_and_fits_the_buffer():
-    bounds = numba.njit(lambda length: rounded_up(np.uint64(length)))
-    for length in [*range(1, 600), 4096, 4097, 10**6]:
-        bound, span = bounds(length)
-        assert length <= bound < len(with_room(np.empty(0), length))
-        assert bounds(bound - span + 1)[0] == bounds(bound)[0] == bound
