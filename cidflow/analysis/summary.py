@@ -1,85 +1,63 @@
-"""All the conclusions about each model, as plain records."""
+"""All the conclusions about a set of results, for `cidflow analyze` and the report.
 
-import math
+`Summary` runs every analysis in `sections.SECTIONS` and merges what they return, so that its two
+users need to know none of the analyses by name.
+"""
 
-import numpy as np
+from collections.abc import Sequence
+
 import xarray as xr
 
-from cidflow.analysis.dynamics.relaxation import FARTHEST, critical_exponents, relaxation_times
-from cidflow.analysis.selection import (
-    control_name,
-    late_time_mean,
-    select_model,
-    select_variable,
-    size_families,
-)
-from cidflow.analysis.transition.locate import find_transitions, transitions
-from cidflow.analysis.transition.scaling import LEAST_SIZES, scaling
-from cidflow.analysis.wording import Record
+from cidflow.analysis.sections import SECTIONS
+from cidflow.analysis.sections.content import Chart, Conclusion, JsonObject, ModelContent
+from cidflow.analysis.sections.protocol import AnalysisInput
 
 
-def summarize(results: xr.Dataset, variable: str, since: float | None) -> list[Record]:
-    """What is not known is None. The largest model of a family of sizes carries its `scaling`."""
-    limits, reports = _limits(results, variable, since), []
-    for label in results["model"].values:
-        own = results.sel(model=[label])
-        found = transitions(own, variable, since=since)
-        every = [_plain(found)] * int(found["bends"].item())
-        if len(every) > 1:
-            table = transitions(own, variable, since=since, every=True)
-            every = [_plain(table.sel(transition=i)) for i in table["transition"].values]
-        sharpens = found["verdict"].item() == "found" or (
-            found["verdict"].item() == "rounded"
-            and find_transitions(select_model(own, None, variable), since)[0].still_sharpening
+class Summary:
+    """The results of every section, merged in the order of `SECTIONS`.
+
+    The arguments are those of `AnalysisInput`, and the methods mirror those of `Section`.
+    """
+
+    def __init__(
+        self, results: xr.Dataset, models: Sequence[str], variable: str, since: float | None
+    ) -> None:
+        self.models = list(models)
+        inputs = AnalysisInput(results, self.models, variable, since)
+        self._sections = [section(inputs) for section in SECTIONS]
+
+    def to_json(self) -> list[JsonObject]:
+        """Return one JSON object for each model."""
+        objects = []
+        for model in self.models:
+            fields: JsonObject = {"model": model}
+            for section in self._sections:
+                fields.update(section.json_fields(model))
+            objects.append(fields)
+        return objects
+
+    def model_content(self, model: str) -> ModelContent:
+        """Return everything that the sections say about one model."""
+        parts = [section.model_content(model) for section in self._sections]
+        return ModelContent(
+            conclusions=[conclusion for part in parts for conclusion in part.conclusions],
+            caveats=[caveat for part in parts for caveat in part.caveats],
+            tables=[table for part in parts for table in part.tables],
+            markers=[marker for part in parts for marker in part.markers],
         )
-        may_diverge = sharpens and found["order"].item() != "discontinuous"
-        names = [name for name in (variable, "activity") if may_diverge and name in own]
-        reports.append(
-            {
-                "model": label,
-                **_plain(found),
-                "transitions": [{k: v for k, v in one.items() if k != "bends"} for one in every],
-                "exponents": {n: _exponents(own, n, found) for n in names if own[n].count()},
-                "scaling": limits.get(label),
-                "unreliable": _unreliable(own, variable, since),
-            }
-        )
-    return reports
 
+    def joint_conclusions(self) -> list[Conclusion]:
+        """Return the conclusions that rest on several models."""
+        return [item for section in self._sections for item in section.joint_conclusions()]
 
-def _unreliable(results: xr.Dataset, variable: str, since: float | None) -> Record | None:
-    """How many of the runs that a conclusion rests on have values that their method doubts."""
-    if (name := f"{variable}_reliable") not in results:
-        return None
-    trust = late_time_mean(select_model(results, None, name), since)
-    return {"runs": int((trust < 1).sum()), "of": int(trust.count())} if (trust < 1).any() else None
+    def footnotes(self) -> list[str]:
+        """Return the lines that end the text of `cidflow analyze`."""
+        return [line for section in self._sections for line in section.footnotes()]
 
+    def methods(self) -> list[str]:
+        """Return the sentences that the sections add to the report's paragraph of methods."""
+        return [sentence for section in self._sections for sentence in section.methods()]
 
-def _exponents(results: xr.Dataset, variable: str, found: xr.Dataset) -> dict[str, Record]:
-    control, place = results[control_name(results)], found["critical"].item()
-    near = abs(control - place) <= 1.001 * FARTHEST * abs(place)  # No other would be used.
-    if control.ndim and near.any():
-        results = results.isel({control.name: near.values})
-    fits = critical_exponents(relaxation_times(results, variable), found)
-    fits = fits.drop_vars(["critical", "prefactor"])
-    return {str(side): _plain(fits.sel(side=side)) for side in fits["side"].values}
-
-
-def _limits(results: xr.Dataset, variable: str, since: float | None) -> dict[str, Record]:
-    values = select_variable(results, variable)
-    if "size" not in values["model"].coords or values["size"].dtype.kind not in "iuf":
-        return {}
-    values, limits = values.isel(model=np.flatnonzero(values["size"].notnull())), {}
-    for label, members in size_families(values).items():
-        family = values.isel(model=members).sortby("size")
-        if LEAST_SIZES <= len(members) == len(np.unique(family["size"])):
-            limit = scaling(family.to_dataset(), variable, since=since).drop_dims("size")
-            record = {"model": label, "sizes": family["size"].values.tolist(), **_plain(limit)}
-            limits[family["model"].values[-1]] = record
-    return limits
-
-
-def _plain(record: xr.Dataset) -> Record:
-    values = {str(name).rstrip("_"): variable.item() for name, variable in record.items()}
-    unknown = [k for k, v in values.items() if isinstance(v, float) and math.isnan(v)]
-    return values | dict.fromkeys(unknown + ["order"] * (values.get("order") == ""))
+    def charts(self) -> list[Chart]:
+        """Return the charts that the sections add to the report."""
+        return [chart for section in self._sections for chart in section.charts()]

@@ -1,8 +1,12 @@
-"""The commands that turn a store into figures, conclusions and files."""
+"""The commands `plot`, `analyze`, `report` and `export`, which present a store's results.
+
+Each command's docstring is its --help text. Heavy libraries are imported inside the commands, so
+that the command line starts quickly.
+"""
 
 import fnmatch
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +16,9 @@ from cidflow.core.errors import InputError, unknown_name_message
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from cidflow.analysis.sections.content import Conclusion
+    from cidflow.analysis.summary import Summary
 
 Models = Annotated[
     list[str] | None,
@@ -54,12 +61,14 @@ def plot(
     prepare_figure(output.with_suffix(".png") if is_movie else output)
     from cidflow import analysis, plots
 
-    results = _load(store, models, since, until)
+    results = _load_results(store, models=models, since=since, until=until)
     if is_movie:
-        plots.movie(_run_of(store, results, at).sel(time=slice(since, until)), output)
+        run = _select_run(store, results, control_value=at)
+        plots.movie(run.sel(time=slice(since, until)), output)
     elif over is None:
-        chosen = numbers("--times", times)
-        save_figure(plots.overview(results, variable, times=chosen, since=since, band=band), output)
+        curve_times = numbers("--times", times)
+        figure = plots.overview(results, variable, times=curve_times, since=since, band=band)
+        save_figure(figure, output)
     else:
         diagram = analysis.phase_diagram(results, over, variable, since=since)
         save_figure(plots.phase_diagram(diagram).figure, output)
@@ -75,18 +84,14 @@ def analyze(
     models: Models = None,
 ) -> None:
     """Find each model's transitions, their order and exponents, and their limit over sizes."""
-    from cidflow.analysis.selection import control_name, extra_cid_variables
-    from cidflow.analysis.summary import summarize
+    from cidflow.analysis.summary import Summary
 
-    results = _load(store, models, since, until)
-    reports = summarize(results, variable, since)
+    results = _load_results(store, models=models, since=since, until=until)
+    summary = Summary(results, results["model"].values.tolist(), variable, since)
     if as_json:
-        print_json(reports)
+        print_json(summary.to_json())
     else:
-        _print_conclusions(reports, variable, since, results[control_name(results)])
-        others = [name for name in extra_cid_variables(results) if name != variable]
-        if others and not all(one["transitions"] for one in reports):
-            print(f"Another CID may show more: try --variable {' or '.join(others)}.")
+        _print_summary(summary)
 
 
 def report(
@@ -103,8 +108,9 @@ def report(
     from cidflow.report.page import check_target, write_report
 
     check_target(output)
-    prepare_figure(output.with_suffix(".png"))
-    write_report(store, _load(store, models, since, until), output, variable, since, until)
+    prepare_figure(output.with_suffix(".png"))  # The report's charts are drawn without a screen.
+    results = _load_results(store, models=models, since=since, until=until)
+    write_report(store, results, output, variable=variable, since=since, until=until)
     print(f"Wrote {output} ({disk_size(output.stat().st_size)})")
 
 
@@ -117,26 +123,26 @@ def export(
     from cidflow.analysis.exporting import check_target
 
     check_target(output, inputs=[store])
-    analysis.export(_load(store), output)
+    analysis.export(_load_results(store), output)
     print(f"Wrote {output}")
 
 
-def _load(
+def _load_results(
     store: str,
+    *,
     models: list[str] | None = None,
     since: float | None = None,
     until: float | None = None,
 ) -> "xr.Dataset":
+    """Load the models that match the patterns `models`, at the times up to `until`.
+
+    `since` is only checked here. The earlier times are kept, because relaxation times need them.
+    """
     from cidflow.store.reader import open_results
 
     results = open_results(store)
     if models:
-        labels = results["model"].values.tolist()
-        for pattern in (name for name in models if not fnmatch.filter(labels, name)):
-            raise InputError(unknown_name_message("model", pattern, labels))
-        results = results.sel(
-            model=[x for x in labels if any(fnmatch.fnmatchcase(x, p) for p in models)]
-        )
+        results = results.sel(model=_matching_labels(results["model"].values.tolist(), models))
     if since is not None or until is not None:
         times = results["time"].values
         if not results.sel(time=slice(since, until)).sizes["time"]:
@@ -147,8 +153,20 @@ def _load(
     return results.load()
 
 
-def _run_of(store: str, results: "xr.Dataset", at: float | None) -> "xr.Dataset":
-    """The first seed that has a snapshot, at the nearest value."""
+def _matching_labels(labels: list[str], patterns: list[str]) -> list[str]:
+    """Return the labels that match any of the shell-style patterns. Each pattern must match."""
+    for pattern in patterns:
+        if not fnmatch.filter(labels, pattern):
+            raise InputError(unknown_name_message("model", pattern, labels))
+    return [
+        label
+        for label in labels
+        if any(fnmatch.fnmatchcase(label, pattern) for pattern in patterns)
+    ]
+
+
+def _select_run(store: str, results: "xr.Dataset", control_value: float | None) -> "xr.Dataset":
+    """Open the snapshots of the run nearest to `control_value`, for the first seed that has any."""
     from cidflow.analysis.selection import control_name
     from cidflow.core.axes import format_range
     from cidflow.store.reader import open_snapshots
@@ -157,37 +175,44 @@ def _run_of(store: str, results: "xr.Dataset", at: float | None) -> "xr.Dataset"
         raise InputError(
             f"a movie shows one model; give --model, such as {results['model'].values[0]}"
         )
-    stack, control = open_snapshots(store, results["model"].item()), control_name(results)
-    if at is None and stack.sizes[control] > 1:
-        example = stack[control].values[-1]
-        raise InputError(f"a movie shows one run; give its {control}, as in --at {example:g}")
-    values = stack[control].values
-    slack = max((values[-1] - values[0]) / len(values) / 2, 1e-6 * abs(values[0]))
-    if at is not None and not values[0] - slack <= at <= values[-1] + slack:
-        raise InputError(f"no run is near {control} {at:g}; there are {format_range(values)}")
-    runs = stack.sel({control: at or 0}, method="nearest")
+    snapshots = open_snapshots(store, results["model"].item())
+    control = control_name(results)
+    values = snapshots[control].values
+    if control_value is None:
+        if len(values) > 1:
+            raise InputError(
+                f"a movie shows one run; give its {control}, as in --at {values[-1]:g}"
+            )
+        control_value = values[0]
+
+    # Accept about half a grid spacing beyond either end, or a rounding error for a single value.
+    tolerance = max((values[-1] - values[0]) / len(values) / 2, 1e-6 * abs(values[0]))
+    if not values[0] - tolerance <= control_value <= values[-1] + tolerance:
+        raise InputError(
+            f"no run is near {control} {control_value:g}; there are {format_range(values)}"
+        )
+    runs = snapshots.sel({control: control_value}, method="nearest")
     return runs.isel(seed=int(runs["done"].any("time").values.argmax()))
 
 
-def _print_conclusions(
-    reports: list[dict[str, Any]], variable: str, since: float | None, control: "xr.DataArray"
-) -> None:
-    from cidflow.analysis import wording
+def _print_summary(summary: "Summary") -> None:
+    """Print each model's conclusions, caveats and tables, and then what concerns them all."""
+    for model in summary.models:
+        content = summary.model_content(model)
+        for conclusion in content.conclusions:
+            _print_conclusion(conclusion, prefix=f"{model}: ")
+        for caveat in content.caveats:
+            print(f"  But {caveat}.")
+        for table in content.tables:
+            header = [f"  {table.columns[0]}", *table.columns[1:]]
+            print_table(header, [[f"  {first}", *rest] for first, *rest in table.rows])
+    for conclusion in summary.joint_conclusions():
+        _print_conclusion(conclusion)
+    for footnote in summary.footnotes():
+        print(footnote)
 
-    def advice(record: dict[str, Any]) -> str:
-        return f"\n  Next: {record['advice']}" if record["advice"] else ""
 
-    for one in reports:
-        for bend in one["transitions"] or [one]:
-            print(f"{one['model']}: {wording.bend_in_words(bend, control)}{advice(bend)}")
-        if one["unreliable"]:
-            print(f"  But {wording.doubt_in_words(one['unreliable'], variable)}.")
-        if rows := wording.exponent_rows(one["exponents"]):
-            header, *rows = ([f"  {row[0]}", *row[1:]] for row in (wording.EXPONENT_COLUMNS, *rows))
-            print_table(header, rows)
-    for limit in filter(None, (one["scaling"] for one in reports)):
-        print(f"{wording.limit_in_words(limit, control)}{advice(limit)}")
-    if any(bend["order"] for one in reports for bend in one["transitions"]):
-        print(f"An order is that of the singularity of {variable}; another quantity may jump.")
-    if since is not None:
-        print(f"Each run was averaged from time {since:g} on, so the errors leave out any drift.")
+def _print_conclusion(conclusion: "Conclusion", prefix: str = "") -> None:
+    print(prefix + conclusion.text)
+    if conclusion.advice:
+        print(f"  Next: {conclusion.advice}")

@@ -1,20 +1,19 @@
-"""A paragraph on what was really run, and the works that it rests on."""
+"""The report's paragraph of methods, which describes what was really run, and its references."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from cidflow.analysis.selection import control_name, extra_cid_variables, stop_times
-from cidflow.analysis.transition.detect import MIN_POINTS
-from cidflow.analysis.transition.locate import shows_drift
 from cidflow.core.axes import format_range
 from cidflow.core.version import __version__
 from cidflow.progress.tally import format_count
 from cidflow.store.format.manifest import Manifest
 
-_WORKS = {
+# The literature, keyed by a kind of model, an estimator or a method.
+_REFERENCES = {
     "cid": "S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019).",
     "lz77": "J. Ziv and A. Lempel, IEEE Trans. Inf. Theory 23, 337 (1977).",
     "context": "F. M. J. Willems et al., IEEE Trans. Inf. Theory 41, 653 (1995).",
@@ -28,7 +27,8 @@ _WORKS = {
     "vicsek": "T. Vicsek et al., Phys. Rev. Lett. 75, 1226 (1995).",
     "hard-disks": "E. P. Bernard, W. Krauth and D. B. Wilson, Phys. Rev. E 80, 056704 (2009).",
 }
-_DONE = {
+# What was done for each built-in kind of model or source, as it follows the word "We".
+_ACTIONS = {
     "manna": "simulated the Manna model",
     "clg": "simulated the conserved lattice gas",
     "randorg": "simulated random organization",
@@ -45,133 +45,190 @@ _DONE = {
     "files": "read snapshots from files",
     "imported": "read snapshots from files",
 }
-_MOST_KINDS = 8
+
+# These limits keep the paragraph readable.
+_MAX_KINDS = 8
+_MAX_TEXT_VALUES = 6
+# `format_range` lists up to this many values, and summarises more.
+_MAX_LISTED_VALUES = 4
 
 
-def methods(
+class Methods(NamedTuple):
+    """The paragraph, and the references in the order of their numbers in it."""
+
+    text: str
+    references: list[str]
+
+
+class _Bibliography:
+    """The references that have been cited so far, numbered in order of first use."""
+
+    def __init__(self) -> None:
+        self._keys: list[str] = []
+
+    def cite(self, *keys: str) -> str:
+        """Return a citation such as " [1, 2]". Keys that have no reference are ignored."""
+        known_keys = [key for key in keys if key in _REFERENCES]
+        if not known_keys:
+            return ""
+        for key in known_keys:
+            if key not in self._keys:
+                self._keys.append(key)
+        numbers = [str(self._keys.index(key) + 1) for key in known_keys]
+        return f" [{', '.join(numbers)}]"
+
+    def references(self) -> list[str]:
+        """Return the text of each cited reference, in numerical order."""
+        return [_REFERENCES[key] for key in self._keys]
+
+
+def describe_methods(
     results: xr.Dataset,
     manifest: Manifest | None,
-    variable: str,
-    since: float | None,
     *,
-    fitted: bool,
+    analysis_sentences: Sequence[str],
     steered: bool,
-) -> tuple[str, list[str]]:
-    """The text, and the works in the order of their numbers in it.
+) -> Methods:
+    """Describe how `results` were produced. Models that have no snapshot yet are left out.
 
-    `fitted` says that exponents were, and `steered` that a search for a precision added runs.
+    `analysis_sentences` come from the sections of the analysis. `steered` says whether a search for
+    a precision added runs. `manifest` is None if the results no longer record their origin.
     """
-    cited: list[str] = []
-
-    def cite(*keys: str) -> str:
-        cited.extend(key for key in keys if key in _WORKS and key not in cited)
-        numbers = [str(cited.index(key) + 1) for key in keys if key in cited]
-        return f" [{', '.join(numbers)}]" * bool(numbers)
-
-    results = results.isel(model=results["done"].any(results["done"].dims[1:]).values)
+    has_snapshots = results["done"].any(results["done"].dims[1:]).values
+    results = results.isel(model=has_snapshots)
     if not results.sizes["model"]:
-        return "Nothing has been computed yet.", []
-    kinds, text = list(dict.fromkeys(results["kind"].values.tolist())), []
-    for kind in kinds[:_MOST_KINDS]:
-        own = results.isel(model=results["kind"].values == kind)
-        what = _DONE.get(kind, f"simulated the model {kind.rpartition(':')[2]}")
-        text.append(f"We {what}{cite(kind)}{_parameters(own)}, {_extent(own, manifest)}.")
-        text += _films(own, manifest, lambda: cite("context", "film"))
-    text += [
-        f"{format_count(len(kinds) - _MOST_KINDS, 'further kind')} are in the sweep below."
-    ] * (len(kinds) > _MOST_KINDS)
+        return Methods("Nothing has been computed yet.", [])
+
+    bibliography = _Bibliography()
+    sentences = [
+        *_describe_models(results, manifest, bibliography),
+        *_describe_steering(results, steered=steered),
+        *_describe_measurements(results, bibliography),
+        *analysis_sentences,
+        _describe_versions(manifest),
+    ]
+    software = f"The cidflow developers, cidflow, version {__version__} (software)."
+    return Methods(" ".join(sentences), [*bibliography.references(), software])
+
+
+def _describe_models(
+    results: xr.Dataset, manifest: Manifest | None, bibliography: _Bibliography
+) -> list[str]:
+    """Return the sentences on each kind of model: its parameters, its points and its films."""
+    kinds = list(dict.fromkeys(results["kind"].values.tolist()))
+    sentences = []
+    for kind in kinds[:_MAX_KINDS]:
+        models = results.isel(model=results["kind"].values == kind)
+        class_name = kind.rpartition(":")[2]
+        action = _ACTIONS.get(kind, f"simulated the model {class_name}") + bibliography.cite(kind)
+        sentences.append(
+            f"We {action}{_parameters_clause(models)}, {_points_clause(models, manifest)}."
+        )
+        if manifest:
+            sentences += _describe_films(models, manifest, bibliography)
+    if len(kinds) > _MAX_KINDS:
+        further_kinds = format_count(len(kinds) - _MAX_KINDS, "further kind")
+        sentences.append(f"{further_kinds} are in the sweep below.")
+    return sentences
+
+
+def _parameters_clause(models: xr.Dataset) -> str:
+    """Return a clause such as " with size = 16 or 32", or "" if there are no parameters."""
+    parameters = {}
+    for name, column in models["model"].coords.items():
+        distinct = dict.fromkeys(np.ravel(column.values).tolist())
+        values = [value for value in distinct if is_parameter_set(value)]
+        if not values or name in ("model", "kind"):
+            continue
+        if isinstance(values[0], str | bool):
+            parameters[str(name)] = " or ".join(map(str, values[:_MAX_TEXT_VALUES]))
+        else:
+            parameters[str(name)] = format_range(values).replace(", ", " or ")
+    return f" with {_format_settings(parameters)}" if parameters else ""
+
+
+def is_parameter_set(value: object) -> bool:
+    """Return whether a model has a parameter. Results hold NaN or "" for one that it lacks."""
+    is_nan = isinstance(value, float) and np.isnan(value)
+    return not is_nan and value != ""
+
+
+def _points_clause(models: xr.Dataset, manifest: Manifest | None) -> str:
+    """Return a clause on the control values, seeds and times that have a snapshot."""
+    done = models["done"]
+    control = models[control_name(models)]
+
+    controls = control.values[done.any(("model", "time", "seed")).values]
+    control_title = control.attrs.get("long_name", control.name)
+    if len(controls) > _MAX_LISTED_VALUES:
+        first, last = format_range([controls.min()]), format_range([controls.max()])
+        where = f"{len(controls):,} values of the {control_title} from {first} to {last}"
+    else:
+        where = f"the {control_title} {format_range(controls)}"
+
+    seed_counts = done.any("time").sum("seed").values
+    fewest, most = seed_counts[seed_counts > 0].min(), seed_counts.max()
+    seeds = format_count(most, "seed") if fewest == most else f"{fewest} to {most} seeds"
+    clause = f"at {where}, with {seeds} each"
+
+    times = models["time"].values[done.any(("model", control.name, "seed")).values]
+    if times[-1]:
+        unit = manifest.models[models["model"].values[0]].time_unit if manifest else ""
+        clause += f", and {format_count(len(times), 'snapshot time')} up to {times[-1]:g} {unit}"
+    return clause.rstrip()
+
+
+def _describe_films(
+    models: xr.Dataset, manifest: Manifest, bibliography: _Bibliography
+) -> list[str]:
+    """Return a description of each distinct set of film settings among `models`."""
+    films = [manifest.models[label].settings.get("film") for label in models["model"].values]
+    return [
+        f"At each time we took a film, with {settings}. Its entropy rate and entropy production "
+        "are from a context tree that was fitted to one half and scored on the other"
+        f"{bibliography.cite('context', 'film')}."
+        for settings in dict.fromkeys(_format_settings(film) for film in films if film)
+    ]
+
+
+def _describe_steering(results: xr.Dataset, *, steered: bool) -> list[str]:
+    """Return the sentences on runs that were added for a precision, or were stopped early."""
+    sentences = []
     if steered:
-        text.append(
+        sentences.append(
             "Values, seeds and times were added in rounds, according to which of them limited the "
             "error of a transition."
         )
-    if len(stops := stop_times(results)):
-        text.append(
+    stops = stop_times(results)
+    if len(stops):
+        sentences.append(
             f"Of all the runs, {len(stops):,} were stopped early, between the times "
-            f"{stops.min():g} and {stops.max():g}, once their "
-            "values had been flat within their noise for a decade of time; their last values "
-            "stand for later times."
+            f"{stops.min():g} and {stops.max():g}, once their values had been flat within their "
+            "noise for a decade of time; their last values stand for later times."
         )
-    text.append(
-        f"The computable information density (CID){cite('cid')} of a snapshot is the length of its "
-        f"LZ77 code{cite('lz77')} along a Hilbert curve, divided by that of as many fair coins as "
-        "it has sites."
-    )
-    for name, keys in extra_cid_variables(results).items():
-        text.append(f"We also measured {name}, with {_listed(keys)}{cite(keys['estimator'])}.")
-    text += _search(results, variable, since)
-    if fitted:
-        text.append(
-            "Relaxation times are from fits of A t^(−δ) exp(−t/τ) + y∞ to the tail of each mean "
-            "curve, and ν∥ is the median slope of log τ against the log of the distance from the "
-            "transition, with a 95% bootstrap interval."
-        )
-    used = dict.fromkeys(entry["cidflow"] for entry in manifest.versions) if manifest else ()
-    ran = (
-        f"The sweep was run with cidflow {' and '.join(used)}, and" if used else "The results were"
-    )
-    text.append(f"{ran} analysed with cidflow {__version__}.")
-    software = f"The cidflow developers, cidflow, version {__version__} (software)."
-    return " ".join(text), [*map(_WORKS.__getitem__, cited), software]
+    return sentences
 
 
-def _search(results: xr.Dataset, variable: str, since: float | None) -> Iterable[str]:
-    known = results[variable].notnull()
-    if known.any(("time", "seed")).sum(control_name(known)).max() < MIN_POINTS:
-        return
-    times = results["time"].values[known.any(("model", control_name(known), "seed")).values]
-    when = "at the last time" if since is None else f"averaged over the times from {since:g} on"
-    drift = ", and the drift since a third of that time" * (since is None and shows_drift(times))
-    yield (
-        f"Transitions were sought in {variable} {when}, by weighing forms with a step, a kink or "
-        "a power law against a smooth curve. Their errors join the doubt of the fit, half the grid "
-        f"spacing and half of any width{drift}; they leave out the size of the system."
-    )
+def _describe_measurements(results: xr.Dataset, bibliography: _Bibliography) -> list[str]:
+    """Return the definition of CID, and a sentence on each further CID that was measured."""
+    sentences = [
+        f"The computable information density (CID){bibliography.cite('cid')} of a snapshot is the "
+        f"length of its LZ77 code{bibliography.cite('lz77')} along a Hilbert curve, divided by "
+        "that of as many fair coins as it has sites."
+    ]
+    for name, settings in extra_cid_variables(results).items():
+        citation = bibliography.cite(settings["estimator"])
+        sentences.append(f"We also measured {name}, with {_format_settings(settings)}{citation}.")
+    return sentences
 
 
-def _parameters(own: xr.Dataset) -> str:
-    keys = {}
-    for name, column in own["model"].coords.items():
-        values = [v for v in dict.fromkeys(np.ravel(column.values).tolist()) if v == v and v != ""]
-        if values and name not in ("model", "kind"):
-            is_text = isinstance(values[0], str | bool)
-            keys[name] = (
-                " or ".join(map(str, values[:6]))
-                if is_text
-                else format_range(values).replace(", ", " or ")
-            )
-    return f" with {_listed(keys)}" * bool(keys)
+def _describe_versions(manifest: Manifest | None) -> str:
+    analysed = f"analysed with cidflow {__version__}."
+    if not manifest or not manifest.versions:
+        return f"The results were {analysed}"
+    versions = dict.fromkeys(entry["cidflow"] for entry in manifest.versions)
+    return f"The sweep was run with cidflow {' and '.join(versions)}, and {analysed}"
 
 
-def _extent(own: xr.Dataset, manifest: Manifest | None) -> str:
-    done, control = own["done"], own[control_name(own)]
-    values = control.values[done.any(("model", "time", "seed")).values]
-    times = own["time"].values[done.any(("model", control.name, "seed")).values]
-    seeds = done.any("time").sum("seed").values
-    least, most = seeds[seeds > 0].min(), seeds.max()
-    unit = manifest.models[own["model"].values[0]].time_unit if manifest else ""
-    each = format_count(most, "seed") if least == most else f"{least} to {most} seeds"
-    taken = f", and {format_count(len(times), 'snapshot time')} up to {times[-1]:g} {unit}".rstrip()
-    name = control.attrs.get("long_name", control.name)
-    span = format_range(values)
-    where = (
-        span.replace("values", f"values of the {name}") if len(values) > 4 else f"the {name} {span}"
-    )
-    return f"at {where}, with {each} each" + taken * bool(times[-1])
-
-
-def _films(own: xr.Dataset, manifest: Manifest | None, cite: Any) -> Iterable[str]:
-    tables = (
-        (manifest.models[label].settings.get("film") for label in own["model"].values)
-        if manifest
-        else ()
-    )
-    for keys in dict.fromkeys(_listed(table) for table in tables if table):
-        yield (
-            f"At each time we took a film, with {keys}. Its entropy rate and entropy production "
-            f"are from a context tree that was fitted to one half and scored on the other{cite()}."
-        )
-
-
-def _listed(keys: dict[Any, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in keys.items())
+def _format_settings(settings: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in settings.items())

@@ -187,7 +187,7 @@ def test_a_running_sweep_a_pack_and_an_export(report, command, small, reference,
 
 def test_it_says_what_it_left_out(report, reference, monkeypatch):
     monkeypatch.setattr(page, "_PICTURE_BYTES", 1000)
-    monkeypatch.setattr(page, "_MOST_MODELS", 1)
+    monkeypatch.setattr(page, "_MAX_MODELS", 1)
     (data,) = data_of(path := report(reference))
     assert 0 < sum(len(picture["image"]) for picture in data["pictures"]) <= 1000
     assert f"clg: {len(data['pictures'])} of 8 points have a picture" in part(path, "left-out")

@@ -1,137 +1,184 @@
-"""The standard errors of a curve's points, from its seeds or else from its roughness.
+"""The Bayes factor of a bend: how much more probable a curve is with the bend than without.
 
-How probable a noisy curve is, as a smooth background with or without some further columns.
+The curve is modelled as
 
-The background is a series of orthogonal polynomials whose terms fall off geometrically, as those of
-an analytic function do. How fast they fall, the true size of the noise and the columns' amplitudes
-are all integrated out. So a form gains only what it explains beyond its own freedom, and forms of
-any kind compare.
+    y(x) = background(x) + Σ_j a_j c_j(x) + noise,
+
+where the c_j are the columns of one `BendModel` at one location and width. The background, the
+amplitudes a_j and the true size of the noise are all integrated out. So a bend gains only what it
+explains beyond its own freedom, and forms with different numbers of terms can be compared.
+
+**The background** is a series of polynomials that are orthonormal with the weights 1 / error². In
+that basis each coefficient z_k of the data has independent noise of unit variance. The constant,
+the slope, and the amplitudes of any other bends are unconstrained, so they are projected out. The
+other coefficients fall off geometrically with the degree k, as those of an analytic function do.
+Without a bend, z_k is therefore normal, with zero mean and the variance
+
+    v_k = s² + S^(2 (1 − k / K)).
+
+S is the size of the whole curve in standard errors, K is the *cutoff degree* at which the
+background sinks into the noise, and s is the ratio of the true noise to the estimated errors.
+Neither K nor s is known, so each takes a few values, which are weighted by their posterior.
+
+**A bend** is detected because its coefficients fall off only as a power of k, and so stand out at
+high degrees. Each amplitude has a normal prior, with zero mean and a standard deviation equal to
+the range of y. Let C hold the bend's columns in the polynomial basis, multiplied by that range, and
+let W = diag(1 / v_k). The Gaussian integral over the amplitudes gives the Bayes factor
+
+    B = exp(bᵀ A⁻¹ b / 2) / √det A,   with A = I + Cᵀ W C and b = Cᵀ W z.
+
+The numerator rewards the better fit, and the denominator penalises the added freedom. The result is
+the average of B over the posterior of K and s.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage, stats
 
+from cidflow.analysis.transition import thresholds
+from cidflow.analysis.transition.scaled_curve import ScaledCurve
 from cidflow.core.jit import Array
 
-_FREEDOM = 12
-_OUTSTANDING = 8.0
-_FLOOR = 1e-3  # of the curve's range: no form that is fitted is truer than this
+# The constant and the slope are projected out, so the background's series starts at this degree.
+_FIRST_DEGREE = 2
+# The background's variance stops falling at S^(−4), far below the noise, to avoid underflow.
+_MIN_VARIANCE_EXPONENT = -4
 
 
-def means_and_errors(x: Array, samples: Array, least_noise: float) -> tuple[Array, Array, bool]:
-    """Also returns whether the errors were measured from seeds.
+def log_sum_exp(logs: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Return log(sum(exp(logs))) along `axis`, which adds probabilities that are held as logs.
 
-    `samples` has a row for each `x` and a column for each seed, with NaN gaps. `least_noise` is
-    what one sample is known to scatter by, for want of a second seed.
+    Unlike SciPy's function, this one returns a finite number, about −1e300, where `logs` is empty
+    or all −inf. The difference of two results is therefore never NaN.
     """
-    y, counts = np.nanmean(samples, axis=1), np.isfinite(samples).sum(axis=1)
-    measured = counts.sum() >= 1.5 * len(x)
-    variance = (
-        _variance_of_seeds(samples, counts - 1) if measured else _variance_along(x, y, least_noise)
-    )
-    return y, np.hypot(np.sqrt(variance / counts), _FLOOR * np.ptp(y) + 1e-12), bool(measured)
+    largest = np.max(logs, axis, keepdims=True, initial=-1e300)
+    total = np.exp(np.maximum(logs - largest, -60)).sum(axis)
+    return np.log(np.maximum(total, 1e-300)) + largest.reshape(np.shape(total))
 
 
-def _variance_of_seeds(samples: Array, freedom: Array) -> Array:
-    """A few seeds can agree by chance, so each point borrows from those around it.
+class Background:
+    """The hypothesis that a curve is smooth, against which bends are weighed.
 
-    One whose seeds are in different phases keeps its great variance, and does not lend it.
+    Parameters
+    ----------
+    curve
+        The data.
+    free_columns
+        Columns that join the background with unconstrained amplitudes, such as those of the bends
+        that are already known.
     """
-    squares = np.nansum((samples - np.nanmean(samples, axis=1, keepdims=True)) ** 2, axis=1)
-    known = np.flatnonzero(freedom)
-    own = np.interp(np.arange(len(samples)), known, squares[known] / freedom[known])
-    typical = ndimage.median_filter(own, 7, mode="mirror") * np.median(freedom[known])
-    typical /= stats.chi2.median(np.median(freedom[known]))
-    reach = max(_FREEDOM / np.mean(freedom) / 3.5, 0.8)
-    pooled = ndimage.gaussian_filter1d(
-        np.minimum(own, _OUTSTANDING * typical), reach, mode="mirror"
-    )
-    return np.where(own > _OUTSTANDING * typical, np.maximum(own, pooled), pooled)
 
+    def __init__(self, curve: ScaledCurve, free_columns: Sequence[Array] = ()) -> None:
+        y, error = curve.y, curve.error
+        self._projection = _polynomial_projection(curve.x, error, free_columns)
+        self._coefficients = y @ self._projection
+        self._amplitude_scale = np.ptp(y) or 1.0
 
-def _variance_along(x: Array, y: Array, least_noise: float) -> Array:
-    """The noise is what a cubic through each five points leaves over."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.arange(len(x)), 5)
-    weights = 1 / (x[windows][:, :, None] - x[windows][:, None, :] + np.eye(5)).prod(axis=2)
-    leftover = abs((weights * y[windows]).sum(axis=1)) / np.linalg.norm(weights, axis=1)
-    # A singularity spoils five windows, so the lower quartile is used where there is a floor.
-    share = 0.25 if least_noise else 0.5
-    noise = max(np.quantile(leftover, share) / stats.halfnorm.ppf(share), least_noise)
-    return np.full(len(x), noise**2)
+        signal = max(float(np.linalg.norm((y - y.mean()) / error)), thresholds.MIN_SIGNAL_TO_NOISE)
+        variances = _coefficient_variances(len(self._coefficients), signal)
+        if curve.errors_from_seeds:
+            log_priors = np.array(thresholds.NOISE_LOG_PRIORS_FROM_SEEDS)
+        else:
+            log_priors = np.array(thresholds.NOISE_LOG_PRIORS_FROM_ROUGHNESS)
+        log_likelihood = -(np.log(variances) + self._coefficients**2 / variances).sum(axis=-1) / 2
+        log_posterior = log_likelihood + log_priors[:, None]  # (noise scale, cutoff degree)
 
+        # Adding a bend never calls for a rougher background than the best one without the bend.
+        # So only the cutoffs up to one beyond the best are retained, for each noise scale.
+        best_cutoffs = log_posterior.argmax(axis=1)
+        retained = np.arange(thresholds.CUTOFF_DEGREE_COUNT) <= best_cutoffs[:, None] + 1
+        self._weights = (1 / variances[retained]).T  # (degree, retained pair of s and K)
+        self._log_posterior = log_posterior[retained] - log_sum_exp(log_posterior)
 
-_NOISE_SCALES = np.array([0.7, 1.1, 2.0, 5.0])
-_NOISE_PRIORS = {True: np.array([-1.0, 0.0, -2.5, -6.0]), False: np.array([0.0, 0.0, -0.5, -2.0])}
-_DEGREES = 8
+    def log_bayes_factors(self, columns_by_model: Sequence[Sequence[Array]]) -> Array:
+        """Return the log Bayes factor of each model over this background alone.
 
-
-def log_sum(logs: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-    top = np.max(logs, axis, keepdims=True, initial=-1e300)
-    total = np.exp(np.maximum(logs - top, -60)).sum(axis)
-    return np.log(np.maximum(total, 1e-300)) + top.reshape(np.shape(total))
-
-
-def _polynomials(x: Array, error: Array, fixed: Sequence[Array]) -> Array:
-    """Columns that give a curve's terms from degree 2 up, less all that `fixed` could explain."""
-    terms = [1 / error / np.linalg.norm(1 / error)]
-    for _ in x[1:]:  # Arnoldi's recurrence stays accurate where powers of x would not.
-        term, basis = x * terms[-1], np.array(terms)
-        for _ in range(2):
-            term = term - basis @ term @ basis
-        terms.append(term / np.linalg.norm(term))
-    free = [*terms[:2], *(column / error for column in fixed)]
-    return np.linalg.qr(np.column_stack(free + terms[2:]))[0][:, len(free) :] / error[:, None]
-
-
-class Curve:
-    """`x` runs from 0 to 1. The `fixed` columns join the background, with any amplitudes."""
-
-    def __init__(
-        self, x: Array, y: Array, error: Array, measured: bool, fixed: Sequence[Array] = ()
-    ) -> None:
-        modes = _polynomials(x, error, fixed)
-        self._modes, self._amplitude = modes, np.ptp(y) or 1.0
-        self._data = y @ modes
-
-        # The terms fall from the size of the curve to that of the noise, at one of these degrees.
-        count, size = modes.shape[1], max(np.linalg.norm((y - y.mean()) / error), 3.0)
-        degrees = np.geomspace(2, max(0.8 * count, 4), _DEGREES)
-        spectra = size ** (2 - 2 * (np.arange(count) + 2) / degrees[:, None]).clip(-4)
-        variances = _NOISE_SCALES[:, None, None] ** 2 + spectra
-        logs = -(np.log(variances) + self._data**2 / variances).sum(axis=-1) / 2
-        logs += _NOISE_PRIORS[measured][:, None]
-        # A further column never calls for a rougher background than the best without it.
-        useful = np.arange(_DEGREES) <= logs.argmax(axis=1)[:, None] + 1
-        self._weights = (1 / variances[useful]).T
-        self._logs = logs[useful] - log_sum(logs)
-
-    def gains(self, forms: Sequence[Sequence[Array]]) -> Array:
-        """For each form, and each of its variants, the log of the odds that it gives over none.
-
-        A column's last axis is the curve's points, and its others are the variants.
+        The last axis of every column runs over the curve's points. Any leading axes run over
+        variants of the model, such as widths and locations, and are the same for all columns. The
+        result has one axis for the models, followed by those leading axes.
         """
-        weights, amplitude = self._weights, self._amplitude
-        projected = {id(c): c @ self._modes * amplitude for columns in forms for c in columns}
-        pulls = {key: (column * self._data) @ weights for key, column in projected.items()}
-        products: dict[tuple[int, int], Array] = {}
-        gains = []
-        for keys in ([id(column) for column in columns] for columns in forms):
-            # Cholesky's method, written out so that it runs over all the variants at once.
-            lower: list[list[Array]] = []
-            solved: list[Array] = []
-            logs = self._logs
-            for i, key in enumerate(keys):
-                row: list[Array] = []
-                for j, other in enumerate(keys[: i + 1]):
-                    if (key, other) not in products:
-                        products[key, other] = (projected[key] * projected[other]) @ weights
-                    above = lower[j] if j < i else row
-                    left = products[key, other] - sum(row[k] * above[k] for k in range(j))
-                    row.append(left / above[j] if j < i else np.sqrt(1 + np.maximum(left, 0)))
-                lower.append(row)
-                solved.append((pulls[key] - sum(row[k] * solved[k] for k in range(i))) / row[i])
-                logs = logs + solved[i] ** 2 / 2 - np.log(row[i])
-            gains.append(log_sum(logs, -1))
-        return np.array(gains)
+        # Models share many columns, so everything is computed once for each distinct object.
+        distinct = {id(column): column for columns in columns_by_model for column in columns}
+        projected = {
+            key: column @ self._projection * self._amplitude_scale
+            for key, column in distinct.items()
+        }
+        data_products = {
+            key: (column * self._coefficients) @ self._weights for key, column in projected.items()
+        }
+        column_products: dict[tuple[int, int], Array] = {}
+
+        def column_product(first: int, second: int) -> Array:
+            if (first, second) not in column_products:
+                product = (projected[first] * projected[second]) @ self._weights
+                column_products[first, second] = product
+            return column_products[first, second]
+
+        return np.array(
+            [
+                self._integrate_amplitudes(list(map(id, columns)), data_products, column_product)
+                for columns in columns_by_model
+            ]
+        )
+
+    def _integrate_amplitudes(
+        self,
+        keys: list[int],
+        data_products: dict[int, Array],
+        column_product: Callable[[int, int], Array],
+    ) -> Array:
+        """Return log B, averaged over the backgrounds, for the model with the columns `keys`.
+
+        `data_products` holds the elements of b, and `column_product` gives those of Cᵀ W C.
+
+        With the Cholesky factorisation A = L Lᵀ and the solution q of L q = b, log B is
+        Σ_i (q_i² / 2 − log L_ii). The factorisation is written out row by row, because each element
+        is an array that covers all variants and backgrounds at once.
+        """
+        lower: list[list[Array]] = []
+        solution: list[Array] = []
+        log_factors = self._log_posterior
+        for i, key in enumerate(keys):
+            row: list[Array] = []
+            for j in range(i):
+                remainder = column_product(key, keys[j]) - _dot(row, lower[j][:j])
+                row.append(remainder / lower[j][j])
+            remainder = column_product(key, key) - _dot(row, row)
+            diagonal = np.sqrt(1 + np.maximum(remainder, 0))
+            solution.append((data_products[key] - _dot(row, solution)) / diagonal)
+            lower.append([*row, diagonal])
+            log_factors = log_factors + solution[i] ** 2 / 2 - np.log(diagonal)
+        return log_sum_exp(log_factors, -1)
+
+
+def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array | int:
+    """Return the scalar product of two short vectors whose elements are arrays."""
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def _polynomial_projection(x: Array, error: Array, free_columns: Sequence[Array]) -> Array:
+    """Return the matrix P for which ``y @ P`` holds the coefficients z_k, from degree 2 upwards.
+
+    The coefficients are unchanged by adding a straight line, or any of `free_columns`, to y.
+    """
+    # Arnoldi's recurrence stays accurate at degrees where the powers of x would not.
+    polynomials = [1 / error / np.linalg.norm(1 / error)]
+    for _ in range(len(x) - 1):
+        basis = np.array(polynomials)
+        polynomial = x * polynomials[-1]
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
+            polynomial = polynomial - basis @ polynomial @ basis
+        polynomials.append(polynomial / np.linalg.norm(polynomial))
+
+    unconstrained = [*polynomials[:_FIRST_DEGREE], *(column / error for column in free_columns)]
+    orthonormal, _ = np.linalg.qr(np.column_stack(unconstrained + polynomials[_FIRST_DEGREE:]))
+    return orthonormal[:, len(unconstrained) :] / error[:, None]
+
+
+def _coefficient_variances(count: int, signal: float) -> Array:
+    """Return v_k for `count` degrees and S = `signal`, over (noise scale, cutoff, degree)."""
+    max_cutoff = max(thresholds.MAX_CUTOFF_FRACTION * count, thresholds.MAX_CUTOFF_FLOOR)
+    cutoffs = np.geomspace(_FIRST_DEGREE, max_cutoff, thresholds.CUTOFF_DEGREE_COUNT)
+    degrees = np.arange(count) + _FIRST_DEGREE
+    exponents = (2 - 2 * degrees / cutoffs[:, None]).clip(_MIN_VARIANCE_EXPONENT)
+    return np.array(thresholds.NOISE_SCALES)[:, None, None] ** 2 + signal**exponents

@@ -1,15 +1,30 @@
-"""Whether one bend, seen at several sizes L, sharpens without end, and where it ends up.
+"""Finite-size scaling of a bend: whether it sharpens without limit, and where it ends up.
 
-All sizes are fitted at once, by one form of `shapes`, each with its own background and amplitudes.
-So a bias of CID that changes with size does no harm as long as it is smooth. The width is
-√(w∞² + w²), where w falls as a power of L, and the place is off its limit by a multiple of w.
+One bend is observed at several linear sizes L. All sizes share one `BendModel`, but each has its
+own background and amplitudes. A bias of CID that changes with size therefore does no harm, as long
+as it is smooth in the control. The width and the location at the size L are modelled as
 
-A transition followed over system sizes.
+    width(L) = √(w∞² + f(L)²),   location(L) = x∞ + a f(L),   f(L) = f₀ (L / L₀)^(−p),
+
+where L₀ is the smallest size and f is the *finite-size width*. The fit has three steps:
+
+1. For each size, tabulate the log Bayes factor (see `evidence`) of every form on one common grid
+   of widths and locations.
+2. For each combination of the form, w∞, f₀, x∞, p and a, look up every size's width and location
+   in its table. The sizes are independent, so their log Bayes factors add. The shift a has a
+   standard normal prior, and the other parameters are uniform on their grids.
+3. Sum over everything but the quantity in question. The bend is a transition if the values of w∞
+   that are too narrow to resolve hold their own against the wider ones. It is a crossover if they
+   clearly lose. Its location is the posterior mean of x∞.
+
+The exponent p is integrated out and not reported: the bias of CID distorts the widths too much for
+them to measure ν. The grids and the decisive odds are in `thresholds`. All locations and widths are
+on the scaled axis of the largest size, until they enter a `Finding`.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,182 +37,322 @@ from cidflow.analysis.selection import (
     select_variable,
     size_families,
 )
-from cidflow.analysis.transition.bend_models import FORMS, columns_of
-from cidflow.analysis.transition.detect import (
-    MIN_POINTS,
-    RESOLVED,
-    STRETCHES,
-    Finding,
-    ScaledCurve,
-    find_bends,
+from cidflow.analysis.transition import thresholds
+from cidflow.analysis.transition.bend_models import (
+    APPARENT_WIDTH_FACTORS,
+    BEND_MODELS,
+    evaluate_columns,
 )
-from cidflow.analysis.transition.evidence import log_sum
-from cidflow.analysis.transition.locate import minimum_noise, transitions
+from cidflow.analysis.transition.evidence import log_sum_exp
+from cidflow.analysis.transition.finding import Finding, Verdict
+from cidflow.analysis.transition.locate import (
+    finding_to_dataset,
+    minimum_noise,
+    transitions,
+    width_variable_name,
+)
+from cidflow.analysis.transition.scaled_curve import ScaledCurve
+from cidflow.analysis.transition.search import background_with, find_bends
 from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 
-_POWERS = (0.7, 1.0, 1.4, 2.0)
-_SHIFTS = np.linspace(-2, 2, 9)  # in widths, with a standard normal prior
-_WIDTHS, _PLACES, _BEST_FORMS = 12, 49, 12
-_EVIDENT, _SHARP, _BLUNT = 3.0, -1.0, -4.0  # natural logs of odds
-
-
-def find_limit(curves: Sequence[ScaledCurve], sizes: Array, place: float, reach: float) -> Finding:
-    """Of the bend within `reach` of `place`, both on the scaled axis of the last, largest size."""
-    last = curves[-1]
-    spacing = last.spacing(place)
-    widths = np.append(0, np.geomspace(RESOLVED * spacing / 1.5, max(0.3, spacing), _WIDTHS))
-    places = place + reach * (np.linspace(-1, 1, _PLACES) + 0.007)
-    gains = np.array([_gains(data, last, places, widths) for data in curves])
-    forms = np.argsort(-log_sum(gains, (2, 3)).sum(axis=0))[:_BEST_FORMS]
-
-    # The axes are the form, the limiting width, the finite size's width, and the limiting place.
-    logs, steps = [], np.arange(_PLACES)
-    for power, shift in itertools.product(_POWERS, _SHIFTS):
-        total = np.full((len(forms), len(widths), len(widths), _PLACES), -(shift**2) / 2)
-        for size, own in zip(sizes, gains[:, forms], strict=True):
-            finite = widths * (size / sizes[0]) ** -power
-            width = abs(np.hypot(widths[:, None], finite)[..., None] - widths).argmin(axis=-1)
-            moved = np.rint(steps + shift * finite[:, None] / (places[1] - places[0])).astype(int)
-            inside = (moved >= 0) & (moved < _PLACES)
-            total += np.where(inside, own[:, width[..., None], moved.clip(0, _PLACES - 1)], 0)
-        logs.append(total)
-    joint = log_sum(np.array(logs), (0, 3))
-    evidence = log_sum(joint) - np.log(np.size(logs) * len(FORMS) / len(forms) / 2 / reach)
-    if evidence < _EVIDENT:
-        advice = "if you expect one, add seeds and a larger size"
-        return Finding("none found", reason="no bend stands out at these sizes", advice=advice)
-
-    narrow = np.outer(STRETCHES[forms], widths) < RESOLVED * spacing
-    by_width = log_sum(joint, 2)
-    lead = (
-        log_sum(by_width[narrow])
-        - log_sum(by_width[~narrow])
-        + np.log((~narrow).sum() / narrow.sum())
-    )
-    shares = np.exp(joint - log_sum(joint))
-    along = (shares * narrow[..., None] if lead > _SHARP else shares).sum(axis=(0, 1))
-    centre = along @ places / along.sum()
-    spread = np.sqrt(along @ (places - centre) ** 2 / along.sum())
-    width = shares.sum(axis=(0, 2)) @ widths
-    where = last.unscaled(centre)
-    if lead > _SHARP:
-        return Finding("transition", where, last.length(centre, np.hypot(spread, spacing / 4)), 0.0)
-    error = last.length(centre, math.hypot(spread, spacing / 4, width / 2))
-    if lead < _BLUNT:
-        reason = "its width does not go to zero with size"
-        advice = "check that later times, which can also sharpen it, change nothing"
-        return Finding(
-            "crossover", where, error, last.length(centre, width), reason=reason, advice=advice
-        )
-    reason = f"the bend near {where:.4g} may or may not keep a width"
-    return Finding("cannot tell", reason=reason, advice="add a larger size, and seeds")
-
-
-def _gains(data: ScaledCurve, last: ScaledCurve, places: Array, widths: Array) -> Array:
-    """The log odds of each form, width and place in one size's curve, with its other bends held."""
-    t = last.scaled(data.x)
-    others = [
-        bend
-        for bend, _ in find_bends(data)
-        if abs(np.interp(bend.place, data.t, t) - places.mean())
-        > np.ptp(places) / 2 + 2 * bend.width
-    ]
-    columns = columns_of(FORMS, t - places[:, None], widths[:, None, None])
-    return data.curve(others).gains(columns)
-
-
-LEAST_SIZES = 3
+# Trial locations are offset by this fraction of the search radius, to keep them off the points.
+_LOCATION_OFFSET = 0.007
 
 
 def scaling(
     results: xr.Dataset, variable: str = "cid", *, since: float | None = None, size: str = "size"
 ) -> xr.Dataset:
-    """Tell a bend that sharpens with size from one that does not, and find where it ends up.
+    """Tell a transition from a crossover by its dependence on size, and extrapolate its location.
+
+    Models that differ only in their size form a *family*. For each family, the most evident bend of
+    the largest size is fitted at all sizes together.
 
     Parameters
     ----------
-    results
-        As `cidflow.open_results` gives them. Models that differ only in their size are a family,
-        which needs three sizes. Each should have settled in time.
-    variable, since
-        As for `transitions`.
-    size
-        The parameter that is the system's linear size.
+    results : xarray.Dataset
+        Results from `cidflow.open_results`. A family needs three sizes, each with at least seven
+        values of the control. The runs should have settled in time.
+    variable : str, default "cid"
+        The name of the variable to analyse.
+    since : float, optional
+        Average each run over the times from this one on, in the model's unit of time. By default,
+        only the last time is used.
+    size : str, default "size"
+        The name of the model parameter that is the system's linear size.
 
     Returns
     -------
-    A Dataset over ``model``, with a model for each family, about the sharpest bend of its largest
-    size.
+    xarray.Dataset
+        A Dataset with one entry along ``model`` for each family, and these variables:
 
-    ``verdict``
-        "transition" if its width falls below the grid's spacing as the size grows, and "crossover"
-        if it keeps a width. Otherwise "none found" or "cannot tell". ``reason`` explains, and
-        ``advice`` says what to run.
-    ``critical``, ``critical_error``, ``width``
-        At infinite size.
+        ``verdict``
+            "transition" if the bend's width falls below the grid spacing as the size grows, and
+            "crossover" if the bend keeps a width. Otherwise "none found" or "cannot tell".
+        ``critical``, ``critical_error``, ``width``
+            The location, its error and the width at infinite size, in the units of the control.
+        ``reason``, ``advice``
+            An explanation of the verdict, and what to run next.
+        ``bend``, ``bend_error``, ``bend_width``
+            What `transitions` gives for each size alone, along the extra dimension `size`.
 
-    Over the sizes too, it has ``bend``, ``bend_error`` and ``bend_width``, which are what
-    `transitions` gives for each size alone. There is no exponent: the widths of CID's bends do not
-    measure ν well enough.
+    Raises
+    ------
+    InputError
+        If the models have no numeric parameter `size`, or two of a family have the same size.
+
+    See Also
+    --------
+    transitions : Locate the transitions at a single size.
+    cidflow.plots.scaling : Draw the result.
+
+    Notes
+    -----
+    At the size L, the bend has the width √(w∞² + f²) and the location x∞ + a f, where f falls as a
+    power of L. ``width`` is w∞ and ``critical`` is x∞. No exponent is returned, because the widths
+    of CID's bends do not measure ν well enough.
+
+    Examples
+    --------
+    A step whose width, and whose distance from the density 0.5, both fall as 1 / size:
+
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from cidflow import analysis
+    >>> density, size = np.linspace(0.3, 0.7, 15), np.array([16, 32, 64])
+    >>> cid = np.tanh(size[:, None] * (density - 0.5) - 1)
+    >>> labels = ["toy-size-16", "toy-size-32", "toy-size-64"]
+    >>> results = xr.Dataset(
+    ...     {"cid": (("model", "density"), cid)},
+    ...     {"model": labels, "size": ("model", size), "density": density},
+    ... )
+    >>> limit = analysis.scaling(results).sel(model="toy")
+    >>> limit.verdict.item(), round(limit.critical.item(), 2)
+    ('transition', 0.5)
     """
     values = select_variable(results, variable)
-    names = [str(name) for name, c in values.coords.items() if c.dims == ("model",)]
-    if size not in names or values[size].dtype.kind not in "iuf":
-        raise InputError(
-            f"scaling needs models of several sizes: {unknown_name_message('size', size, names)}"
-        )
+    parameters = [str(name) for name, coord in values.coords.items() if coord.dims == ("model",)]
+    if size not in parameters or values[size].dtype.kind not in "iuf":
+        problem = unknown_name_message("size", size, parameters)
+        raise InputError(f"scaling needs models of several sizes: {problem}")
     values = values.isel(model=np.flatnonzero(values[size].notnull()))
-    rows = {
-        label: _family(values.isel(model=members).sortby(size), size, since)
+    families = {
+        label: _analyse_family(values.isel(model=members).sortby(size), size, since)
         for label, members in size_families(values, size).items()
     }
-    limits = xr.concat(list(rows.values()), "model", data_vars="all", join="outer")
+    limits = xr.concat(list(families.values()), "model", data_vars="all", join="outer")
+    limits = limits.assign_coords(model=list(families)).assign_attrs(variable=variable, size=size)
     control = control_name(values)
-    limits = limits.assign_coords(model=list(rows)).assign_attrs(variable=variable, size=size)
     return describe(limits, critical=f"critical {control}", bend=control, critical_error="error")
 
 
-def _family(values: xr.DataArray, size: str, since: float | None) -> xr.Dataset:
-    sizes = np.unique(values[size].values)
-    if len(sizes) < values.sizes["model"]:
-        twins = ", ".join(map(str, values["model"].values))
-        raise InputError(f"two of {twins} have the same {size}; choose among them first")
-    alone = transitions(values.to_dataset(), str(values.name), since=since)
-    curves = {}
-    for own, one in zip(sizes, each_model(values), strict=True):
-        samples = late_time_mean(one, since).dropna(control_name(one), how="all")
-        if len(samples) >= MIN_POINTS:
-            curves[own] = ScaledCurve(
-                samples[control_name(one)].values, samples.values, minimum_noise(one)
-            )
-    limit = _limit(curves)
-    texts = {
-        name: ((), np.array(getattr(limit, name), object))
-        for name in ("verdict", "reason", "advice")
-    }
-    width = "width_" if "width_" in alone else "width"
-    each = {"bend": "critical", "bend_error": "critical_error", "bend_width": width}
+def _analyse_family(family: xr.DataArray, size: str, since: float | None) -> xr.Dataset:
+    """Return one family's part of the result of `scaling`. Its models are sorted by `size`."""
+    sizes = np.unique(family[size].values)
+    if len(sizes) < family.sizes["model"]:
+        labels = ", ".join(map(str, family["model"].values))
+        raise InputError(f"two of {labels} have the same {size}; choose among them first")
+    per_size = transitions(family.to_dataset(), str(family.name), since=since)
+    limit = finding_to_dataset(find_limit(family, size, since))
+    width_name = width_variable_name(family)
     return xr.Dataset(
         {
-            "critical": limit.location,
-            "critical_error": limit.error,
-            width: limit.width,
-            **texts,
-            **{name: (size, alone[key].values) for name, key in each.items()},
+            "critical": limit["critical"],
+            "critical_error": limit["critical_error"],
+            width_name: limit["width"],
+            "verdict": limit["verdict"],
+            "reason": limit["reason"],
+            "advice": limit["advice"],
+            "bend": (size, per_size["critical"].values),
+            "bend_error": (size, per_size["critical_error"].values),
+            "bend_width": (size, per_size[width_name].values),
         },
-        {size: sizes},
+        coords={size: sizes},
     )
 
 
-def _limit(curves: dict[float, ScaledCurve]) -> Finding:
-    if len(curves) < LEAST_SIZES:
-        reason = f"{len(curves)} sizes have {MIN_POINTS} points, and it takes {LEAST_SIZES}"
-        return Finding("cannot tell", reason=reason, advice="add sizes, each twice the last")
-    last = list(curves.values())[-1]
-    inside = [bend for bend, _ in find_bends(last) if last.t[1] < bend.place < last.t[-2]]
-    place, reach = 0.5, 0.45
-    if inside:
-        place = inside[0].place
-        reach = max(4 * last.spacing(place), inside[0].reach, 1.5 * inside[0].width)
-    return find_limit(list(curves.values()), np.array(list(curves)), place, reach)
+class _Grid(NamedTuple):
+    """The widths and the evenly spaced locations at which every size is evaluated."""
+
+    widths: Array
+    locations: Array
+    search_radius: float
+    spacing: float
+    """The spacing of the largest size's points, at the centre of `locations`."""
+
+
+def find_limit(family: xr.DataArray, size: str, since: float | None) -> Finding:
+    """Return the finding at infinite size for a family of models.
+
+    `family` is over (model, control, time, seed), with its models in strictly ascending order of
+    the coordinate `size`.
+    """
+    curves_by_size = _curves_by_size(family, size, since)
+    if len(curves_by_size) < thresholds.MIN_SIZES:
+        reason = (
+            f"{len(curves_by_size)} sizes have {thresholds.MIN_POINTS} points, "
+            f"and it takes {thresholds.MIN_SIZES}"
+        )
+        return Finding(Verdict.CANNOT_TELL, reason=reason, advice="add sizes, each twice the last")
+    sizes = np.array(list(curves_by_size))
+    curves = list(curves_by_size.values())
+    largest = curves[-1]
+    grid = _grid_around_bend(largest)
+
+    # The axes are (size, bend model, width, location).
+    log_factors = np.array([_log_bayes_factors(curve, largest, grid) for curve in curves])
+    model_scores = log_sum_exp(log_factors, (2, 3)).sum(axis=0)
+    best_models = np.argsort(-model_scores)[: thresholds.SCALING_MODEL_COUNT]
+    joint = _joint_log_odds(log_factors[:, best_models], sizes, grid)
+    marginal = log_sum_exp(joint, (0, 3))  # (bend model, w∞, x∞)
+
+    # Turn the sum into an average over the prior. The prior also covers the forms that were left
+    # out and the rest of the axis, both of which are taken to contribute nothing.
+    prior_cells = joint.size * len(BEND_MODELS) / len(best_models) / 2 / grid.search_radius
+    if log_sum_exp(marginal) - np.log(prior_cells) < thresholds.SCALING_EVIDENT_LOG_ODDS:
+        reason = "no bend stands out at these sizes"
+        advice = "if you expect one, add seeds and a larger size"
+        return Finding(Verdict.NONE_FOUND, reason=reason, advice=advice)
+    return _judge_limit(marginal, best_models, grid, largest)
+
+
+def _curves_by_size(
+    family: xr.DataArray, size: str, since: float | None
+) -> dict[float, ScaledCurve]:
+    """Return the late-time curve of each size that has enough points."""
+    curves = {}
+    for model_size, values in zip(family[size].values, each_model(family), strict=True):
+        control = control_name(values)
+        samples = late_time_mean(values, since).dropna(control, how="all")
+        if len(samples) >= thresholds.MIN_POINTS:
+            controls = samples[control].values
+            curves[model_size] = ScaledCurve(controls, samples.values, minimum_noise(values))
+    return curves
+
+
+def _grid_around_bend(largest: ScaledCurve) -> _Grid:
+    """Lay a grid around the most evident interior bend, or else over most of the range."""
+    interior_bends = [
+        bend for bend, _ in find_bends(largest) if largest.x[1] < bend.location < largest.x[-2]
+    ]
+    if interior_bends:
+        bend = interior_bends[0]
+        centre = bend.location
+        radius = max(
+            thresholds.SCALING_RADIUS_SPACINGS * largest.spacing_at(centre),
+            bend.search_radius,
+            thresholds.SCALING_RADIUS_WIDTHS * bend.width,
+        )
+    else:
+        centre = 0.5
+        radius = thresholds.SCALING_BLIND_RADIUS
+
+    spacing = largest.spacing_at(centre)
+    rounded_widths = np.geomspace(
+        thresholds.MIN_RESOLVED_WIDTH * spacing / thresholds.SCALING_WIDTH_MARGIN,
+        max(thresholds.SCALING_MAX_WIDTH, spacing),
+        thresholds.SCALING_WIDTH_COUNT,
+    )
+    offsets = np.linspace(-1, 1, thresholds.SCALING_LOCATION_COUNT) + _LOCATION_OFFSET
+    return _Grid(
+        widths=np.append(0, rounded_widths),
+        locations=centre + radius * offsets,
+        search_radius=radius,
+        spacing=spacing,
+    )
+
+
+def _log_bayes_factors(curve: ScaledCurve, largest: ScaledCurve, grid: _Grid) -> Array:
+    """Return one size's log Bayes factors over (bend model, width, location).
+
+    Any bends of this curve that lie clear of the grid join its background.
+    """
+    x = largest.to_scaled(curve.controls)
+    other_bends = []
+    for bend, _ in find_bends(curve):
+        distance = abs(np.interp(bend.location, curve.x, x) - grid.locations.mean())
+        margin = thresholds.SCALING_OTHER_BEND_WIDTHS * bend.width
+        if distance > np.ptp(grid.locations) / 2 + margin:
+            other_bends.append(bend)
+    columns = evaluate_columns(BEND_MODELS, x - grid.locations[:, None], grid.widths[:, None, None])
+    return background_with(curve, other_bends).log_bayes_factors(columns)
+
+
+def _joint_log_odds(log_factors: Array, sizes: Array, grid: _Grid) -> Array:
+    """Combine the sizes' tables, which are over (size, bend model, width, location).
+
+    The result is over (pair of p and a, bend model, w∞, f₀, x∞), and includes the prior of a. Both
+    w∞ and f₀ run over the grid's widths, and x∞ over its locations.
+    """
+    _, model_count, width_count, location_count = log_factors.shape
+    max_shift = thresholds.SCALING_MAX_SHIFT
+    shifts = np.linspace(-max_shift, max_shift, thresholds.SCALING_SHIFT_COUNT)
+    tables = []
+    for power, shift in itertools.product(thresholds.SCALING_POWERS, shifts):
+        log_prior = -(shift**2) / 2
+        total = np.full((model_count, width_count, width_count, location_count), log_prior)
+        for size, size_log_factors in zip(sizes, log_factors, strict=True):
+            finite_size_widths = grid.widths * (size / sizes[0]) ** -power
+            total += _look_up(size_log_factors, finite_size_widths, shift, grid)
+        tables.append(total)
+    return np.array(tables)
+
+
+def _look_up(log_factors: Array, finite_size_widths: Array, shift: float, grid: _Grid) -> Array:
+    """Return one size's log Bayes factors over (bend model, w∞, f₀, x∞).
+
+    `finite_size_widths` holds f(L) for each f₀. Each width and location is rounded to the nearest
+    one of the grid. A bend that is shifted off the grid counts as no evidence either way.
+    """
+    widths = np.hypot(grid.widths[:, None], finite_size_widths)  # (w∞, f₀)
+    width_indices = abs(widths[..., None] - grid.widths).argmin(axis=-1)
+
+    count = len(grid.locations)
+    step = grid.locations[1] - grid.locations[0]
+    shifted = np.arange(count) + shift * finite_size_widths[:, None] / step  # (f₀, x∞)
+    location_indices = np.rint(shifted).astype(int)
+    is_on_grid = (location_indices >= 0) & (location_indices < count)
+    values = log_factors[:, width_indices[..., None], location_indices.clip(0, count - 1)]
+    return np.where(is_on_grid, values, 0)
+
+
+def _judge_limit(log_odds: Array, models: Array, grid: _Grid, largest: ScaledCurve) -> Finding:
+    """Decide between a transition and a crossover, from `log_odds` over (bend model, w∞, x∞).
+
+    `models` holds the index in `BEND_MODELS` of each row.
+    """
+    apparent_widths = np.outer(APPARENT_WIDTH_FACTORS[models], grid.widths)
+    is_narrow = apparent_widths < thresholds.MIN_RESOLVED_WIDTH * grid.spacing
+    by_shape = log_sum_exp(log_odds, 2)
+    # The last term gives the narrow and the wide class equal priors, whatever their sizes.
+    narrow_log_odds = (
+        log_sum_exp(by_shape[is_narrow])
+        - log_sum_exp(by_shape[~is_narrow])
+        + np.log((~is_narrow).sum() / is_narrow.sum())
+    )
+    is_transition = narrow_log_odds > thresholds.SCALING_TRANSITION_LOG_ODDS
+
+    probabilities = np.exp(log_odds - log_sum_exp(log_odds))
+    if is_transition:  # A transition is located by the narrow forms alone.
+        probabilities = probabilities * is_narrow[..., None]
+    weights = probabilities.sum(axis=(0, 1))
+    location = weights @ grid.locations / weights.sum()
+    spread = np.sqrt(weights @ (grid.locations - location) ** 2 / weights.sum())
+    critical = largest.to_control(location)
+    grid_error = thresholds.SCALING_GRID_ERROR * grid.spacing
+
+    if is_transition:
+        error = largest.to_control_length(np.hypot(spread, grid_error), at=location)
+        return Finding(Verdict.TRANSITION, location=critical, error=error, width=0.0)
+    if narrow_log_odds < thresholds.SCALING_CROSSOVER_LOG_ODDS:
+        width = probabilities.sum(axis=(0, 2)) @ grid.widths
+        return Finding(
+            Verdict.CROSSOVER,
+            location=critical,
+            error=largest.to_control_length(math.hypot(spread, grid_error, width / 2), at=location),
+            width=largest.to_control_length(width, at=location),
+            reason="its width does not go to zero with size",
+            advice="check that later times, which can also sharpen it, change nothing",
+        )
+    reason = f"the bend near {critical:.4g} may or may not keep a width"
+    return Finding(Verdict.CANNOT_TELL, reason=reason, advice="add a larger size, and seeds")

@@ -1,22 +1,30 @@
-// Ties each model's figure, slider and snapshot together. Text reaches the page only as textContent.
+// Connects each model's figure, controls and snapshot. The data of a panel is the JSON in its
+// <script> element, which PanelData in model_panel.py describes.
+// Labels come from users, so text must reach the page only as text, and never as HTML.
 "use strict";
 
-const OTHER_TIMES = 5;
+// The grey curves divide the range of times into this many intervals.
+const OTHER_TIME_INTERVALS = 5;
+// A tap selects mainly by its horizontal position: vertical distances are divided by this.
+const VERTICAL_TOLERANCE = 4;
 
-const text = (number) => String(Number(number.toPrecision(6)));
+const formatNumber = (number) => String(Number(number.toPrecision(6)));
 
-function least(items, cost) {
+// Return the first of the items with the lowest cost.
+function minBy(items, cost) {
   return items.reduce((best, item) => (cost(item) < cost(best) ? item : best));
 }
 
-// The picture at the nearest value: the last that is no later than the time, or else the first.
-function pictureAt(pictures, x, time) {
-  const nearest = least(pictures, (picture) => Math.abs(picture.x - x)).x;
-  const own = pictures.filter((picture) => picture.x === nearest);
-  const earlier = own.filter((picture) => picture.time <= time);
-  return least(earlier.length ? earlier : own, (picture) => Math.abs(picture.time - time));
+// Among the pictures at the control value nearest to x, return the last one that is no later than
+// the time, or else the earliest.
+function nearestPicture(pictures, x, time) {
+  const nearestX = minBy(pictures, (picture) => Math.abs(picture.x - x)).x;
+  const atValue = pictures.filter((picture) => picture.x === nearestX);
+  const earlier = atValue.filter((picture) => picture.time <= time);
+  return minBy(earlier.length ? earlier : atValue, (picture) => Math.abs(picture.time - time));
 }
 
+// Fill a <figure> with the picture for the control value x and the time, its key and its caption.
 function showPicture(figure, data, x, time) {
   const [image, key, caption] = figure.children;
   if (!data.pictures.length) {
@@ -24,84 +32,115 @@ function showPicture(figure, data, x, time) {
     caption.textContent = "No snapshots are stored for this model.";
     return;
   }
-  const picture = pictureAt(data.pictures, x, time);
-  const where = `${data.control} ${text(picture.x)}, time ${text(picture.time)}, seed ${picture.seed}`;
-  const stands = picture.x === x && picture.time === time ? "" : "The nearest picture: ";
-  Object.assign(image, { src: picture.image, alt: `The snapshot at ${where}` });
+  const picture = nearestPicture(data.pictures, x, time);
+  const point = `${data.control} ${formatNumber(picture.x)}, time ${formatNumber(picture.time)}, seed ${picture.seed}`;
+  const prefix = picture.x === x && picture.time === time ? "" : "The nearest picture: ";
+  const suffix = picture.note ? `; ${picture.note}` : "";
+  image.src = picture.image;
+  image.alt = `The snapshot at ${point}`;
   image.classList.toggle("exact", picture.exact);
-  caption.textContent = stands + where + (picture.note && `; ${picture.note}`);
-  key.replaceChildren(...picture.key.map(([name, colour]) => {
-    const [entry, swatch] = ["span", "i"].map((tag) => document.createElement(tag));
-    swatch.style.background = colour;
-    entry.append(swatch, name);
-    return entry;
-  }));
+  caption.textContent = prefix + point + suffix;
+  key.replaceChildren(...picture.key.map(([label, colour]) => keyEntry(label, colour)));
 }
 
-async function connect(section) {
-  const find = (selector) => section.querySelector(selector);
-  const data = JSON.parse(find("script").textContent);
-  const [slider, value, variable] = ["input", ".value", ".variable"].map(find);
-  const views = await Bokeh.embed.embed_item(data.chart, find(".chart").id);
-  const [view] = views;
-  const part = (name) => view.model.document.get_model_by_name(name);
+function keyEntry(label, colour) {
+  const swatch = document.createElement("i");
+  swatch.style.background = colour;
+  const entry = document.createElement("span");
+  entry.append(swatch, label);
+  return entry;
+}
 
-  value.append(...data.x.map((x, index) => new Option(text(x), index)));
-  variable.append(...Object.entries(data.series).map(([name, one]) => new Option(one.title, name)));
-  value.value = least([...data.x.keys()], (index) => Math.abs(data.x[index] - data.start));
-  slider.max = data.times.length - 1;
-  slider.value = slider.max;
-  slider.parentElement.hidden = data.times.length < 2;
+// Convert a list of points to the columns of a Bokeh data source.
+function toColumns(points) {
+  return { x: points.map((point) => point.x), y: points.map((point) => point.y) };
+}
 
-  // The points of one curve, each with the indices of its value and its time.
-  function pointsAt(moment) {
-    const { mean, spread } = data.series[variable.value];
-    const logarithmic = view.model.x_scale.type === "LogScale";
-    return (data.alongTime ? data.times : data.x)
-      .map((x, index) => ({ x, c: data.alongTime ? 0 : index, t: data.alongTime ? index : moment }))
-      .map((point) => ({ ...point, y: mean[point.t][point.c], spread: spread[point.t][point.c] }))
-      .filter((point) => point.y !== null && (point.x > 0 || !logarithmic));
+// Draw one model's figure, and update the panel whenever the reader makes a choice.
+async function connectPanel(panel) {
+  const data = JSON.parse(panel.querySelector("script").textContent);
+  const timeSlider = panel.querySelector("input");
+  const controlMenu = panel.querySelector(".value");
+  const variableMenu = panel.querySelector(".variable");
+  const [view] = await Bokeh.embed.embed_item(data.chart, panel.querySelector(".chart").id);
+  const bokehModel = (name) => view.model.document.get_model_by_name(name);
+
+  controlMenu.append(...data.x.map((x, index) => new Option(formatNumber(x), index)));
+  controlMenu.value = minBy([...data.x.keys()], (index) => Math.abs(data.x[index] - data.start));
+  variableMenu.append(...Object.entries(data.series).map(([name, series]) => new Option(series.title, name)));
+  variableMenu.value = data.variable;
+  timeSlider.max = data.times.length - 1;
+  timeSlider.value = timeSlider.max;
+  timeSlider.parentElement.hidden = data.times.length < 2;
+
+  // Return the drawable points of the curve at one time, or of the only curve if it runs along time.
+  function curveAt(curveTimeIndex) {
+    const { mean, spread } = data.series[variableMenu.value];
+    const isLogarithmic = view.model.x_scale.type === "LogScale";
+    const points = (data.alongTime ? data.times : data.x).map((x, index) => {
+      const controlIndex = data.alongTime ? 0 : index;
+      const timeIndex = data.alongTime ? index : curveTimeIndex;
+      return { x, y: mean[timeIndex][controlIndex], spread: spread[timeIndex][controlIndex], controlIndex, timeIndex };
+    });
+    return points.filter((point) => point.y !== null && (point.x > 0 || !isLogarithmic));
   }
 
-  const columns = (points) => ({ x: points.map((p) => p.x), y: points.map((p) => p.y) });
+  // Return the columns of the grey curves, which are at evenly spaced time indices.
+  function otherCurves() {
+    if (data.alongTime) {
+      return [];
+    }
+    const timeIndices = new Set();
+    for (let step = 0; step <= OTHER_TIME_INTERVALS; step++) {
+      timeIndices.add(Math.round((step * timeSlider.max) / OTHER_TIME_INTERVALS));
+    }
+    return [...timeIndices].map(curveAt).map(toColumns);
+  }
 
   function update() {
-    const [c, t] = [Number(value.value), Number(slider.value)];
-    const points = pointsAt(t);
-    const moments = Array.from({ length: OTHER_TIMES + 1 }, (_, n) => Math.round((n * slider.max) / OTHER_TIMES));
-    const others = data.alongTime ? [] : [...new Set(moments)].map(pointsAt).map(columns);
-    part("title").text = data.series[variable.value].title;
-    part("others").data = { xs: others.map((one) => one.x), ys: others.map((one) => one.y) };
-    part("shown").data = {
-      ...columns(points),
-      low: points.map((p) => p.y - p.spread),
-      high: points.map((p) => p.y + p.spread),
+    const controlIndex = Number(controlMenu.value);
+    const timeIndex = Number(timeSlider.value);
+    const time = data.times[timeIndex];
+    const points = curveAt(timeIndex);
+    const others = otherCurves();
+    bokehModel("title").text = data.series[variableMenu.value].title;
+    bokehModel("others").data = { xs: others.map((curve) => curve.x), ys: others.map((curve) => curve.y) };
+    bokehModel("shown").data = {
+      ...toColumns(points),
+      low: points.map((point) => point.y - point.spread),
+      high: points.map((point) => point.y + point.spread),
     };
-    part("chosen").data = columns(points.filter((p) => p.c === c && p.t === t));
-    find("output").textContent = text(data.times[t]);
-    slider.setAttribute("aria-valuetext", text(data.times[t]));
-    showPicture(find("figure"), data, data.x[c], data.times[t]);
+    bokehModel("chosen").data = toColumns(
+      points.filter((point) => point.controlIndex === controlIndex && point.timeIndex === timeIndex),
+    );
+    panel.querySelector("output").textContent = formatNumber(time);
+    timeSlider.setAttribute("aria-valuetext", formatNumber(time));
+    showPicture(panel.querySelector("figure"), data, data.x[controlIndex], time);
   }
 
-  document.addEventListener("point", ({ detail }) => {
-    const points = pointsAt(Number(slider.value));
-    if (detail.origin === view.model && points.length) {
-      const { x_scale, y_scale } = view.frame;
-      const distance = (p) => Math.hypot(x_scale.compute(p.x) - detail.sx, (y_scale.compute(p.y) - detail.sy) / 4);
-      ({ c: value.value, t: slider.value } = least(points, distance));
-      update();
+  // Every figure forwards its taps as "point" events; see empty_figure in curves.py.
+  document.addEventListener("point", ({ detail: tap }) => {
+    const points = curveAt(Number(timeSlider.value));
+    if (tap.origin !== view.model || !points.length) {
+      return;
     }
+    const { x_scale, y_scale } = view.frame;
+    const nearest = minBy(points, (point) =>
+      Math.hypot(x_scale.compute(point.x) - tap.sx, (y_scale.compute(point.y) - tap.sy) / VERTICAL_TOLERANCE),
+    );
+    controlMenu.value = nearest.controlIndex;
+    timeSlider.value = nearest.timeIndex;
+    update();
   });
-  for (const control of [slider, value, variable]) {
-    control.addEventListener("input", update);
+  for (const input of [timeSlider, controlMenu, variableMenu]) {
+    input.addEventListener("input", update);
   }
-  variable.value = data.variable;
   update();
-  section.dataset.ready = "";
+  panel.dataset.ready = "";
 }
 
 (async () => {
-  for (const section of document.querySelectorAll(".model")) {
-    await connect(section);
+  for (const panel of document.querySelectorAll(".model")) {
+    await connectPanel(panel);
   }
 })();
