@@ -14,8 +14,9 @@ from distributed import Client, LocalCluster, get_task_stream
 import cidflow
 from cidflow.core.jit import Array
 from cidflow.engine.driver import Driver
-from cidflow.engine.task_queue import Task
-from cidflow.engine.tasks import Report, SliceOrder
+from cidflow.engine.task_queue import AnyTask
+from cidflow.engine.tasks import Report
+from cidflow.sources.slice_context import SliceOutput, SnapshotReport
 
 THREADS = 500
 DENSITIES, SEEDS, TIMES = 246, 6, 60
@@ -47,13 +48,9 @@ def paper_shape(nap: float, seeds: int = SEEDS, times: int = TIMES) -> cidflow.S
     return cidflow.Sweep(Sleeper(nap=nap), density=density, time=range(times), seed=seeds)
 
 
-def instant_report(task: Task) -> Report:
-    values = (
-        {"woke": 0.0}
-        if isinstance(task.order, SliceOrder)
-        else {"cid": 1, "cid_raw": 1, "factors": 1}
-    )
-    return Report(dict.fromkeys(task.order.times, values))
+def instant_report(task: AnyTask) -> Report[SliceOutput]:
+    snapshot = SnapshotReport({"woke": 0.0}, {"cid": 1, "cid_raw": 1, "factors": 1})
+    return Report(SliceOutput(dict.fromkeys(task.order.request.times, snapshot)))
 
 
 def driver_alone(root: Path, seeds: int) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What several test modules need."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import re
@@ -44,7 +45,7 @@ def drive(sweep, root, slice_seconds=60.0, *, trial=False, precision=None, budge
                 tasks.append(task)
                 driver.schedule.on_report(task, task.function(task.order))
             if driver.schedule.finished:
-                driver.go_on()
+                driver.advance_round()
     finally:
         driver.close()
     return tasks
@@ -187,3 +188,9 @@ def melting_file(folder):
     text = re.sub(r"(?m)^time = .*", "time = [0, 200, 400, 600, 800, 1000]", text)
     sweep.write_text(text.replace("seed = 2", "seed = 1"))
     return sweep
+
+
+def as_if_damaged(spec, **changes):
+    """The spec of a slice that makes all its snapshots again, as a very late task would."""
+    request = dataclasses.replace(spec.request, damaged=frozenset(spec.request.times))
+    return dataclasses.replace(spec, request=request, **changes)

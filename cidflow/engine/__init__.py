@@ -1,1 +1,1 @@
-"""One plan to its end: the tasks, their schedule, the dispatcher and the driver."""
+"""Running one plan to its end: the driver, its schedule, the tasks, and their dispatch to Dask."""

@@ -21,7 +21,7 @@ from cidflow.clusters.worker_checks import WorkersUnavailableError
 from cidflow.core.errors import CidflowError
 from cidflow.engine.errors import SweepCancelledError, WriteFailedError
 from cidflow.engine.out_of_memory import Starving
-from cidflow.engine.task_queue import Task, TaskQueue
+from cidflow.engine.task_queue import AnyTask, TaskQueue
 from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
 from cidflow.progress.tally import Progress
 
@@ -64,7 +64,9 @@ class Dispatcher(Generic[Driver]):
         self.drivers: list[Driver] = []
         self._pool = pool
         self._ended: list[tuple[Driver, CidflowError | None]] = []
-        self._outcomes: queue.SimpleQueue[tuple[Future[Any], list[Task], Any]] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[tuple[Future[Any], list[AnyTask], Any]] = (
+            queue.SimpleQueue()
+        )
         self._watched: dict[Future[Any], Driver] = {}
         self._shared: dict[Driver, float] = {}
         """The seconds of work that each driver has had since the last one came."""
@@ -179,7 +181,7 @@ class Dispatcher(Generic[Driver]):
         if len(self.drivers) == 1 and self._bundle_seconds < 2 * BUNDLE_SECONDS:
             window += self._threads  # Hide the round trip behind a queue.
         graph: dict[Any, DaskTask] = {}
-        bundles: list[tuple[Driver, list[Task]]] = []
+        bundles: list[tuple[Driver, list[AnyTask]]] = []
         willing = [d for d in self.drivers if d.cancelled_at is None and d not in self._stalled]
         threads = Counter(self._watched.values()) if len(willing) > 1 else Counter()
         while willing and len(self._watched) + len(bundles) < window:
@@ -198,11 +200,11 @@ class Dispatcher(Generic[Driver]):
                 self._watched[future] = driver
                 self._pool.in_background(self._watch(tasks, future))
 
-    def _next_bundle(self, driver: Driver) -> list[Task]:
+    def _next_bundle(self, driver: Driver) -> list[AnyTask]:
         """The driver's next task, and more like it if such tasks have been short."""
         shortest = self._threads / _SLICES_PER_SECOND
         longest = min(self._pool.longest_slice, max(self._longest_slice, shortest))
-        tasks: list[Task] = []
+        tasks: list[AnyTask] = []
         while task := driver.schedule.next_task(shortest, longest):
             if tasks and (task.setbacks.suspect or task.name[0] != tasks[0].name[0]):
                 driver.schedule.put_back(task)
@@ -213,7 +215,7 @@ class Dispatcher(Generic[Driver]):
                 break
         return tasks
 
-    async def _watch(self, tasks: list[Task], future: Future[list[Report]]) -> None:
+    async def _watch(self, tasks: list[AnyTask], future: Future[list[Report[Any]]]) -> None:
         # On the client's own loop, as a result whose worker has just died can be long in coming.
         try:
             outcome: Any = await future
@@ -228,7 +230,9 @@ class Dispatcher(Generic[Driver]):
             for _ in range(self._outcomes.qsize()):
                 self._deliver(*self._outcomes.get_nowait())
 
-    def _deliver(self, future: Future[list[Report]], tasks: list[Task], outcome: Any) -> None:
+    def _deliver(
+        self, future: Future[list[Report[Any]]], tasks: list[AnyTask], outcome: Any
+    ) -> None:
         if (driver := self._watched.pop(future, None)) is None:
             return
         with self._guarding(driver):

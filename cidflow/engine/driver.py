@@ -1,6 +1,7 @@
-"""The driver of one sweep: it holds the store from the sweep's start to its end."""
+"""The driver of one sweep, which holds the store's lease and alone writes its results."""
 
 import contextlib
+import logging
 import numbers
 import time
 from collections.abc import Callable, MutableMapping
@@ -17,127 +18,157 @@ from cidflow.store.format.layout import source_folder
 from cidflow.store.writer import LeaseLostError, StoreWriter
 from cidflow.sweep.plan import Plan
 
+logger = logging.getLogger(__name__)
+
 SLICE_SECONDS = 60.0
+"""The default for the longest time that a run goes without a checkpoint."""
 
 
-class Course(Protocol):
-    """A sweep in rounds, each of which depends on the results of those before."""
+class RoundPlanner(Protocol):
+    """Plans a sweep in rounds, each of which depends on the results of those before."""
 
     def next_plan(self, store: StoreWriter, journal: Journal) -> Plan | None:
-        """Once the last round is finished. It writes nothing."""
+        """Return the plan of the next round, or None after the last. It writes nothing."""
 
     def save(self, root: Path, spent: MutableMapping[tuple[str, float], float]) -> None:
-        """Take over what a round has `spent`, and write what there is to note."""
+        """Collect the core-seconds that the round has `spent`, and write the planner's status."""
 
 
 class Driver:
-    """Holds the store's lease from construction until `close`."""
+    """Runs a plan in a store. It holds the store's lease from construction until `close`.
+
+    A dispatcher takes tasks from its `schedule`, and calls `save` from time to time. With a
+    `planner`, the driver goes through several rounds, each with a schedule of its own.
+    """
+
+    schedule: Schedule
 
     def __init__(
         self,
         plan: Plan,
         root: Path,
         slice_seconds: float = SLICE_SECONDS,
-        course: Course | None = None,
+        planner: RoundPlanner | None = None,
     ) -> None:
         if not (isinstance(slice_seconds, numbers.Real) and slice_seconds > 0):
             raise InputError(f"slice_seconds must be above 0, got {slice_seconds!r}")
         self.root: Path = root
         self.cancelled_at: float | None = None
-        self._closed: bool = False
-        self._slice_seconds: float = slice_seconds
-        self._course: Course | None = course
-        self._next: Plan | None = None
-        self._last_round: bool = course is None
+        """When it was asked to stop, on the monotonic clock."""
         self.on_end: Callable[[], None] | None = None
-        """Called when the sweep ends in a way that trying again later would not mend."""
+        """Called when the sweep ends, unless trying again later might take it further."""
+        self._slice_seconds: float = slice_seconds
+        self._planner: RoundPlanner | None = planner
+        self._next_plan: Plan | None = None
+        self._is_last_round: bool = planner is None
+        self._is_closed: bool = False
         try:
-            with contextlib.ExitStack() as stack:
+            with contextlib.ExitStack() as on_failure:
                 self._store: StoreWriter = StoreWriter(root, plan.request())
-                stack.callback(self._store.lease.release)
-                for part in plan.parts:
-                    part.source.prepare(source_folder(root, part.label))
+                on_failure.callback(self._store.lease.release)
                 self._journal: Journal = Journal(root)
-                first = plan if course is None else Plan(plan.control)
-                self.schedule: Schedule = Schedule(first, self._store, slice_seconds, self._journal)
-                self.go_on()
-                if not self.schedule.finished:
-                    status_files.OUTCOMES.write(root, [])
-                # It stands until the sweep finishes, so it is there even after a kill.
-                status_files.STOP.write(
-                    root, None if self.schedule.finished else status_files.INTERRUPTED
-                )
-                stack.pop_all()
+                self._start(plan)
+                on_failure.pop_all()
         except OSError as error:
             raise write_error(root, error) from None
 
     @property
     def lease(self) -> Path:
+        """The file of its lease."""
         return self._store.lease.path
 
     def save(self, progress: Progress) -> None:
-        """Write the results so far, and tell `cidflow status` how things stand."""
+        """Write the results so far and the live progress, and look for a request to cancel."""
         self.schedule.save()
-        self.go_on()
+        self.advance_round()
         status_files.write_live(self.root, self.lease, vars(progress))
         if status_files.cancel_requested(self.lease):
             self.cancel()
 
-    def go_on(self) -> None:
-        """If this round is finished, begin the next that has work. After an OSError, call again."""
-        if self._course is None:
+    def advance_round(self) -> None:
+        """If this round is finished, begin the next one that has work.
+
+        After an OSError it may be called again, and no round is skipped.
+        """
+        if self._planner is None:
             return
-        while self.schedule.finished and not self._last_round:
-            self._course.save(self.root, self.schedule.spent)
+        while self.schedule.finished and not self._is_last_round:
+            self._planner.save(self.root, self.schedule.spent)
             self.schedule.close()
-            self._next = self._next or self._course.next_plan(self._store, self._journal)
-            if self._next is not None:
-                self.schedule = Schedule(
-                    self._next, self._store, self._slice_seconds, self._journal
-                )
-            self._next, self._last_round = None, self._next is None
-        self._course.save(self.root, self.schedule.spent)
+            if self._next_plan is None:
+                self._next_plan = self._planner.next_plan(self._store, self._journal)
+            if self._next_plan is None:
+                self._is_last_round = True
+            else:
+                logger.info("%s: next round: %s", self.root, self._next_plan.notice)
+                self.schedule = self._schedule_for(self._next_plan)
+                self._next_plan = None
+        self._planner.save(self.root, self.schedule.spent)
 
     def explain(self, error: OSError) -> CidflowError:
+        """Translate a failure to write to the store into an error for the user."""
         if isinstance(error, FileNotFoundError) and not self._store.lease.held:
             return LeaseLostError(self.root)
         return write_error(self.root, error)
 
     def cancel(self) -> None:
+        """Ask the dispatcher to stop this sweep."""
         if self.cancelled_at is None:
             self.cancelled_at = time.monotonic()
 
     def end(self, error: CidflowError | None) -> None:
-        """Close for good, leaving word of the `error` that stopped the sweep."""
+        """Close the driver, and record in the store the `error` that stopped it, if any."""
         if error is not None and self._store.lease.held:
-            failed = status_files.Stop("failed", str(error))
+            if isinstance(error, SweepCancelledError):
+                stop = status_files.CANCELLED
+            else:
+                stop = status_files.Stop("failed", str(error))
             with contextlib.suppress(OSError):
-                status_files.STOP.write(
-                    self.root,
-                    status_files.CANCELLED if isinstance(error, SweepCancelledError) else failed,
-                )
+                status_files.STOP.write(self.root, stop)
         self.close(None if isinstance(error, RETRYABLE_ERRORS) else self.on_end)
 
-    def close(self, last_step: Callable[[], None] | None = None) -> None:
-        """Save, take the `last_step` and release the store. Closing again does nothing."""
-        if self._closed:
+    def close(self, before_release: Callable[[], None] | None = None) -> None:
+        """Save everything and release the store. Closing it again does nothing.
+
+        `before_release` is called while the lease is still held, unless saving fails in a way
+        that a later attempt might not.
+        """
+        if self._is_closed:
             return
-        self._closed = True
+        self._is_closed = True
         try:
-            self.schedule.close()
-            status_files.clear_live(self.lease)
-            if self._course is not None:
-                self._course.save(self.root, self.schedule.spent)
-            if self.schedule.finished and self._last_round:
-                status_files.STOP.write(self.root, None)
-        except OSError as error:
-            failure = self.explain(error)
-            last_step = None if isinstance(failure, RETRYABLE_ERRORS) else last_step
+            self._save_finally()
+        except (OSError, LeaseLostError) as error:
+            failure = self.explain(error) if isinstance(error, OSError) else error
+            if isinstance(failure, RETRYABLE_ERRORS):
+                before_release = None
             raise failure from None
-        except LeaseLostError:
-            last_step = None
-            raise
         finally:
-            if last_step is not None:
-                last_step()
+            if before_release is not None:
+                before_release()
             self._store.release()
+
+    def _start(self, plan: Plan) -> None:
+        for part in plan.parts:
+            part.source.prepare(source_folder(self.root, part.label))
+        # A planner starts from an empty round, and then plans all the others.
+        self.schedule = self._schedule_for(plan if self._planner is None else Plan(plan.control))
+        self.advance_round()
+        logger.info("%s: %s", self.root, self.schedule.progress())
+        if self.schedule.finished:
+            status_files.STOP.write(self.root, None)
+        else:
+            status_files.OUTCOMES.write(self.root, [])
+            # This stays until the sweep finishes, so it is there even after a kill.
+            status_files.STOP.write(self.root, status_files.INTERRUPTED)
+
+    def _schedule_for(self, plan: Plan) -> Schedule:
+        return Schedule(plan, self._store, self._slice_seconds, self._journal)
+
+    def _save_finally(self) -> None:
+        self.schedule.close()
+        status_files.clear_live(self.lease)
+        if self._planner is not None:
+            self._planner.save(self.root, self.schedule.spent)
+        if self.schedule.finished and self._is_last_round:
+            status_files.STOP.write(self.root, None)

@@ -1,7 +1,12 @@
-"""Measuring frames that only this process can read: in order, with few in memory at once."""
+"""Measuring frames that only this process can read, in order and with few in memory at once.
+
+This serves `measure_files`, which has no store. The frames are read here, and only their grids
+are sent to the workers.
+"""
 
 import contextlib
 import functools
+import itertools
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -9,10 +14,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cidflow.core.errors import CidflowError
+from cidflow.core.jit import Array
 from cidflow.core.validation import error_context
-from cidflow.core.version import __version__
-from cidflow.engine.task_queue import RetryState, Task, TaskQueue
-from cidflow.engine.tasks import Errand, Report, answer
+from cidflow.engine.retry_policy import RetryState
+from cidflow.engine.task_queue import SliceLimits, Task, TaskHandler, TaskQueue
+from cidflow.engine.tasks import ProbeSpec, Report, probe
 from cidflow.measure.estimators import Estimate, estimate
 from cidflow.progress.displays import Display
 from cidflow.progress.tally import Progress, Tally, format_count
@@ -23,123 +29,169 @@ from cidflow.sweep.measurements import Compression
 if TYPE_CHECKING:
     from cidflow.clusters.pool import Pool
 
-_MOST_BYTES = 2**30
-_MOST_FRAMES = 256
+# The limits on the frames that have been read but not yet yielded.
+_MAX_PENDING_BYTES = 2**30
+_MAX_PENDING_FRAMES = 256
 
 Measured = tuple[Quantized, list[Estimate]]
+"""A frame, and its estimate by each compression."""
+
+_FrameTask = Task[ProbeSpec, Quantized, Any]
 
 
 def measure_series(
     series: Series,
-    recipes: list[Compression],
+    compressions: list[Compression],
     start_pool: "Callable[[], Pool] | None",
     display: Display,
 ) -> Iterator[Measured]:
-    """Each frame with an estimate by each recipe. Workers need not see the files."""
+    """Yield each frame with its estimates. Without `start_pool`, they are computed here."""
+    frames = 0
+
+    def tally() -> Tally:
+        files = f"{series.files_done:,}/{format_count(len(series.paths), 'file')}"
+        text = f"{format_count(frames, 'frame')}, {files}"
+        return Tally(series.files_done, len(series.paths), text)
+
     with contextlib.ExitStack() as stack:
-        frames = 0
-
-        def progress() -> Tally:
-            files = f"{series.files_done:,}/{format_count(len(series.paths), 'file')}"
-            return Tally(
-                series.files_done, len(series.paths), f"{format_count(frames, 'frame')}, {files}"
-            )
-
-        stack.callback(lambda: display.close(progress()))
-        display.offer(progress)
+        stack.callback(lambda: display.close(tally()))
+        display.offer(tally)
+        stream: Iterable[Measured]
         if start_pool is None:
-            stream: Iterable[Measured] = ((q, _estimates(q.grid, q.place, recipes)) for q in series)
+            stream = ((frame, _estimate(frame.grid, frame.place, compressions)) for frame in series)
         else:
             pool = stack.enter_context(contextlib.closing(start_pool()))
-            stream = stack.enter_context(contextlib.closing(_Stream(series, recipes).through(pool)))
+            queue = _FrameQueue(_FrameHandler(series, compressions))
+            stream = stack.enter_context(contextlib.closing(queue.run_on(pool)))
         for measured in stream:
             frames += 1
-            display.offer(progress)
+            display.offer(tally)
             yield measured
 
 
-def _estimates(grid: Any, place: str, recipes: list[Compression]) -> list[Estimate]:
+def _estimate(grid: Array, place: str, compressions: list[Compression]) -> list[Estimate]:
     with error_context(place):
-        return [estimate(grid, recipe.estimator, recipe.scan) for recipe in recipes]
+        return [estimate(grid, method.estimator, method.scan) for method in compressions]
 
 
-class _Stream(TaskQueue):
-    """A dispatcher's client, like a sweep's driver, but with no store."""
+class _FrameHandler(TaskHandler[ProbeSpec, Quantized, Any]):
+    """Makes a task of each frame as it is read, and gives back the answers in the same order."""
+
+    def __init__(self, series: Series, compressions: list[Compression]) -> None:
+        self._frames, self._compressions = iter(series), compressions
+        self._next_frame = next(self._frames, None)
+        self._numbers = itertools.count()
+        self._pending: deque[_FrameTask] = deque()
+        self._requeued: deque[_FrameTask] = deque()
+        self._answers: dict[_FrameTask, list[Estimate] | CidflowError] = {}
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether every frame has been read and yielded."""
+        return self._next_frame is None and not self._pending
+
+    @property
+    def unfinished(self) -> int:
+        """The number of unanswered frames. While more are to be read, it is taken to be large."""
+        unread = 0 if self._next_frame is None else _MAX_PENDING_FRAMES
+        return len(self._pending) - len(self._answers) + unread
+
+    def pop_answered(self) -> Iterator[Measured]:
+        """Yield the earliest pending frames, as far as they have their answers."""
+        while self._pending and self._pending[0] in self._answers:
+            task = self._pending.popleft()
+            answer = self._answers.pop(task)
+            if isinstance(answer, CidflowError):
+                raise answer
+            yield task.subject, answer
+
+    def next_task(self, limits: SliceLimits) -> _FrameTask | None:
+        if self._requeued:
+            return self._requeued.popleft()
+        frame = self._next_frame
+        if frame is None:
+            return None
+        if len(self._pending) > min(_MAX_PENDING_FRAMES, _MAX_PENDING_BYTES // _size_of(frame)):
+            return None
+        function = functools.partial(_estimate, frame.grid, frame.place, self._compressions)
+        task = Task(
+            function=probe,
+            order=ProbeSpec(lease=None, probe=function),
+            name=("compress-frames", str(next(self._numbers))),
+            setbacks=RetryState(),
+            subject=frame,
+            handler=self,
+        )
+        self._pending.append(task)
+        self._next_frame = next(self._frames, None)
+        return task
+
+    def requeue(self, task: _FrameTask) -> None:
+        self._requeued.append(task)
+
+    def accept(self, task: _FrameTask, result: Report[Any]) -> None:
+        if result.output is not None:
+            self._answers[task] = result.output
+
+    def give_up(self, task: _FrameTask, reason: str) -> None:
+        self._answers[task] = CidflowError(f"{task.subject.place}: {reason}")
+
+
+class _FrameQueue(TaskQueue):
+    """The queue of frames. For the dispatcher it also plays a driver, one that has no store."""
 
     lease: Path | None = None
     cancelled_at: float | None = None
 
-    def __init__(self, series: Series, recipes: list[Compression]) -> None:
-        super().__init__()
+    def __init__(self, handler: _FrameHandler) -> None:
+        super().__init__([handler])
         self.schedule = self
-        self._items, self._recipes = iter(series), recipes
-        self._coming = next(self._items, None)
-        self._open: deque[Task] = deque()
-        self._again: deque[Task] = deque()
-        self._answers: dict[Task, Any] = {}
+        self._handler = handler
 
-    def through(self, pool: "Pool") -> Generator[Measured, None, None]:
+    def run_on(self, pool: "Pool") -> Generator[Measured, None, None]:
+        """Yield each frame with the estimates that the pool's workers compute."""
         from cidflow.engine.dispatcher import Dispatcher
 
-        with contextlib.closing(Dispatcher[_Stream](pool)) as dispatcher:
+        with contextlib.closing(Dispatcher[_FrameQueue](pool)) as dispatcher:
             dispatcher.add(self)
-            while self._coming or self._open:
-                with warnings.catch_warnings():  # Scattering would lose a grid with its worker.
+            while not self._handler.is_exhausted:
+                with warnings.catch_warnings():
+                    # Dask suggests scattering, but a scattered grid is lost with its worker.
                     warnings.filterwarnings("ignore", "Sending large graph")
                     ended = dispatcher.turn()
-                if ended and (error := ended[0][1]):
-                    raise error
-                while self._open and self._open[0] in self._answers:
-                    task = self._open.popleft()
-                    if isinstance(found := self._answers.pop(task), CidflowError):
-                        raise found
-                    yield task.subject, found
+                for _, error in ended:
+                    if error is not None:
+                        raise error
+                yield from self._handler.pop_answered()
 
     @property
     def unfinished(self) -> int:
-        return len(self._open) - len(self._answers) + _MOST_FRAMES * (self._coming is not None)
+        return self._handler.unfinished
 
     def progress(self) -> Progress:
-        return Progress(self.unfinished, 0, 0, 0, 0, 0)
-
-    def save(self, progress: Progress) -> None:
-        """There is nothing to save, here or at the end."""
-
-    def end(self, error: CidflowError | None) -> None: ...
-
-    def close(self) -> None: ...
+        return Progress(
+            runs=self.unfinished,
+            runs_done=0,
+            runs_running=0,
+            runs_failed=0,
+            snapshots=0,
+            snapshots_done=0,
+        )
 
     def explain(self, error: OSError) -> CidflowError:
         return CidflowError(str(error))
 
-    def _next(self, shortest: float, longest: float) -> Task | None:
-        if self._again:
-            return self._again.popleft()
-        item = self._coming
-        if item is None or len(self._open) > min(_MOST_FRAMES, _MOST_BYTES // _bytes(item)):
-            return None
-        question = functools.partial(_estimates, item.grid, item.place, self._recipes)
-        name = "compress-frames", f"{next(self._order)}"
-        self._open.append(
-            Task(answer, Errand(None, __version__, question), name, RetryState(), item)
-        )
-        self._coming = next(self._items, None)
-        return self._open[-1]
+    def save(self, progress: Progress) -> None:
+        """Do nothing, as there is no store."""
 
-    def _requeue(self, task: Task) -> None:
-        self._again.append(task)
+    def end(self, error: CidflowError | None) -> None:
+        """Do nothing, as there is no store."""
 
-    def _take(self, task: Task, report: Report) -> None:
-        if not report.error:
-            self._answers[task] = report.answer
-
-    def _give_up(self, task: Task, why: str) -> None:
-        self._answers[task] = CidflowError(f"{task.subject.place}: {why}")
+    def close(self) -> None:
+        """Do nothing, as there is no store."""
 
 
-def _bytes(item: Quantized) -> int:
-    frame = item.frame
-    return (
-        item.grid.nbytes
-        + (frame.positions if isinstance(frame, Particles) else frame.values).nbytes
-    )
+def _size_of(frame: Quantized) -> int:
+    """Return the bytes that a frame and its grid hold."""
+    data = frame.frame.positions if isinstance(frame.frame, Particles) else frame.frame.values
+    return frame.grid.nbytes + data.nbytes

@@ -1,9 +1,6 @@
-"""Taking the measurements of one snapshot.
+"""Computing all the variables of one snapshot from its arrays.
 
-Snapshots that are not to be kept: measured by the task that makes them, and never written.
-
-Their values are noted in the run's checkpoint or leg, where they may outlive a change of the
-measurement. So each is noted under its name and a digest of its definition.
+Every stored value of a sweep comes from `Meter.measure`, whichever task calls it.
 """
 
 import functools
@@ -11,16 +8,15 @@ import hashlib
 import json
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field
-from cidflow.sources.base import MEASUREMENT_TAG
+from cidflow.sources.slice_context import MEASUREMENT_TAG
 from cidflow.store.format.manifest import CID_VARIABLES
-from cidflow.store.snapshots import EncodedSnapshot, Snapshots
 from cidflow.sweep.measurements import (
     Compression,
     ErrorVariable,
@@ -29,83 +25,112 @@ from cidflow.sweep.measurements import (
     UserFunction,
 )
 
-Recipe = Compression | FilmRate | ErrorVariable | bytes
-"""A measurement as it travels. A function is pickled, so that no scheduler has to import it."""
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class PickledFunction:
+    """A user's function as bytes, so that the scheduler never has to import the user's code."""
+
+    data: bytes
+
+
+Recipe = Compression | FilmRate | ErrorVariable | PickledFunction
+"""A measurement in the form in which it is sent to a worker."""
 
 
 def recipe_of(measurement: Measurement | ErrorVariable) -> Recipe:
-    return measurement.packed if isinstance(measurement, UserFunction) else measurement
+    """Return a measurement in the form in which it is sent to a worker."""
+    if isinstance(measurement, UserFunction):
+        return PickledFunction(measurement.packed)
+    return measurement
+
+
+def record_keys(variables: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """Return the key under which a checkpoint or a segment records each measured variable.
+
+    `variables` has the attributes of the variables beyond those of the main CID. A record may
+    outlive a change to a measurement, so the key includes a digest of those attributes.
+    """
+    keys = {name: name + MEASUREMENT_TAG for name in CID_VARIABLES}
+    for name, attributes in variables.items():
+        definition = json.dumps(attributes, sort_keys=True).encode()
+        keys[name] = name + MEASUREMENT_TAG + hashlib.sha256(definition).hexdigest()[:8]
+    return keys
 
 
 @dataclass
 class Meter:
-    """Measures the snapshots of one run, one after another."""
+    """Measures the snapshots of one run. It remembers the last, so each task uses its own copy."""
 
     recipes: dict[str, Recipe]
     """The variables to compute. ``cid`` brings ``cid_raw`` and ``factors`` with it."""
-    place: dict[str, Any]
-    attrs: dict[str, Any]
-    """Those of the model's snapshots."""
-    particles: int = 0
-    """The most in any snapshot so far."""
-    _last: tuple[EncodedSnapshot, dict[str, float]] | None = None
+    coordinates: dict[str, Any]
+    """The run's value of the control and its seed, with which a user's function sees a snapshot."""
+    attributes: dict[str, Any]
+    """The model's label, kind and parameters, likewise."""
+    _last_arrays: dict[str, Array] | None = None
+    _last_values: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_user_function(self) -> bool:
+        """Whether a measurement is a user's function, which may also depend on the time."""
+        return any(isinstance(recipe, PickledFunction) for recipe in self.recipes.values())
 
     def measure(
-        self, moment: float, snapshots: Snapshots, snapshot: EncodedSnapshot
+        self, moment: float, arrays: dict[str, Array], fields: Mapping[str, Field]
     ) -> dict[str, float]:
-        timeless = not any(isinstance(recipe, bytes) for recipe in self.recipes.values())
-        if timeless and self._last and self._last[0] == snapshot:  # An absorbed run repeats itself.
-            return self._last[1]
-        fields, arrays = snapshots.fields, snapshots.decode(snapshot)
-        recipes = {  # A program's fields are not known until it has run.
-            name: recipe
-            for name, recipe in self.recipes.items()
-            if isinstance(recipe, bytes) or not recipe.objection(fields)
-        }
-        values = _measure(recipes, arrays, fields, {**self.place, "time": moment}, self.attrs)
-        self._last = snapshot, values
-        self.particles = max(self.particles, len(arrays.get("positions", ())))
+        """Return the value of each variable that applies to a snapshot of these fields.
+
+        A run that has reached an absorbing state repeats its snapshot, which is measured once.
+        """
+        if self.has_user_function or not _are_identical(arrays, self._last_arrays):
+            self._last_values = self._compute(moment, arrays, fields)
+            self._last_arrays = arrays
+        return self._last_values
+
+    def _compute(
+        self, moment: float, arrays: dict[str, Array], fields: Mapping[str, Field]
+    ) -> dict[str, float]:
+        values: dict[str, float] = {}
+        # A variable and its error come from one estimate.
+        estimate = functools.cache(lambda recipe: recipe.apply(arrays, fields))
+        for name, recipe in self.recipes.items():
+            if isinstance(recipe, PickledFunction):
+                snapshot = self._as_dataset(moment, arrays, fields)
+                values[name] = _as_number(name, _unpickle(recipe.data)(snapshot))
+            elif recipe.objection(fields):  # A program's fields are not known until it has run.
+                continue
+            elif isinstance(recipe, ErrorVariable):
+                values[name] = float(getattr(estimate(recipe.of), recipe.part))
+            elif name == "cid":
+                values |= vars(estimate(recipe))
+            else:
+                values[name] = estimate(recipe).cid
         return values
 
+    def _as_dataset(
+        self, moment: float, arrays: dict[str, Array], fields: Mapping[str, Field]
+    ) -> "xr.Dataset":
+        """Label copies of the arrays, so that a function cannot change what the next one sees."""
+        import xarray as xr
 
-def _measure(
-    recipes: Mapping[str, Recipe],
-    arrays: dict[str, Array],
-    fields: Mapping[str, Field],
-    place: dict[str, Any],
-    attrs: dict[str, Any],
-) -> dict[str, float]:
-    """`place` and `attrs` label the snapshot for a user's function."""
-    values: dict[str, float] = {}
-    compressed = functools.cache(lambda compression: compression.apply(arrays, fields))
-    for name, recipe in recipes.items():
-        if isinstance(recipe, bytes):
-            values[name] = _number(
-                name, _unpickled(recipe)(_labelled(arrays, fields, place, attrs))
-            )
-        elif isinstance(recipe, ErrorVariable):
-            values[name] = float(getattr(compressed(recipe.of), recipe.part))
-        elif name == "cid":
-            values |= vars(compressed(recipe))
-        else:
-            values[name] = compressed(recipe).cid
-    return values
+        variables = {
+            name: (fields[name].dims, array.copy(), fields[name].attrs)
+            for name, array in arrays.items()
+        }
+        return xr.Dataset(variables, {**self.coordinates, "time": moment}, self.attributes)
 
 
-def _labelled(
-    arrays: dict[str, Array],
-    fields: Mapping[str, Field],
-    place: dict[str, Any],
-    attrs: dict[str, Any],
-) -> Any:
-    """Copies, so that one function cannot change what the next measurement sees."""
-    import xarray as xr
-
-    variables = {n: (fields[n].dims, array.copy(), fields[n].attrs) for n, array in arrays.items()}
-    return xr.Dataset(variables, place, attrs)
+def _are_identical(arrays: dict[str, Array], others: dict[str, Array] | None) -> bool:
+    """Compare bit for bit, since 0.0 and −0.0 can give different directions."""
+    return others is not None and all(
+        array.tobytes() == others[name].tobytes() for name, array in arrays.items()
+    )
 
 
-def _number(name: str, value: Any) -> float:
+def _as_number(name: str, value: Any) -> float:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "biuf":
         found = f"an array of shape {array.shape}" if array.size != 1 else repr(value)[:80]
@@ -114,28 +139,5 @@ def _number(name: str, value: Any) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _unpickled(function: bytes) -> Callable[[Any], Any]:
-    return pickle.loads(function)
-
-
-@dataclass(frozen=True)
-class Tags:
-    keys: dict[str, str]
-    """Under which each variable is noted."""
-
-    @classmethod
-    def of(cls, variables: Mapping[str, Mapping[str, Any]]) -> "Tags":
-        """From the attributes of the further variables."""
-        keys = {name: name + MEASUREMENT_TAG for name in CID_VARIABLES}
-        for name, attrs in variables.items():
-            definition = json.dumps(attrs, sort_keys=True).encode()
-            keys[name] = name + MEASUREMENT_TAG + hashlib.sha256(definition).hexdigest()[:8]
-        return cls(keys)
-
-    def put_on(self, values: Mapping[str, float]) -> dict[str, float]:
-        return {self.keys[name]: float(value) for name, value in values.items()}
-
-    def take_off(self, noted: Mapping[str, float]) -> dict[str, float]:
-        """The observables, and those of the measured values that still hold."""
-        observables = {key: value for key, value in noted.items() if MEASUREMENT_TAG not in key}
-        return observables | {name: noted[key] for name, key in self.keys.items() if key in noted}
+def _unpickle(data: bytes) -> Callable[["xr.Dataset"], Any]:
+    return pickle.loads(data)

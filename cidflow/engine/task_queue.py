@@ -1,158 +1,179 @@
-"""What to do after a task has gone wrong, and how long a run's slices are.
+"""A queue that hands out tasks and retries those that fail. It knows nothing of Dask.
 
-These are the rules alone. They know nothing of queues, clusters or stores.
-
-A queue of tasks, which retries those that go wrong. It knows nothing of Dask.
+The queue treats all tasks alike. Whatever is particular to one kind of task is in that kind's
+`TaskHandler`.
 """
 
 import heapq
 import itertools
+import logging
 import math
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from cidflow.engine.tasks import Report
+from cidflow.engine.retry_policy import RetryState
+from cidflow.engine.tasks import Report, TaskSpec
 from cidflow.progress.tally import Progress
 
-ATTEMPTS = 3
-_DEATHS = 8
+logger = logging.getLogger(__name__)
 
-FIRST_SLICE_SECONDS = 2.0  # Short, to learn early what each run costs.
-_SHORTEST_SLICE_SECONDS = 0.05
+_MAX_RETRY_DELAY_SECONDS = 0.5
 
-
-@dataclass(slots=True)
-class RetryState:
-    """Those of one run, or of any other piece of work, since it last got on."""
-
-    errors: int = 0
-    kills: int = 0
-    """Tasks that were lost with their workers."""
-    deaths: int = 0
-    """Workers that died in those; a cluster may itself try a task on several."""
-
-    @property
-    def suspect(self) -> bool:
-        """Whether this work may be what killed a worker, and so must travel alone."""
-        return self.kills > 0
-
-    def allows_retry_after_error(self) -> bool:
-        self.errors += 1
-        return self.errors < ATTEMPTS
-
-    def allows_retry_after_death(self, deaths: int) -> bool:
-        """Most deaths are none of the work's doing, so it takes many in a row to give it up."""
-        self.kills, self.deaths = self.kills + 1, self.deaths + deaths
-        return self.deaths < _DEATHS or self.kills < ATTEMPTS
-
-    def clear(self) -> None:
-        self.errors = self.kills = self.deaths = 0
-
-
-def slice_after_success(seconds: float, limit: float) -> float:
-    return min(4 * seconds, limit)
-
-
-def slice_after_death(seconds: float) -> float:
-    """Much shorter, so that a run gets on even where workers never live long."""
-    return max(seconds / 8, min(_SHORTEST_SLICE_SECONDS, seconds))
-
-
-def allows_rebuild(times_damaged: int) -> bool:
-    """A snapshot that is damaged again and again will not mend."""
-    return times_damaged <= ATTEMPTS
+Spec = TypeVar("Spec", bound=TaskSpec)
+Subject = TypeVar("Subject")
+Output = TypeVar("Output")
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    function: Callable[[Any], Report]
-    order: Any
+class Task(Generic[Spec, Subject, Output]):
+    """A unit of work. Only its function and its spec are sent to a worker."""
+
+    function: Callable[[Spec], Report[Output]]
+    order: Spec
     name: tuple[str, str]
-    """As Dask's dashboard shows it: the group, then the member."""
+    """The group and the member, as Dask's dashboard shows them."""
     setbacks: RetryState
-    subject: Any
-    """Whatever its queue needs to know when it returns."""
+    subject: Subject
+    """What the handler needs to know when the task returns, such as its run."""
+    handler: "TaskHandler[Spec, Subject, Output]"
+
+    def __str__(self) -> str:
+        return " ".join(self.name)
+
+
+AnyTask = Task[Any, Any, Any]
+
+
+@dataclass(frozen=True)
+class SliceLimits:
+    """The range of slice lengths, in seconds, that suits the cluster at this moment."""
+
+    shortest: float = 0.0
+    longest: float = math.inf
+
+
+class TaskHandler(ABC, Generic[Spec, Subject, Output]):
+    """The driver's side of one kind of task."""
+
+    @abstractmethod
+    def next_task(self, limits: SliceLimits) -> Task[Spec, Subject, Output] | None:
+        """Return the most urgent task of this kind, or None if none is waiting."""
+
+    @abstractmethod
+    def requeue(self, task: Task[Spec, Subject, Output]) -> None:
+        """Take back a task whose work is still to be done."""
+
+    @abstractmethod
+    def accept(self, task: Task[Spec, Subject, Output], result: Report[Output]) -> None:
+        """Apply what a task achieved. A task that raised may have achieved something first."""
+
+    @abstractmethod
+    def give_up(self, task: Task[Spec, Subject, Output], reason: str) -> None:
+        """Record that a task has failed too often to be tried again."""
+
+    def on_start(self, task: Task[Spec, Subject, Output]) -> None:
+        """Note that a task has been handed out."""
+
+    def on_return(self, task: Task[Spec, Subject, Output]) -> None:
+        """Note that a task is no longer out, whatever became of it."""
+
+    def on_worker_death(self, task: Task[Spec, Subject, Output]) -> None:
+        """Note that a task was lost with its worker, before it is retried or given up."""
 
 
 class TaskQueue(ABC):
-    def __init__(self) -> None:
+    """Hands out the tasks of some handlers. An earlier handler's tasks go first."""
+
+    def __init__(self, handlers: Sequence[TaskHandler[Any, Any, Any]]) -> None:
         self.in_flight = 0
-        self._delayed: list[tuple[float, int, Task]] = []
-        self._order = itertools.count()
+        """The number of tasks that have been handed out and have not returned."""
+        self._handlers = handlers
+        self._delayed: list[tuple[float, int, AnyTask]] = []
+        self._tiebreaker = itertools.count()
         self._random = random.Random()
 
     @property
     @abstractmethod
     def unfinished(self) -> int:
-        """How many workers it could keep busy."""
+        """The number of workers that the remaining work could keep busy."""
 
     @abstractmethod
-    def progress(self) -> Progress: ...
+    def progress(self) -> Progress:
+        """Return the counts of finished and remaining work."""
 
     @property
     def finished(self) -> bool:
+        """Whether all the work is done or given up."""
         return not (self.unfinished or self.in_flight)
 
-    def next_task(self, shortest: float = 0.0, longest: float = math.inf) -> Task | None:
-        """The most urgent task, with a slice within these seconds; None if all must wait."""
+    def next_task(self, shortest: float = 0.0, longest: float = math.inf) -> AnyTask | None:
+        """Return the most urgent task, or None if every task must wait.
+
+        `shortest` and `longest` bound the length of a slice, in seconds.
+        """
         while self._delayed and self._delayed[0][0] < time.monotonic():
-            self._requeue(heapq.heappop(self._delayed)[-1])
-        if task := self._next(shortest, longest):
-            self._count(task, 1)
-        return task
+            _, _, due = heapq.heappop(self._delayed)
+            due.handler.requeue(due)
+        limits = SliceLimits(shortest, longest)
+        for handler in self._handlers:
+            if (task := handler.next_task(limits)) is not None:
+                self.in_flight += 1
+                handler.on_start(task)
+                logger.debug("task %s is ready", task)
+                return task
+        return None
 
-    def put_back(self, task: Task) -> None:
-        """Return a task that was never started."""
-        self._count(task, -1)
-        self._requeue(task)
+    def put_back(self, task: AnyTask) -> None:
+        """Take back a task that was handed out but never started."""
+        self._count_return(task)
+        task.handler.requeue(task)
 
-    def on_report(self, task: Task, report: Report) -> None:
-        if report.interrupted:
+    def on_report(self, task: AnyTask, result: Report[Any]) -> None:
+        """Apply a task's result, and retry or give up the task if it failed."""
+        if result.interrupted:
             self.on_death(task, 1)
             return
-        self._count(task, -1)
-        if not report.unfit:
-            self._take(task, report)
-        if report.unfit or (report.error and task.setbacks.allows_retry_after_error()):
+        self._count_return(task)
+        if result.unfit:  # The worker is at fault, so this does not count as an attempt.
+            logger.info("task %s will be retried; worker %s: %s", task, result.worker, result.unfit)
             self._retry(task)
-        elif report.error:
-            self._give_up(task, report.error)
-
-    def on_death(self, task: Task, deaths: int) -> None:
-        """The task was lost with its worker, `deaths` times over."""
-        self._count(task, -1)
-        if task.setbacks.allows_retry_after_death(deaths):
+            return
+        task.handler.accept(task, result)
+        if result.error is None:
+            logger.info("task %s took %.2f s on %s", task, result.seconds, result.worker)
+        elif task.setbacks.allows_retry_after_error():
+            logger.info("task %s failed and will be retried: %s", task, result.error.rstrip())
             self._retry(task)
         else:
-            self._give_up(
-                task,
-                f"Its worker died {task.setbacks.deaths} times in a row during {task.name[0]}, "
-                "with no traceback. It may need more memory than a worker has, crash the process, "
-                "hold the GIL for longer than Dask's worker-ttl, "
-                "or go for longer than a job's walltime with no chance to save.",
-            )
+            logger.info("task %s failed and is given up: %s", task, result.error.rstrip())
+            task.handler.give_up(task, result.error)
 
-    @abstractmethod
-    def _next(self, shortest: float, longest: float) -> Task | None: ...
+    def on_death(self, task: AnyTask, worker_deaths: int) -> None:
+        """Retry or give up a task that was lost after this many workers died while running it."""
+        task.handler.on_worker_death(task)
+        self._count_return(task)
+        if task.setbacks.allows_retry_after_death(worker_deaths):
+            logger.info("task %s was lost with its worker and will be retried", task)
+            self._retry(task)
+            return
+        logger.info("task %s was lost with its worker too often and is given up", task)
+        task.handler.give_up(
+            task,
+            f"Its worker died {task.setbacks.worker_deaths} times in a row during {task.name[0]}, "
+            "with no traceback. It may need more memory than a worker has, crash the process, "
+            "hold the GIL for longer than Dask's worker-ttl, "
+            "or go for longer than a job's walltime with no chance to save.",
+        )
 
-    @abstractmethod
-    def _requeue(self, task: Task) -> None: ...
+    def _count_return(self, task: AnyTask) -> None:
+        self.in_flight -= 1
+        task.handler.on_return(task)
 
-    @abstractmethod
-    def _take(self, task: Task, report: Report) -> None:
-        """Use what the task achieved, which may be something even if it then failed."""
-
-    @abstractmethod
-    def _give_up(self, task: Task, why: str) -> None: ...
-
-    def _count(self, task: Task, change: int) -> None:
-        self.in_flight += change
-
-    def _retry(self, task: Task) -> None:
-        # A random pause parts a run that kills workers from those that it took down with it.
-        pause = self._random.uniform(0, 0.5)
-        heapq.heappush(self._delayed, (time.monotonic() + pause, next(self._order), task))
+    def _retry(self, task: AnyTask) -> None:
+        # A random delay separates a run that kills workers from the runs that died with it.
+        due = time.monotonic() + self._random.uniform(0, _MAX_RETRY_DELAY_SECONDS)
+        heapq.heappush(self._delayed, (due, next(self._tiebreaker), task))

@@ -5,7 +5,6 @@ The tests run a short version. For a long one: ``python -m tests.engine.chaos KI
 
 import asyncio
 import contextlib
-import dataclasses
 import functools
 import itertools
 import logging
@@ -27,11 +26,11 @@ from cidflow.clusters.factory import choose_pool
 from cidflow.engine.driver import Driver
 from cidflow.engine.preflight import validate_against_store
 from cidflow.engine.runner import run_to_end
-from cidflow.engine.tasks import SliceOrder, simulate
+from cidflow.engine.tasks import SliceSpec, simulate
 from cidflow.steering.options import create_driver
 from cidflow.store.maintenance.verification import verify
 from cidflow.store.status_files import FAILURES
-from tests.helpers import assert_one_trajectory, drive, toy_table, write_sweep
+from tests.helpers import as_if_damaged, assert_one_trajectory, drive, toy_table, write_sweep
 
 MODELS = {
     "manna": {"size": 48},
@@ -139,7 +138,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
             kills["driver, extending"] += 1
         with contextlib.closing(Driver(cidflow.Sweep.load(sweep)._plan, store)) as planner:
             orders = (task.order for task in iter(planner.schedule.next_task, None))
-            stale += [order for order in orders if isinstance(order, SliceOrder)][-6:]
+            stale += [order for order in orders if isinstance(order, SliceSpec)][-6:]
         driver, enough = start(), min(least_kills, kills.total() + KILLS_A_STAGE)
         while driver.exitcode != 0:
             cluster.revive()
@@ -156,7 +155,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
                 time.sleep(0.3)
             # A task of an earlier driver finishes now, as if its lease had been slow to vanish.
             order = rng.choice(stale)
-            late = dataclasses.replace(order, lease=sweep, rebuild=frozenset(order.times))
+            late = as_if_damaged(order, lease=sweep)
             assert simulate(late).error is None
         if kills.total() >= least_kills and stage:
             break

@@ -18,6 +18,7 @@ import cidflow
 from cidflow import CidflowError, Sweep
 from cidflow.clusters import pool
 from cidflow.engine.driver import Driver
+from cidflow.engine.tasks import simulate
 from tests.clusters.processes import is_alive
 from tests.helpers import (
     PROJECT,
@@ -67,7 +68,9 @@ def test_deaths_shorten_slices_and_never_fail_a_run_that_gets_on(tmp_path):
     schedule, deaths = driver.schedule, 0
     while not schedule.finished:
         task = wait_for(schedule.next_task)
-        if getattr(task.order, "seconds", 0) > 0.06:  # No worker lives longer than this.
+        if (
+            task.function is simulate and task.order.request.seconds > 0.06
+        ):  # No worker lives longer.
             schedule.on_death(task, 1)
             deaths += 1
         else:

@@ -40,7 +40,7 @@ def test_on_the_users_client_with_readable_task_names(small, reference, tmp_path
         cidflow.run(small, tmp_path, client)
     assert_same_store(tmp_path, reference)
     names = {key_split(task["key"]) for task in stream.data}
-    assert names >= {"simulate-clg", "simulate-manna", "compress-clg", "compress-manna"}
+    assert names >= {"simulate-clg", "simulate-manna"}
     assert client.submit(abs, -1).result() == 1
 
 

@@ -1,6 +1,6 @@
 """The driver and its tasks, one task at a time, so that what is done and redone can be counted."""
 
-import dataclasses
+import math
 import shutil
 
 import pytest
@@ -10,8 +10,10 @@ from cidflow import Sweep
 from cidflow.engine import tasks
 from cidflow.engine.driver import Driver
 from cidflow.models import Clg, Manna
+from cidflow.sources import slice_context
+from cidflow.store.snapshots import Snapshots
 from cidflow.sweep import measurements
-from tests.helpers import assert_same_store, drive
+from tests.helpers import as_if_damaged, assert_same_store, drive
 
 
 @pytest.fixture
@@ -103,10 +105,8 @@ def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
         task.function(task.order)  # a twin, whose report is lost
         driver.schedule.on_report(task, task.function(task.order))
     for task in reversed(history):
-        order = task.order
-        if isinstance(order, tasks.SliceOrder):
-            order = dataclasses.replace(order, rebuild=frozenset(order.times))
-        assert task.function(order).values.keys() <= order.times.keys()
+        spec = as_if_damaged(task.order) if task.function is tasks.simulate else task.order
+        assert task.function(spec).error is None
     driver.close()
     assert_same_store(tmp_path, reference)
     assert checkpoints(tmp_path) >= checkpoints(reference)
@@ -124,3 +124,31 @@ def test_a_late_task_does_not_write_into_a_new_store_at_the_same_path(small, ref
 def test_costly_runs_go_first(tmp_path):
     sweep = Sweep({"manna": {"size": [8, 32]}}, density=[0.3, 0.9], time=[50])
     assert drive(sweep, tmp_path)[0].name == ("simulate-manna-size-32", "0.9 seed=0")
+
+
+def task_kinds(history):
+    return {task.function.__name__ for task in history}
+
+
+@pytest.mark.parametrize("keep", ["all", "last", "none"])
+def test_a_new_snapshot_is_measured_without_being_read_back(tmp_path, monkeypatch, keep):
+    monkeypatch.setattr(slice_context, "SLOW_MEASUREMENT_SECONDS", math.inf)
+    monkeypatch.delattr(Snapshots, "read")
+    assert task_kinds(drive(manna(time=[0, 1, 5], keep=keep), tmp_path)) == {"simulate"}
+    assert cidflow.open_results(tmp_path).cid.notnull().all()
+
+
+def test_slow_measurements_are_left_to_compress_tasks(small, reference, tmp_path, monkeypatch):
+    monkeypatch.setattr(slice_context, "SLOW_MEASUREMENT_SECONDS", -1.0)
+    assert task_kinds(drive(small, tmp_path)) == {"simulate", "compress"}
+    assert_same_store(tmp_path, reference)
+    assert checkpoints(tmp_path) == checkpoints(reference)
+
+
+def test_a_failing_measurement_costs_no_simulation(tmp_path, moves):
+    drive(manna(time=[1, 5], measurements={"broken": lambda snapshot: 1 / 0}), tmp_path)
+    assert cidflow.Job(tmp_path).status().state == "failed"
+    moves.clear()
+    drive(manna(time=[1, 5]), tmp_path)
+    assert not moves
+    assert cidflow.open_results(tmp_path).done.all()

@@ -1,7 +1,6 @@
 """The user's own program. Most tests use one that is deliberately not reproducible."""
 
 import contextlib
-import dataclasses
 import json
 import shutil
 import signal
@@ -14,8 +13,9 @@ import pytest
 import cidflow
 from cidflow import InputError, Sweep
 from cidflow.engine.driver import Driver
-from cidflow.engine.tasks import SliceOrder, simulate
+from cidflow.engine.tasks import SliceSpec, simulate
 from tests.helpers import (
+    as_if_damaged,
     assert_one_trajectory,
     contents,
     drive,
@@ -94,8 +94,8 @@ def test_duplicates_at_once_and_late_keep_to_one_trajectory(tmp_path):
         driver.save(driver.schedule.progress())
         before = files_of(tmp_path / "snapshots")
         for task in history:
-            if isinstance(task.order, SliceOrder):
-                late = dataclasses.replace(task.order, rebuild=frozenset(task.order.times))
+            if isinstance(task.order, SliceSpec):
+                late = as_if_damaged(task.order)
                 assert simulate(late).error is None
     assert files_of(tmp_path / "snapshots") == before
     assert_one_trajectory(tmp_path, "toy")
@@ -112,7 +112,7 @@ def test_a_duplicate_that_finishes_after_the_whole_run_changes_nothing(tmp_path)
         task = driver.schedule.next_task()
         late = threads.submit(task.function, task.order)
         wait_for((tmp_path / "first").exists)
-        assert task.function(task.order).values.keys() == {0, 5}
+        assert task.function(task.order).output.snapshots.keys() == {0, 5}
         before = files_of(tmp_path / "out/snapshots")
         (tmp_path / "gate").touch()
         assert late.result().error is None

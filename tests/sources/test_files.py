@@ -84,7 +84,9 @@ def test_new_grown_and_touched_files_cost_only_what_is_new(tree):
     write_dump(tree / "runs/eta0.2/seed2.dump", [100, 300], 1, mode="a")  # from a restart at 100
     os.utime(tree / "runs/eta0.40/seed1.dump")
     tasks = drive(sweep, store)
-    assert sorted(t for task in tasks if "simulate" in task.name[0] for t in task.order.times) == [
+    assert sorted(
+        t for task in tasks if "simulate" in task.name[0] for t in task.order.request.times
+    ) == [
         50,
         100,
         300,

@@ -252,7 +252,7 @@ def test_workers_get_the_modules_beside_a_model(project):
     """They cannot import either module, and must not if an edit is to leave them alone."""
     code = "import pickle, sys; m = pickle.load(sys.stdin.buffer)[0]; s = m.start(1, None); "
     code += "import numpy; m.cycle(s, numpy.random.default_rng(0)); print(s['age'])"
-    packed = project.sweep()._plan.parts[0].source.packed
+    packed = project.sweep()._plan.parts[0].source.pickled
     assert subprocess.check_output([sys.executable, "-c", code], input=packed) == b"1\n"
 
 

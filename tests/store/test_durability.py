@@ -65,7 +65,7 @@ def test_a_commit_is_synced_before_anything_relies_on_it(events, tmp_path):
 
 
 def test_a_checkpoint_that_was_costly_is_synced(events, tmp_path, monkeypatch):
-    monkeypatch.setattr("cidflow.sources.model.simulation._DURABLE_SECONDS", -1.0)
+    monkeypatch.setattr("cidflow.sources.model.slice_runner._DURABLE_SECONDS", -1.0)
     drive(Sweep(Clg(size=30), density=[0.7], time=[2]), tmp_path)
     assert were_synced(events, "*.npz") == {True}
 

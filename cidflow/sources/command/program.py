@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import dataclasses
 import errno
 import functools
 import glob
@@ -19,7 +18,6 @@ from cidflow.core.axes import round_significant
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.core.filesystem import TRANSIENT_ERRNOS, atomic_copy, file_digest, retry
 from cidflow.readers.series import Series
-from cidflow.sources.base import SliceContext
 from cidflow.sources.command.call import Call, scratch_folder
 from cidflow.sources.command.frame_times import (
     NO_STOP_AND_NO_RESTART,
@@ -31,10 +29,11 @@ from cidflow.sources.command.frame_times import (
 from cidflow.sources.command.restart_files import BYTECODE_FOLDER, RestartRules
 from cidflow.sources.frames import check_fit, schema_of, snapshot_arrays
 from cidflow.sources.patterns import fill_template
+from cidflow.sources.slice_context import NewSnapshot, SliceContext, SnapshotReport
+from cidflow.store.format.chunks import DamagedChunkError
 from cidflow.store.format.layout import schema_folder
 from cidflow.store.format.model_entry import SnapshotSchema
 from cidflow.store.segments import BROKEN_RUN_ADVICE, Segment, propose_once, read_proposal
-from cidflow.store.snapshots import EncodedSnapshot, Snapshots
 
 _LARGEST_STREAM = 899_000_000  # LAMMPS takes seeds up to 9 × 10^8, and adds its rank to them.
 _COMMIT_SECONDS = 60.0  # A leg may have taken hours, so it waits for a store that is in trouble.
@@ -66,7 +65,7 @@ class Program:
     longest_leg: float | None
     timing: Timing
 
-    def make(self, work: SliceContext) -> None:
+    def run_slice(self, work: SliceContext) -> None:
         """Run legs until the slice ends.
 
         While a later frame could still show that the program's clock disagrees with the sweep, the
@@ -74,29 +73,31 @@ class Program:
         """
         legs, started, calls = work.files.legs, time.monotonic(), 0
         history: list[Segment] = []
-        while work.is_wanted():
+        fresh: dict[float, NewSnapshot] = {}
+        while work.may_write():
             last = legs.last()
             if last is not None:
                 legs.publish(last)
             if not (due := _due_times(work, last)):
-                _report_snapshots(work, last)
+                _report_snapshots(work, last, fresh)
                 return
             history = _history(work, history, last)
             if is_confirmed(_readings(history)):
-                _report_snapshots(work, last)
+                _report_snapshots(work, last, fresh)
             start = last.stop if last else 0.0
             stop = min(due[0], self._boundary(start)) if last else 0.0
             expected = last.seconds * (stop - start) if last else 0.0
             # What is written gets measured only when the slice returns, so none waits for long.
-            if (calls or work.written) and (
-                work.must_stop() or time.monotonic() - started + expected > work.seconds
+            if (calls or work.output.snapshots) and (
+                work.must_stop() or time.monotonic() - started + expected > work.request.seconds
             ):
                 return
             try:
-                self._leg(work, history, stop)
+                if snapshot := self._leg(work, history, stop):
+                    fresh[stop] = snapshot
             except CidflowError as error:
                 if type(error) is CidflowError:  # The run may fail for good, so nothing may wait.
-                    _report_snapshots(work, last)
+                    _report_snapshots(work, last, fresh)
                 elif isinstance(error, WrongFrameTime):
                     raise CidflowError(str(error)) from None  # It is shown without a traceback.
                 raise
@@ -116,7 +117,8 @@ class Program:
         stream = _stream(files.identity, start, stop)
         return {**values, "start": start, "stop": stop, "stream": stream}
 
-    def _leg(self, work: SliceContext, history: list[Segment], stop: float) -> None:
+    def _leg(self, work: SliceContext, history: list[Segment], stop: float) -> NewSnapshot | None:
+        """Make one call and commit its segment. Returns its snapshot, if one was due."""
         last = history[-1] if history else None
         files, start = work.files, last.stop if last else 0.0
         taken = [*(last.taken if last else ()), *[stop] * (stop in work.times)]
@@ -127,36 +129,35 @@ class Program:
             call = Call([fill_template(argument, values) for argument in self.arguments], scratch)
             with call.reporting_scratch_errors():
                 if not self._furnish(call.folder, work, last):
-                    return
+                    return None
             output = call.folder / fill_template(self.output, values)
             before, began = _stamp(output), time.monotonic()
             carried = {name: _stamp(call.folder / name) for name in (last.restart if last else ())}
-            call.run(self.timeout, work.is_wanted)
+            call.run(self.timeout, work.may_write)
             seconds = (time.monotonic() - began) / (stop - start) if stop > start else 0.0
             self._check_unchanged()
             restart = self._restart_files(call, values, needed=last is not None)
             if restart and all(_stamp(path) == carried.get(n) for n, path in restart.items()):
                 raise call.failure(f"did not write its restart file {min(restart)} again")
             chunks: dict[Path, bytes] = {}
-            frame_time, measured = None, {}
+            snapshot, frame_time, measured = None, None, {}
             if stop in work.times:
                 if _stamp(output) in (None, before):
                     raise call.failure(f"wrote no {output.name}")
-                snapshots, snapshot, frame_time = self._snapshot(work, call, output, stop)
+                snapshot, frame_time = self._snapshot(work, call, output, stop)
                 self._check_frame_time(work, call, history, stop, frame_time)
-                if stop in work.passing:
-                    measured = work.measure(stop, snapshots, snapshot)
-                else:
-                    index = files.index(work.times[stop])
-                    chunks = {snapshots.path(index, *key): data for key, data in snapshot.items()}
+                measured = snapshot.record
+                for key, data in snapshot.chunks.items():
+                    chunks[work.snapshots.path(work.index(stop), *key)] = data
             elif last is None and _stamp(output) not in (None, before):
                 frame_time = self._setup_time(output)
             leg = Segment(
                 last.number + 1 if last else 0, stop, taken, {}, seconds, frame_time, measured
             )
-            if work.is_wanted():
+            if work.may_write():
                 commit = functools.partial(files.legs.commit, leg, restart, chunks)
                 retry(commit, _COMMIT_SECONDS, _REFUSALS)
+        return snapshot
 
     def _setup_time(self, output: Path) -> float | None:
         """The time in the first call's output, which need not be usable if 0 is not requested."""
@@ -268,16 +269,14 @@ class Program:
 
     def _snapshot(
         self, work: SliceContext, call: Call, output: Path, stop: float
-    ) -> tuple[Snapshots, EncodedSnapshot, float | None]:
+    ) -> tuple[NewSnapshot, float | None]:
         """The output's last frame, and the time that the frame gives."""
 
         def shorten(text: str) -> str:
             return text.replace(f"{call.folder}/", "")
 
         def last_frame(options: dict[str, Any]) -> Any:
-            series = Series(
-                output, options, warn=lambda text: work.remarks.append(shorten(text)), whole=True
-            )
+            series = Series(output, options, warn=lambda text: work.warn(shorten(text)), whole=True)
             path = series.paths[-1]
             ((index, frame),) = collections.deque(enumerate(series.read(path)), 1)
             item = series.quantize(path, index, frame)
@@ -294,7 +293,9 @@ class Program:
                     )
                 own = schema_of(item, self.read, self.positions)
                 folder = schema_folder(work.files.source_folder)
-                form = work.form = SnapshotSchema.from_table(propose_once(folder, own.to_table()))
+                form = work.output.schema = SnapshotSchema.from_table(
+                    propose_once(folder, own.to_table())
+                )
                 item = item if form == own else None
             item = item or last_frame(form.options)
             arrays = snapshot_arrays(item, form)
@@ -302,13 +303,14 @@ class Program:
             raise call.failure(
                 f"wrote an output that cannot be used: {shorten(str(error))}"
             ) from None
-        check_fit(item, self.read, work.remarks.append)
-        snapshots = dataclasses.replace(work.files.snapshots, fields=form.fields)
-        index = work.files.index(work.times[stop])
-        if snapshots.path(index, "grid").exists() and work.files.legs.last() is None:
+        check_fit(item, self.read, work.warn)
+        if (
+            work.snapshots.path(work.index(stop), "grid").exists()
+            and work.files.legs.last() is None
+        ):
             raise CidflowError(f"this run has snapshots, but its restart files are gone; {_AFRESH}")
         frame_time = item.frame.time if math.isfinite(item.frame.time) else None
-        return snapshots, snapshots.encode(arrays), frame_time
+        return work.new_snapshot(stop, arrays), frame_time
 
 
 def _history(work: SliceContext, known: list[Segment], last: Segment | None) -> list[Segment]:
@@ -333,40 +335,61 @@ def _readings(history: list[Segment]) -> list[Reading]:
 def _due_times(work: SliceContext, last: Segment | None) -> list[float]:
     """The requested times that the run has yet to reach."""
     reached = last.stop if last else -math.inf
-    if work.latest > reached:
+    if work.request.last_done_time > reached:
         raise CidflowError(
-            f"this run has results up to time {work.latest:g}, but its restart files are gone, so "
-            f"it cannot go on along the same trajectory; {BROKEN_RUN_ADVICE}"
+            f"this run has results up to time {work.request.last_done_time:g}, but its restart "
+            f"files are gone, so it cannot go on along the same trajectory; {BROKEN_RUN_ADVICE}"
         )
     if last is not None and last.seconds:
-        work.seconds_left = last.seconds * max(max(work.times) - reached, 0)
+        work.output.seconds_left = last.seconds * max(max(work.times) - reached, 0)
     return [moment for moment in work.times if moment > reached]
 
 
-def _report_snapshots(work: SliceContext, last: Segment | None) -> None:
-    """Report the snapshots that there are, and those that cannot be had."""
-    reached, taken = (last.stop, set(last.taken)) if last else (-math.inf, set())
+def _report_snapshots(
+    work: SliceContext, last: Segment | None, fresh: dict[float, NewSnapshot]
+) -> None:
+    """Report the snapshots that the run has taken, and those that it has passed without taking.
+
+    `fresh` has the snapshots that this slice has made and not yet reported. They are removed.
+    """
+    if last is None:
+        return
+    _known_form(work)
+    output, taken = work.output, set(last.taken)
     for moment in work.times:
-        if moment in taken and moment not in work.passing:
-            work.written[moment] = {}
-        elif moment in taken and moment not in work.written:
-            _recall(work, last, moment)
-        elif moment not in taken and moment <= reached:
-            work.lost[moment] = f"the run has passed time {moment:g} without a snapshot; {_AFRESH}"
-    if work.written:
-        _known_form(work)
+        if moment in output.snapshots or moment > last.stop:
+            continue
+        snapshot = fresh.pop(moment, None)
+        if moment not in taken:
+            output.lost[moment] = (
+                f"the run has passed time {moment:g} without a snapshot; {_AFRESH}"
+            )
+        elif moment in work.request.discarded:
+            _report_discarded(work, last, moment)
+        elif snapshot is not None and _is_committed(work, snapshot):
+            output.snapshots[moment] = snapshot.report
+        else:
+            output.snapshots[moment] = SnapshotReport({}, measured=None)
 
 
-def _recall(work: SliceContext, last: Segment | None, moment: float) -> None:
-    """Report the values of a snapshot that was not kept, though they may not be all."""
-    legs = [last] if last and last.stop == moment else work.files.legs.readable()
-    noted = next((leg.measured for leg in legs if leg.stop == moment), {})
-    form = _known_form(work)
-    snapshots = dataclasses.replace(work.files.snapshots, fields=form.fields) if form else None
-    if found := work.recall(moment, noted, snapshots) or noted:
-        work.written[moment] = found
+def _is_committed(work: SliceContext, snapshot: NewSnapshot) -> bool:
+    """Return whether the store has this very snapshot. Another task's call may have won."""
+    try:
+        return work.snapshots.read(work.index(snapshot.moment)) == snapshot.chunks
+    except DamagedChunkError:
+        return False
+
+
+def _report_discarded(work: SliceContext, last: Segment, moment: float) -> None:
+    """Report what the committed segment recorded of a snapshot, even if that is not everything."""
+    segments = [last] if last.stop == moment else work.files.legs.readable()
+    record = next((segment.measured for segment in segments if segment.stop == moment), {})
+    if report := work.recall(moment, record):
+        work.output.snapshots[moment] = report
+    elif record:
+        work.output.snapshots[moment] = work.report_from_record(record)
     else:
-        work.lost[moment] = f"the snapshot at time {moment:g} was let go; {_AFRESH}"
+        work.output.lost[moment] = f"the snapshot at time {moment:g} was let go; {_AFRESH}"
 
 
 def _known_form(work: SliceContext) -> SnapshotSchema | None:
@@ -374,8 +397,8 @@ def _known_form(work: SliceContext) -> SnapshotSchema | None:
     if work.files.form is None and (
         table := read_proposal(schema_folder(work.files.source_folder))
     ):
-        work.form = SnapshotSchema.from_table(table)
-    return work.files.form or work.form
+        work.output.schema = SnapshotSchema.from_table(table)
+    return work.files.form or work.output.schema
 
 
 def _stamp(path: Path) -> list[tuple[int, int]] | None:

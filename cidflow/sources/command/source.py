@@ -134,8 +134,8 @@ class Command(Source):
                 copy.unlink()
                 raise InputError(f"{path} changed while it was being read; run the sweep again")
 
-    def maker(self, value: float, seed: int) -> SliceFunction:
-        return self._program.make
+    def slice_function(self, value: float, seed: int) -> SliceFunction:
+        return self._program.run_slice
 
     def __repr__(self) -> str:
         return f"<Command {' '.join(self.given.command)}>"

@@ -67,7 +67,7 @@ class FileDiscovery(Discovery):
         }
         read = stored.settings["read"]
         self._unsure = [place for place in paths if not self._is_known(place)]
-        self.questions = [
+        self.probes = [
             functools.partial(_index, paths[place], read, place[2], self._records.get(place))
             for place in self._unsure
         ]
@@ -78,7 +78,7 @@ class FileDiscovery(Discovery):
             options = {**read, **{key: shared[key] for key in _SHARED_OPTIONS if key in shared}}
             own = list(paths.values())
             settle = functools.partial(_settle, own, family, options, stored.settings["positions"])
-            self.questions = [*self.questions, settle]
+            self.probes = [*self.probes, settle]
 
     def conclude(self, answers: Sequence[Any]) -> DiscoveryResult:
         withdrawn: TimesByRun = {}

@@ -12,9 +12,10 @@ import pydantic
 from cidflow.core.axes import Axes
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.readers.series import Series
-from cidflow.sources.base import Discovery, SliceContext, SliceFunction, Source
+from cidflow.sources.base import Discovery, SliceFunction, Source
 from cidflow.sources.files.index import FileDiscovery, FileKey, FileRecord
 from cidflow.sources.frames import check_fit, read_options, snapshot_arrays
+from cidflow.sources.slice_context import SliceContext
 from cidflow.store.format.model_entry import StoredModel
 
 
@@ -54,7 +55,9 @@ class Files(Source):
         settings = {"read": read_options(self.given.read), "positions": self.given.positions}
         return StoredModel("files", self.parameters, {}, {}, "", settings, axes=axes)
 
-    def survey(self, stored: StoredModel, folder: Path, kin: Sequence[StoredModel]) -> Discovery:
+    def discovery(
+        self, stored: StoredModel, folder: Path, family: Sequence[StoredModel]
+    ) -> Discovery:
         def surveyed(records: dict[FileKey, FileRecord]) -> "Files":
             runs: dict[tuple[float, int], list[tuple[Path, FileRecord]]] = {}
             for place, record in records.items():
@@ -63,47 +66,53 @@ class Files(Source):
 
         times = self.chosen.get("time")
         return FileDiscovery(
-            self.paths, self.family, times, stored, kin, folder, self.given.folder, surveyed
+            self.paths, self.family, times, stored, family, folder, self.given.folder, surveyed
         )
 
-    def maker(self, value: float, seed: int) -> SliceFunction:
-        return functools.partial(_make, self.records[value, seed], read_options(self.given.read))
+    def slice_function(self, value: float, seed: int) -> SliceFunction:
+        return functools.partial(
+            _run_slice, self.records[value, seed], read_options(self.given.read)
+        )
 
     def __repr__(self) -> str:
         return f"<Files {self.given.pattern}>"
 
 
-def _make(records: list[tuple[Path, FileRecord]], read: dict[str, Any], work: SliceContext) -> None:
-    try:
-        _take_in(records, read, work)
-    except InputError as error:  # It names the file and the cause, and needs no traceback.
-        raise CidflowError(str(error)) from None
-
-
-def _take_in(
-    records: list[tuple[Path, FileRecord]], read: dict[str, Any], work: SliceContext
+def _run_slice(
+    records: list[tuple[Path, FileRecord]], read: dict[str, Any], context: SliceContext
 ) -> None:
-    """A file is read in one go, since finding its middle again costs as much as reading it."""
-    form, snapshots = work.files.form, work.files.snapshots
-    assert form is not None
-
+    """Read whole files until the slice ends. Finding a file's middle again costs as much."""
     for path, record in sorted(records, key=lambda pair: pair[1].times):
-        if work.times.keys().isdisjoint(record.times):
+        if context.times.keys().isdisjoint(record.times):
             continue
-        if work.written and work.must_stop():
+        if context.output.snapshots and context.must_stop():
             return
-        # Each frame goes to its own time, so their order in the file does not matter.
-        series = Series(path, form.options, warn=work.remarks.append, check_order=False)
-        written = {}
-        for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
-            item = series.quantize(path, index, frame)  # each of them, so that symbols never vary
-            arrays = snapshot_arrays(item, form)
-            check_fit(item, read, work.remarks.append)
-            if not work.is_wanted():
-                return
-            if moment in work.times and moment not in written:
-                written[moment] = work.put(moment, snapshots.encode(arrays))
-        series.conclude()
-        if not record.describes_start_of(path):
-            raise CidflowError(f"{path} changed while the sweep ran; run it again")
-        work.written |= written
+        try:
+            _read_file(path, record, read, context)
+        except InputError as error:  # It names the file and the cause, and needs no traceback.
+            raise CidflowError(str(error)) from None
+        if not context.may_write():
+            return
+
+
+def _read_file(path: Path, record: FileRecord, read: dict[str, Any], context: SliceContext) -> None:
+    """Store a file's wanted frames, and report them once the file is known to be unchanged."""
+    schema, reports = context.files.form, {}
+    assert schema is not None
+    # Each frame goes to its own time, so their order in the file does not matter.
+    series = Series(path, schema.options, warn=context.warn, check_order=False)
+    for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
+        # Unwanted frames are quantized too, so that symbols never depend on the wanted times.
+        quantized = series.quantize(path, index, frame)
+        arrays = snapshot_arrays(quantized, schema)
+        check_fit(quantized, read, context.warn)
+        if not context.may_write():
+            return
+        if moment in context.times and moment not in reports:
+            snapshot = context.new_snapshot(moment, arrays)
+            snapshot.write()
+            reports[moment] = snapshot.report
+    series.conclude()
+    if not record.describes_start_of(path):
+        raise CidflowError(f"{path} changed while the sweep ran; run it again")
+    context.output.snapshots |= reports

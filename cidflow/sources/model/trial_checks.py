@@ -30,7 +30,7 @@ def run_trials(
 ) -> dict[str, Source]:
     """The sources by label, with those that are users' models tried out."""
     sources = {label: source for label, (source, _) in asked.items()}
-    users = {k: s for k, s in sources.items() if isinstance(s, Simulation) and s.reach}
+    users = {k: s for k, s in sources.items() if isinstance(s, Simulation) and s.fingerprint}
     trials = [_trial(label, users[label], asked[label][1], root, manifest) for label in users]
     impure = {}
     for (label, source), trial, outcome in zip(users.items(), trials, try_out(trials), strict=True):
@@ -45,13 +45,13 @@ def run_trials(
                 "inside cycle",
                 stacklevel=5,
             )
-        assert source.reach is not None
-        digests = {k: v for k, v in source.reach.digests.items() if k not in outcome.changing}
+        assert source.fingerprint is not None
+        digests = {k: v for k, v in source.fingerprint.digests.items() if k not in outcome.changing}
         runs = {} if why else {outcome.machine: outcome.steps}
         rules = CodeRecord(
             digests, INTERPRETER_TAG, trial.value, runs, unlike_stored=_is_unlike(outcome)
         )
-        sources[label] = dataclasses.replace(source, tried=rules)
+        sources[label] = dataclasses.replace(source, trial_record=rules)
         old = manifest.models[label].rules if label in manifest.models else None
         doubtful = (
             rules.may_differ_from(old) if old else outcome.unlike_stored and not outcome.exact
@@ -81,9 +81,9 @@ def _trial(
 ) -> Trial:
     stored, value = manifest.models.get(label), axes.controls[len(axes.controls) // 2]
     if stored is None or root is None or stored.parameters != source.parameters:
-        return Trial(source.packed, value)
+        return Trial(source.pickled, value)
     if stored.rules is not None:
-        return Trial(source.packed, value if stored.rules.value is None else stored.rules.value)
+        return Trial(source.pickled, value if stored.rules.value is None else stored.rules.value)
     own = stored.axes
     done = read_variable(root, "done", manifest.shape)[0][
         table_index(manifest, label)
@@ -92,13 +92,13 @@ def _trial(
     c, s = runs[len(runs) // 2]
     times = dict(sorted((own.times[t], t) for t in np.flatnonzero(done[c, :, s]).tolist()))
     files = RunFiles.of(root, label, stored, own.controls[c], own.seeds[s])
-    return Trial(source.packed, value, (files, times))
+    return Trial(source.pickled, value, (files, times))
 
 
 def _impurity(source: Simulation, outcome: Outcome | None) -> str | None:
     """A draw in a rare branch would escape the trial, so the code is looked at too."""
-    assert source.reach is not None
-    used = {name for name in source.reach.borrowed if name.startswith(_GLOBAL_GENERATORS)}
+    assert source.fingerprint is not None
+    used = {name for name in source.fingerprint.borrowed if name.startswith(_GLOBAL_GENERATORS)}
     draws = sorted(name for name in used if name.islower() and not name.endswith(_NO_DRAWS))
     seeded = any(name.endswith(".seed") for name in used)
     if outcome is not None and not outcome.pure:

@@ -31,7 +31,7 @@ from cidflow.core.jit import Array
 from cidflow.models.base import State
 from cidflow.models.custom import CustomModel
 from cidflow.models.protocol import Dynamics
-from cidflow.sources.model.simulation import Simulation, unpacked
+from cidflow.sources.model.simulation import Simulation, unpickle_simulation
 from cidflow.store.format.code_record import TrialSummary
 from cidflow.store.run_files import RunFiles
 
@@ -97,9 +97,9 @@ def main() -> None:
 
 
 def _try(trial: Trial, outcome: Outcome) -> Outcome:
-    simulation = unpacked(trial.packed)
+    simulation = unpickle_simulation(trial.packed)
     before = _digests(simulation)
-    whole, value = simulation.at(trial.value)
+    whole, value = simulation.dynamics_at(trial.value)
     dynamics = whole.miniature()
     # Twins take turns, so that they would get different numbers from any generator but their own.
     twins = [dynamics.start(value, 0), dynamics.start(value, 0)]
@@ -121,7 +121,7 @@ def _try(trial: Trial, outcome: Outcome) -> Outcome:
 
 
 def _digests(simulation: Simulation) -> dict[str, str]:
-    reach = Simulation(simulation.model, simulation.control).reach
+    reach = Simulation(simulation.model, simulation.control).fingerprint
     return reach.digests if reach else {}
 
 
@@ -151,7 +151,7 @@ def _show(dynamics: Dynamics, state: State, moment: float) -> list[Array]:
 
 def _replay(simulation: Simulation, files: RunFiles, times: dict[float, int]) -> Iterator[bool]:
     """Whether each of the first stored grids comes out again."""
-    dynamics, value = simulation.at(files.value)
+    dynamics, value = simulation.dynamics_at(files.value)
     state, deadline = dynamics.start(value, files.seed), working_time() + _REPLAY_SECONDS
     for moment, index in times.items():
         while not dynamics.advance(state, moment, _BUDGET):
