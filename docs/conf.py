@@ -12,4 +12,3 @@ autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "exclude-members": "model_config, model_post_init"}
 autodoc_inherit_docstrings = False
 napoleon_google_docstring = False
-napoleon_custom_sections = ["Returns"]  # Ours are prose, and name no type first.
