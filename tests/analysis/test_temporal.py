@@ -148,7 +148,7 @@ def test_a_current_that_may_count_at_several_sites_is_in_doubt(rng):
 
 @pytest.mark.parametrize("corner", [20, 70])
 def test_a_large_film_is_sampled_everywhere(rng, corner, monkeypatch):
-    monkeypatch.setattr(samples, "MOST_SAMPLES", 2**19)
+    monkeypatch.setattr(samples, "MAX_SAMPLES", 2**19)
     film = np.zeros((600, 128, 128), np.uint8)
     film[:, corner : corner + 30, corner : corner + 30] = ring(3, 0.5, 0.25, (600, 30, 30), rng)
     with warnings.catch_warnings(action="ignore"):

@@ -77,8 +77,8 @@ def test_agrees_with_pydivsufsort(path, sequence):
 def test_buckets_keep_the_order_of_suffixes(sequence):
     labels, alphabet = encode(sequence[:4500])
     found = np.empty(len(labels), np.uint32)
-    code = buckets.Code.fit(labels, *packing.pack(labels, alphabet), alphabet)
-    code.assign(labels, 2**20, found)
+    code = buckets.ArithmeticCode.fit(labels, *packing.pack(labels, alphabet), alphabet)
+    code.assign_buckets(labels, 2**20, found)
     padded = np.concatenate([labels, np.zeros_like(labels)]).astype(">u4")
     order = sorted(range(len(labels)), key=lambda i: padded[i : i + len(labels)].tobytes())
     assert (np.diff(found[order].astype(int)) >= 0).all()

@@ -1,4 +1,8 @@
-"""Symbols packed into machine words, first symbol highest, so that words compare as text does."""
+"""Packing of labels into 64-bit words, so that many symbols can be compared at once.
+
+The first symbol takes the highest bits of the first word. Words therefore compare as the text does,
+and the leading zeros of the XOR of two words are the bits for which two texts agree.
+"""
 
 from typing import Any
 
@@ -6,13 +10,21 @@ import numpy as np
 
 from cidflow.core.jit import Array, inline, kernel, u64
 
+PADDING_WORDS = 3
+"""The words after the last full one: a partial word, and zeros that `word_at` may read."""
+
 
 def pack(labels: Array, alphabet: int) -> tuple[Array, int]:
-    """Return the words, followed by zeros, and the bits a symbol (a power of two)."""
+    """Pack a sequence of labels into 64-bit words.
+
+    Returns the words, followed by zeros, and the number of bits for each symbol. That number is a
+    power of two, so no symbol straddles two words.
+    """
     bits = next(bits for bits in (1, 2, 4, 8, 16, 32) if alphabet <= 1 << bits)
-    packed = np.zeros(len(labels) * bits // 64 + 3, np.uint64)
+    packed = np.zeros(len(labels) * bits // 64 + PADDING_WORDS, np.uint64)
     if bits == 1:
-        packed.view(np.uint8)[: -(-len(labels) // 8)] = np.packbits(labels)
+        packed_bytes = np.packbits(labels)
+        packed.view(np.uint8)[: len(packed_bytes)] = packed_bytes
         return packed.view(">u8").astype(np.uint64), bits
     pack_into(labels, bits, packed)
     return packed, bits
@@ -20,8 +32,10 @@ def pack(labels: Array, alphabet: int) -> tuple[Array, int]:
 
 @kernel
 def pack_into(labels: Array, bits: int, packed: Array) -> None:
+    """Write `labels` to the first words of `packed`, at `bits` bits each."""
     per_word = 64 // bits
-    for index in range(-(-len(labels) // per_word)):
+    word_count = -(-len(labels) // per_word)  # rounded up
+    for index in range(word_count):
         symbols = labels[index * per_word : (index + 1) * per_word]
         word = u64(0)
         for i in range(len(symbols)):
@@ -31,6 +45,8 @@ def pack_into(labels: Array, bits: int, packed: Array) -> None:
 
 @inline
 def word_at(packed: Array, bit: Any) -> Any:
-    """The 64 bits that start at bit number `bit`."""
-    index, shift = bit >> u64(6), bit & u64(63)
+    """Return the 64 bits that start at bit number `bit`."""
+    index = bit >> u64(6)
+    shift = bit & u64(63)
+    # The second word is shifted in two steps, because a shift by 64 is undefined.
     return (packed[index] << shift) | (packed[index + u64(1)] >> u64(1) >> (u64(63) - shift))

@@ -1,7 +1,10 @@
-"""LZ77 from a suffix array: near-linear time on any input, at about 13 bytes a symbol.
+"""The fallback LZ77 parser: nearly linear time on any input, at about 13 bytes a symbol.
 
-Of all earlier suffixes, the two nearest in sorted order share the longest prefix with a given
-one (Kärkkäinen, Kempa and Puglisi, "Linear time Lempel-Ziv factorization", 2013).
+A suffix array lists the positions of a sequence in the sorted order of the suffixes that start
+there. Of all earlier suffixes, the one that shares the longest prefix with a given suffix is one of
+the two that are nearest to it in that order (Kärkkäinen, Kempa and Puglisi, "Linear time Lempel-Ziv
+factorization", 2013). So the parser sorts the suffixes, finds those two neighbours of every
+position in one pass, and compares the start of each factor with its two neighbours alone.
 """
 
 import functools
@@ -12,19 +15,27 @@ import numpy as np
 from cidflow.core.jit import Array, kernel
 
 
-def parse(labels: Array, factors: Array, extra: int = 0, known: int = 0) -> int:
-    """Count the factors, and write (source, length) into as many rows as `factors` has."""
+def parse(labels: Array, factors: Array, extra_symbols: int = 0, reference_length: int = 0) -> int:
+    """Count the factors, and write (source, length) into as many rows as `factors` has.
+
+    Each factor takes `extra_symbols` more symbols after its match. If `reference_length` is not 0,
+    only the sites after the first so many are parsed, with sources among those first.
+    """
     from pydivsufsort import divsufsort
 
-    with _thread_pools().limit(limits=1, user_api="openmp"):
+    # A worker has one core, and divsufsort would take all the cores of the machine.
+    with _thread_pool_controller().limit(limits=1, user_api="openmp"):
         suffixes = divsufsort(labels).astype(np.int32, copy=False)
-    neighbours = _known_neighbours(suffixes, known) if known else _earlier_neighbours(suffixes)
-    return _parse(labels, neighbours, factors, extra, known)
+    if reference_length:
+        neighbours = _neighbours_in_reference(suffixes, reference_length)
+    else:
+        neighbours = _earlier_neighbours(suffixes)
+    return _parse(labels, neighbours, factors, extra_symbols, reference_length)
 
 
 @functools.cache
-def _thread_pools() -> Any:
-    """The loaded thread pools. A worker has one core, and divsufsort would take them all."""
+def _thread_pool_controller() -> Any:
+    """Return a controller of the thread pools of the libraries that are loaded by now."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -32,11 +43,16 @@ def _thread_pools() -> Any:
 
 @kernel
 def _earlier_neighbours(suffixes: Array) -> Array:
-    """For each position, the earlier suffixes that sort just below and above it, or -1."""
+    """Return, for each position, the earlier positions that sort just below and just above it.
+
+    These are the previous and the next smaller value in the suffix array, or -1 if there is none.
+    """
     neighbours = np.empty((len(suffixes), 2), np.int32)
-    top = -1  # of a stack of rising positions, which is linked through neighbours[:, 0]
+    # A stack holds the positions, in rising order, whose upper neighbour has not come yet. Beneath
+    # each lies its lower neighbour, so neighbours[:, 0] links the stack, and only `top` is needed.
+    top = -1
     for rank in range(len(suffixes) + 1):
-        position = suffixes[rank] if rank < len(suffixes) else -1
+        position = suffixes[rank] if rank < len(suffixes) else -1  # The final -1 empties the stack.
         while top > position:
             neighbours[top, 1] = position
             top = neighbours[top, 0]
@@ -47,33 +63,47 @@ def _earlier_neighbours(suffixes: Array) -> Array:
 
 
 @kernel
-def _known_neighbours(suffixes: Array, known: int) -> Array:
-    """The same among the first `known` suffixes alone."""
-    neighbours, below, above = np.empty((len(suffixes), 2), np.int32), -1, -1
+def _neighbours_in_reference(suffixes: Array, reference_length: int) -> Array:
+    """Return, for each position, the positions in the reference that sort just below and above it.
+
+    A missing neighbour is -1. One loop sweeps the suffix array both upward and downward, and
+    remembers the last position in the reference that each sweep has passed.
+    """
+    neighbours = np.empty((len(suffixes), 2), np.int32)
+    below = -1
+    above = -1
     for rank in range(len(suffixes)):
-        rising, falling = suffixes[rank], suffixes[len(suffixes) - 1 - rank]
-        neighbours[rising, 0], neighbours[falling, 1] = below, above
-        below, above = rising if rising < known else below, falling if falling < known else above
+        upward = suffixes[rank]
+        downward = suffixes[len(suffixes) - 1 - rank]
+        neighbours[upward, 0] = below
+        neighbours[downward, 1] = above
+        below = upward if upward < reference_length else below
+        above = downward if downward < reference_length else above
     return neighbours
 
 
 @kernel
-def _parse(labels: Array, neighbours: Array, factors: Array, extra: int, start: int) -> int:
+def _parse(labels: Array, neighbours: Array, factors: Array, extra_symbols: int, start: int) -> int:
+    """Parse from `start` on, taking for each factor the longer match with its two neighbours."""
     count = 0
     while start < len(labels):
-        source, longest = -1, 0
+        source = -1
+        longest = 0
         for side in range(2):
-            earlier, length = neighbours[start, side], 0
+            candidate = neighbours[start, side]
+            length = 0
             while (
-                earlier >= 0
+                candidate >= 0
                 and start + length < len(labels)
-                and labels[earlier + length] == labels[start + length]
+                and labels[candidate + length] == labels[start + length]
             ):
                 length += 1
             if length > longest:
-                source, longest = earlier, length
+                source = candidate
+                longest = length
         if count < len(factors):
-            factors[count, 0], factors[count, 1] = source, longest
+            factors[count, 0] = source
+            factors[count, 1] = longest
         count += 1
-        start += max(longest + extra, 1)
+        start += max(longest + extra_symbols, 1)
     return count

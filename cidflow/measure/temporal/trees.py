@@ -1,11 +1,19 @@
 """A context tree that is fitted to some samples, frozen, and then scores the others.
 
-A node is a context: the values of the first few features. A cell is a node and the symbol that came
-with it. The depths are mixed by context-tree weighting, as in the estimator ``context``.
+Each sample has a symbol, and a value for each of an ordered list of features. A *node* at depth d
+is a context: a combination of values of the first d features. A *cell* is a node together with a
+symbol that came with it. Only nodes and cells that occur are stored. They are numbered on each
+level, so a level is a few flat arrays, and `np.bincount` sums from one level to the level above.
+
+A node predicts a symbol by its smoothed frequency among the node's training samples. The tree's
+prediction is a weighted mean over the nodes on the path from the root to the sample's leaf. A
+node's weight is the posterior probability that the right context ends there, by context-tree
+weighting, which `cidflow.measure.estimators.context` describes.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,162 +21,263 @@ from cidflow.core import correctly_rounded, portable_math
 from cidflow.core.correctly_rounded import LN2
 from cidflow.core.jit import Array, kernel, leading_zeros, u64
 
-_AMPLE = 10  # The shortest contexts are always used, if each of their cells has so many samples.
-_ALWAYS, _SURE = 3, 0.999
-_LEAST_VISITS = 6  # It grows no deeper once its nodes have so few samples each.
+HASH_MULTIPLIER = 0x9E3779B97F4A7C15
+"""2^64 divided by the golden ratio, for multiplicative hashing."""
+
+# The tree grows no deeper once its nodes have fewer samples than this, on average.
+_MIN_SAMPLES_PER_NODE = 6
+# A faint current does not pay for its context, but must still show. So the first feature is always
+# used; or with two symbols this many, as it takes four in a row to differ from their reversal.
+_FORCED_BINARY_DEPTH = 3
+# A feature is forced in that way only where each of its cells has this many samples.
+_MIN_SAMPLES_PER_FORCED_CELL = 10
+# The posterior probability above which a deep context counts as certainly needed.
+_CERTAINTY = 0.999
 
 
 @dataclass(frozen=True)
 class _Level:
+    """The nodes and cells at one depth of the tree."""
+
     node_of_cell: Array
+    """The node to which each cell belongs."""
     parent_cell: Array
+    """For each cell, the cell of the same symbol on the level above."""
     parent_node: Array
+    """For each node, its parent on the level above."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    """What a tree has learnt from some samples, level by level."""
+class TreeFit:
+    """What a tree has learnt from its training samples. Each list has an array for each level."""
 
-    learnt: Array
-    counts: list[Array]
-    totals: list[Array]
-    stops: list[Array]
+    training: Array
+    """The indices of the training samples."""
+    cell_counts: list[Array]
+    """The number of training samples in each cell."""
+    node_counts: list[Array]
+    """The number of training samples in each node."""
+    stop_probabilities: list[Array]
+    """For each node, the probability that its context is deep enough, if none above it was."""
 
 
-class Tree:
-    """It has room for all the samples, of which `scores` counts only some."""
+class _FittedLevel(NamedTuple):
+    """One level of a fitted tree. Each array has an entry for each cell."""
+
+    level: _Level
+    cell_count: Array
+    node_count: Array
+    weight: Array
+    """The weight of the cell's node in the tree's prediction."""
+
+
+class ContextTree:
+    """The tree of all contexts that occur among some samples, for training or not.
+
+    Parameters
+    ----------
+    symbols
+        The symbol of each sample.
+    features
+        For each feature in turn, its value for each sample. The tree takes only as many features as
+        the number of samples can support.
+    """
 
     def __init__(self, symbols: Array, features: Iterable[Array]) -> None:
-        self._cells, firsts = number_pairs(symbols, np.zeros(len(symbols), np.uint8))
-        self._alphabet, root = max(len(firsts), 2), np.zeros(1, np.int32)
-        self._levels = [_Level(zeros := np.zeros(len(firsts), np.int32), zeros, root)]
-        for feature in features:
-            cells, firsts = number_pairs(self._cells, feature)
-            parents, self._cells = self._cells[firsts], cells
-            above = self._levels[-1].node_of_cell[parents]
-            nodes, firsts = number_pairs(above, feature[firsts])
-            self._levels.append(_Level(nodes, parents, above[firsts]))
-            if len(firsts) * _LEAST_VISITS > len(symbols):
+        cell_of_sample, first_samples = number_pairs(symbols, np.zeros(len(symbols), np.uint8))
+        self._alphabet = max(len(first_samples), 2)
+        self._prior = prior_count(self._alphabet)
+        # The root has a cell for each symbol. Its parents are a single imaginary node and cell.
+        zeros = np.zeros(len(first_samples), np.int32)
+        root = _Level(node_of_cell=zeros, parent_cell=zeros, parent_node=np.zeros(1, np.int32))
+        self._levels = [root]
+
+        for values in features:
+            parent_of_sample = cell_of_sample
+            cell_of_sample, first_samples = number_pairs(parent_of_sample, values)
+            parent_cell = parent_of_sample[first_samples]
+            node_above_cell = self._levels[-1].node_of_cell[parent_cell]
+            node_of_cell, first_cells = number_pairs(node_above_cell, values[first_samples])
+            self._levels.append(_Level(node_of_cell, parent_cell, node_above_cell[first_cells]))
+            node_count = len(first_cells)
+            if node_count * _MIN_SAMPLES_PER_NODE > len(symbols):
                 break
+        self._leaf_cell_of_sample = cell_of_sample
 
-    def steps(self, samples: Array, depth: int) -> Array:
-        """How often each symbol comes with each value of the first few features, among these."""
-        return self._counts(samples)[: depth + 1][-1]
+    def count_transitions(self, samples: Array, depth: int) -> Array:
+        """Count these samples in each cell at `depth`, or at the leaves if the tree is shallower.
 
-    def fit(self, learnt: Array) -> Fit:
-        counts = self._counts(learnt)
-        totals = [
-            np.bincount(level.node_of_cell, n)
-            for level, n in zip(self._levels, counts, strict=True)
+        Such a cell is a *transition*: a symbol, with the values of the first `depth` features.
+        """
+        return self._count_cells(samples)[min(depth, len(self._levels) - 1)]
+
+    def fit(self, training: Array) -> TreeFit:
+        """Fit the tree to the samples with these indices."""
+        cell_counts = self._count_cells(training)
+        node_counts = [
+            np.bincount(level.node_of_cell, counts)
+            for level, counts in zip(self._levels, cell_counts, strict=True)
         ]
-        return Fit(learnt, counts, totals, self._stops(counts, totals, prior_of(self._alphabet)))
+        return TreeFit(
+            training=training,
+            cell_counts=cell_counts,
+            node_counts=node_counts,
+            stop_probabilities=self._stop_probabilities(cell_counts, node_counts),
+        )
 
-    def scores(self, fit: Fit, scored: Array) -> tuple[Array, Array]:
-        """The nats of each scored sample, and the part of them for never having been seen."""
-        prior, chance, unseen = prior_of(self._alphabet), np.zeros(1), np.zeros(1)
-        own, new = np.full(1, 1 / self._alphabet), np.ones(1, bool)
-        for level, count, total, weight in self._walk(fit):
-            # A context that was never visited knows no more than its parent.
+    def score(self, fit: TreeFit, samples: Array) -> tuple[Array, Array]:
+        """Return the code length in nats of each of these samples, and its unseen part.
+
+        The unseen part is the code length times the weight of the nodes that never saw the sample's
+        symbol in training. Their predictions rest on the prior alone.
+        """
+        probability = np.zeros(1)
+        unseen_weight = np.zeros(1)
+        prediction = np.full(1, 1 / self._alphabet)
+        is_unseen = np.ones(1, bool)
+        for level, cell_count, node_count, weight in self._descend(fit):
             parents = level.parent_cell
-            own = np.where(
-                total > 0, (count + prior) / (total + prior * self._alphabet), own[parents]
-            )
-            new = np.where(total > 0, count == 0, new[parents])
-            chance, unseen = chance[parents] + weight * own, unseen[parents] + weight * new
-        nats, cells = -portable_math.log(chance), self._cells[scored]
-        return nats[cells], (nats * unseen)[cells]
+            frequency = (cell_count + self._prior) / (node_count + self._prior * self._alphabet)
+            # A node without training samples knows no more than its parent.
+            prediction = np.where(node_count > 0, frequency, prediction[parents])
+            is_unseen = np.where(node_count > 0, cell_count == 0, is_unseen[parents])
+            probability = probability[parents] + weight * prediction
+            unseen_weight = unseen_weight[parents] + weight * is_unseen
+        nats = -portable_math.log(probability)
+        cells = self._leaf_cell_of_sample[samples]
+        return nats[cells], (nats * unseen_weight)[cells]
 
-    def pulls(self, fit: Fit, these: Array, those: Array) -> Array:
-        """What each learnt sample adds, to first order, to the nats of `these` less `those`."""
-        prior, pull = prior_of(self._alphabet), np.zeros(1)
-        excesses = map(np.subtract, self._counts(these), self._counts(those))
-        for (level, count, total, weight), excess in zip(self._walk(fit), excesses, strict=True):
-            of_node = np.bincount(level.node_of_cell, excess)[level.node_of_cell]
-            own = of_node / (total + prior * self._alphabet) - excess / (count + prior)
-            pull = pull[level.parent_cell] + weight * own
-        return pull[self._cells[fit.learnt]]
+    def influence(self, fit: TreeFit, backward: Array, forward: Array) -> Array:
+        """Return the effect of each training sample on a difference of two code lengths.
 
-    def is_blind(self, fit: Fit) -> bool:
-        """Whether it has found no use for any context."""
-        return bool(fit.stops[0][0] > 0.5)
+        The difference is the total nats of the `backward` samples less that of the `forward` ones.
+        The effect is its derivative by the count of the sample's cell, averaged over the depths.
+        """
+        influence = np.zeros(1)
+        excesses = map(np.subtract, self._count_cells(backward), self._count_cells(forward))
+        for fitted, cell_excess in zip(self._descend(fit), excesses, strict=True):
+            level = fitted.level
+            node_excess = np.bincount(level.node_of_cell, cell_excess)[level.node_of_cell]
+            # One more sample makes every symbol of its node dearer, and its own symbol cheaper.
+            increase = node_excess / (fitted.node_count + self._prior * self._alphabet)
+            decrease = cell_excess / (fitted.cell_count + self._prior)
+            influence = influence[level.parent_cell] + fitted.weight * (increase - decrease)
+        return influence[self._leaf_cell_of_sample[fit.training]]
 
-    def looks_beyond(self, fit: Fit, depth: int) -> bool:
-        """Whether it is sure that some sample needs more features, and more than it always uses."""
-        depth, deeper = max(depth, _ALWAYS) + 1, np.zeros(1)
-        if depth >= len(self._levels):
+    def ignores_context(self, fit: TreeFit) -> bool:
+        """Return whether the fit prefers the root, and so has found no use for any feature."""
+        return bool(fit.stop_probabilities[0][0] > 0.5)
+
+    def needs_more_features(self, fit: TreeFit, feature_count: int) -> bool:
+        """Return whether some training sample certainly needs more than this many features.
+
+        The features that are always used are no evidence of such a need.
+        """
+        min_depth = max(feature_count, _FORCED_BINARY_DEPTH) + 1
+        if min_depth >= len(self._levels):
             return False
-        for n, (level, count, _, weight) in enumerate(self._walk(fit)):
-            deeper = (deeper[level.parent_cell] + weight * (n >= depth)) * (count > 0)
-        return bool(deeper.max() > _SURE)
+        deep_weight = np.zeros(1)
+        for depth, fitted in enumerate(self._descend(fit)):
+            deep_weight = deep_weight[fitted.level.parent_cell]
+            if depth >= min_depth:
+                deep_weight = np.where(fitted.cell_count > 0, deep_weight + fitted.weight, 0.0)
+        return bool(deep_weight.max() > _CERTAINTY)
 
-    def _walk(self, fit: Fit) -> Iterator[tuple[_Level, Array, Array, Array]]:
-        """From the root down, for each cell: its count, its node's, and that node's weight."""
-        going = np.ones(1)
-        for level, count, total, stop in zip(
-            self._levels, fit.counts, fit.totals, fit.stops, strict=True
-        ):
-            nodes, going = level.node_of_cell, going[level.parent_node]
-            yield level, count, total[nodes], (going * stop)[nodes]
-            going = going * (1 - stop)
+    def _descend(self, fit: TreeFit) -> Iterator[_FittedLevel]:
+        """Yield the levels of a fitted tree, from the root down."""
+        reached = np.ones(1)  # for each node, the probability that no node above it was deep enough
+        for depth, level in enumerate(self._levels):
+            stop = fit.stop_probabilities[depth]
+            reached = reached[level.parent_node]
+            yield _FittedLevel(
+                level=level,
+                cell_count=fit.cell_counts[depth],
+                node_count=fit.node_counts[depth][level.node_of_cell],
+                weight=(reached * stop)[level.node_of_cell],
+            )
+            reached = reached * (1 - stop)
 
-    def _counts(self, samples: Array) -> list[Array]:
-        counts = [np.bincount(self._cells[samples], minlength=len(self._levels[-1].node_of_cell))]
-        for level in self._levels[:0:-1]:
+    def _count_cells(self, samples: Array) -> list[Array]:
+        """Count these samples in each cell, with an array for each level from the root down."""
+        leaf_cells = len(self._levels[-1].node_of_cell)
+        counts = [np.bincount(self._leaf_cell_of_sample[samples], minlength=leaf_cells)]
+        for level in reversed(self._levels[1:]):
             counts.insert(0, np.bincount(level.parent_cell, counts[0]).astype(np.int64))
         return counts
 
-    def _stops(self, counts: list[Array], totals: list[Array], prior: float) -> list[Array]:
-        """For each node: the chance that its context is deep enough, if none above it was."""
-        stops: list[Array] = []
-        mass, weighted = prior * self._alphabet, np.zeros(0)
-        for depth in reversed(range(len(self._levels))):
-            own: Array = np.bincount(
-                self._levels[depth].node_of_cell, _rising(counts[depth], prior)
+    def _stop_probabilities(
+        self, cell_counts: list[Array], node_counts: list[Array]
+    ) -> list[Array]:
+        """Weight the tree from its leaves up, and return `TreeFit.stop_probabilities`."""
+
+        def local_log_probability(depth: int) -> Array:
+            """Return the log probability that each node by itself gives its training samples."""
+            by_cell = _log_rising_factorial(cell_counts[depth], self._prior)
+            by_node = _log_rising_factorial(
+                node_counts[depth].astype(np.int64), self._prior * self._alphabet
             )
-            own = own - _rising(totals[depth].astype(np.int64), mass)
-            if not stops:
-                stops, weighted = [np.ones(len(own))], own
-                continue
-            deeper = self._levels[depth + 1]
-            below = np.bincount(deeper.parent_node, weighted)
-            stops.insert(0, portable_math.logistic(own - below))
-            weighted = portable_math.logaddexp(own, below) - LN2
-            # A faint current does not pay for its context, but must show. Of two symbols, it takes
-            # four in a row to differ from their reversal.
-            if depth < (_ALWAYS if self._alphabet == 2 else 1):
-                rare = counts[depth + 1] < _AMPLE
-                stops[0] *= np.bincount(deeper.parent_node[deeper.node_of_cell], rare) > 0
-        return stops
+            return np.bincount(self._levels[depth].node_of_cell, by_cell) - by_node
+
+        forced_depth = _FORCED_BINARY_DEPTH if self._alphabet == 2 else 1
+        leaf_depth = len(self._levels) - 1
+        weighted = local_log_probability(leaf_depth)
+        stop_probabilities = [np.ones(len(weighted))]
+        for depth in reversed(range(leaf_depth)):
+            children = self._levels[depth + 1]
+            local = local_log_probability(depth)
+            split = np.bincount(children.parent_node, weighted)
+            stop = portable_math.logistic(local - split)
+            weighted = portable_math.logaddexp(local, split) - LN2
+            if depth < forced_depth:
+                # A node may stop here only if one of its children has a cell with few samples.
+                is_rare = cell_counts[depth + 1] < _MIN_SAMPLES_PER_FORCED_CELL
+                stop *= np.bincount(children.parent_node[children.node_of_cell], is_rare) > 0
+            stop_probabilities.insert(0, stop)
+        return stop_probabilities
 
 
-def prior_of(alphabet: int) -> float:
-    """The count that each symbol starts with. Of many symbols, few follow any one context."""
+def prior_count(alphabet: int) -> float:
+    """Return the count that each symbol starts with.
+
+    It is small for a large alphabet, since few of its symbols follow any one context.
+    """
     return 2 / alphabet
 
 
-def _rising(counts: Array, prior: float) -> Array:
-    """The logarithm of the rising factorial, Γ(count + prior) / Γ(prior), for each count."""
+def _log_rising_factorial(counts: Array, prior: float) -> Array:
+    """Return log[Γ(count + prior) / Γ(prior)] for each count."""
     return portable_math.log_gamma(counts, prior) - correctly_rounded.log_gamma(prior)
 
 
 @kernel
 def number_pairs(first: Array, second: Array) -> tuple[Array, Array]:
-    """A number for each pair, in the order of their first appearances; and where those are."""
+    """Number the distinct pairs ``(first[i], second[i])`` in the order of their first appearance.
+
+    Both arrays hold non-negative integers. Returns the number of the pair at each index, and the
+    index at which each number first appears.
+    """
     width = u64(second.max()) + u64(1)
-    kinds, bits = (u64(first.max()) + u64(1)) * width, u64(65) - leading_zeros(u64(len(first)))
-    direct = kinds <= u64(1) << bits
-    slots = np.full(kinds if direct else u64(1) << bits, -1, np.int32)
-    numbers, places, count = np.empty(len(first), np.int32), np.empty(len(first), np.int32), 0
+    possible_pairs = (u64(first.max()) + u64(1)) * width
+    # `slots` maps a pair to its number. It is a hash table with linear probing that is under half
+    # full, unless a slot for every possible pair takes no more room than that.
+    slot_bits = u64(65) - leading_zeros(u64(len(first)))
+    is_direct = possible_pairs <= u64(1) << slot_bits
+    slots = np.full(possible_pairs if is_direct else u64(1) << slot_bits, -1, np.int32)
+    numbers = np.empty(len(first), np.int32)
+    first_indices = np.empty(len(first), np.int32)
+    count = 0
     for i in range(len(first)):
         slot = u64(first[i]) * width + u64(second[i])
-        if not direct:
-            slot = slot * u64(0x9E3779B97F4A7C15) >> (u64(64) - bits)
+        if not is_direct:
+            slot = (slot * u64(HASH_MULTIPLIER)) >> (u64(64) - slot_bits)
             while slots[slot] >= 0 and (
-                first[places[slots[slot]]] != first[i] or second[places[slots[slot]]] != second[i]
+                first[first_indices[slots[slot]]] != first[i]
+                or second[first_indices[slots[slot]]] != second[i]
             ):
                 slot = (slot + u64(1)) & u64(len(slots) - 1)
         if slots[slot] < 0:
-            slots[slot], places[count] = count, i
+            slots[slot] = count
+            first_indices[count] = i
             count += 1
         numbers[i] = slots[slot]
-    return numbers, places[:count].copy()
+    return numbers, first_indices[:count].copy()
