@@ -1,4 +1,9 @@
-"""From results and snapshots to conclusions. Labelled xarray objects go in, and come out."""
+"""Analysis of a sweep's results and snapshots.
+
+The functions take labelled xarray objects, such as those from `cidflow.open_results` and
+`cidflow.open_snapshots`, and return labelled xarray objects. They cover phase transitions,
+relaxation in time, spatial structure, the limit of infinite size, and export to other formats.
+"""
 
 from cidflow.analysis.dynamics.film_rates import entropy_production, entropy_rate
 from cidflow.analysis.dynamics.relaxation import critical_exponents, relaxation_times

@@ -1,1 +1,1 @@
-"""Analyses in time: relaxation, critical slowing down, and the rates of films."""
+"""Analyses in time: relaxation, critical slowing down, and the entropy rates of films."""

@@ -1,13 +1,18 @@
-"""Critical slowing down: relaxation times, and the exponent of their divergence."""
+"""Critical slowing down: relaxation times, and the exponent with which they diverge.
+
+`relaxation_times` fits every curve of a sweep with `decay_fit.fit_decay`. `critical_exponents`
+then fits a power law to those times on each side of the transition.
+"""
 
 import dataclasses
 import warnings
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from cidflow.analysis.dynamics import thresholds
 from cidflow.analysis.dynamics.decay_fit import Decay, fit_decay
 from cidflow.analysis.selection import (
     by_model,
@@ -22,73 +27,134 @@ from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.jit import Array
 
 SIDES = {"below": -1, "above": 1}
-FIRST_TIME = 3.0
+"""The two sides of a transition, and the sign of ρ − ρc on each."""
+
+FARTHEST = thresholds.MAX_RELATIVE_DISTANCE
 
 _METHODS = ("tail", "paper")
-_LEAST_POINTS = 4
-_LEAST_RANGE = 2.0
-_RESAMPLES = 2000
-_CHUNKS = 10  # to bound the memory of all pairs of all resamples
-_NEAREST = 2.0  # errors of the transition's place
-FARTHEST = 0.2  # of the critical value
+_BOOTSTRAP_BATCHES = 10  # The slopes of all pairs in all resamples would take too much memory.
 
 
 def relaxation_times(
-    results: xr.Dataset, variable: str = "cid", *, since: float = FIRST_TIME, method: str = "tail"
+    results: xr.Dataset,
+    variable: str = "cid",
+    *,
+    since: float = thresholds.DEFAULT_FIRST_TIME,
+    method: str = "tail",
 ) -> xr.Dataset:
-    """Fit A t^(−δ) exp(−t/τ) + y∞ to the mean over seeds, for each model and density.
+    """Fit a relaxation time to each model's curve in time, at each value of the control.
+
+    The mean over seeds is fitted by least squares to::
+
+        y(t) = A t^(−δ) exp(−t/τ) + y∞
+
+    A fit needs at least seven times. They should be log-spaced; eight per decade work well.
 
     Parameters
     ----------
-    results
-        As `cidflow.open_results` gives them.
-    variable
-        ``"cid"``, or an observable such as ``"activity"``.
-    since
-        The first time to fit. The form diverges at t = 0.
-    method
+    results : xarray.Dataset
+        Results from `cidflow.open_results`.
+    variable : str, default "cid"
+        The variable to fit: a CID, or an observable such as ``"activity"``.
+    since : float, default 3.0
+        The first time to fit, in the model's time units. It must be positive, because the form
+        diverges at t = 0.
+    method : {"tail", "paper"}, default "tail"
         ``"tail"`` fits each curve from a tenth of its own τ, and gives no τ where a power law fits
-        as well. ``"paper"`` fits all the times, as the paper does, which biases τ and ν∥.
+        equally well. ``"paper"`` fits all the times, as Martiniani et al. do, which biases τ and
+        ν∥.
 
     Returns
     -------
-    A Dataset over ``(model, density)`` with ``tau``, ``tau_error``, ``delta``, ``amplitude``,
-    ``plateau`` and the time ``fitted_from``. They are NaN unless ``status`` is "ok". It is
-    otherwise "too few times", "no decay", "not relaxed" (within a third of the last time), "too
-    fast", "power law", "no single time" (τ moves with the window) or "fit failed".
-    ``tau_whole`` is the τ of the paper's method, whichever is chosen.
+    xarray.Dataset
+        A Dataset over ``model`` and the control.
+
+        - ``tau``, ``tau_error``: τ and its error, in the model's time units.
+        - ``delta``, ``amplitude``, ``plateau``: δ, A and y∞.
+        - ``fitted_from``: the first time that was fitted.
+        - ``status``: "ok", or the reason that the variables above are NaN. The reasons are "too few
+          times", "no decay", "not relaxed" (τ exceeds a third of the last time), "too fast", "power
+          law", "no single time" (τ depends on the window of times) and "fit failed".
+        - ``tau_whole``: τ by the paper's method, whichever `method` is chosen.
+
+    Raises
+    ------
+    InputError
+        If `since` is not positive, or `variable` or `method` is unknown.
+
+    See Also
+    --------
+    critical_exponents : Fit the divergence of these times at a transition.
+    cidflow.plots.relaxation_curves : Draw the curves with their fits.
+
+    References
+    ----------
+    S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> time = np.geomspace(1, 1e5, 41)
+    >>> cid = 0.8 * time**-0.3 * np.exp(-time / 700) + 0.4
+    >>> results = xr.Dataset({"cid": ("time", cid)}, {"time": time, "density": 0.5})
+    >>> fit = relaxation_times(results)
+    >>> fit.status.item(), round(fit.tau.item()), round(fit.delta.item(), 2)
+    ('ok', 700, 0.3)
     """
     if not since > 0:
         raise InputError(f"since must be above 0, where the form diverges; got {since}")
     if method not in _METHODS:
         raise InputError(unknown_name_message("method", method, _METHODS))
     values = select_variable(results, variable, held=False)
+    control = values[control_name(values)]
     fits = by_model(
-        values,
-        partial(_relaxation, since=since, tail=method == "tail", axis=values[control_name(values)]),
+        values, partial(_fit_model, control=control, since=since, tail=method == "tail")
     )
-    units = {"units": values["time"].attrs["units"]} if "units" in values["time"].attrs else {}
-    tau, delta = (output_name(name, values) for name in ("tau", "delta"))
-    fits[tau].attrs = dict(units)
+
+    tau_name = output_name("tau", values)
+    if "units" in values["time"].attrs:
+        fits[tau_name].attrs["units"] = values["time"].attrs["units"]
     fits.attrs = {"variable": variable, "since": since, "method": method}
-    return describe(fits, **{tau: "relaxation time", "tau_error": "error", delta: "decay exponent"})
-
-
-def _relaxation(values: xr.DataArray, since: float, tail: bool, axis: xr.DataArray) -> xr.Dataset:
-    values = values.sel(time=slice(since, None)).reindex({axis.name: axis})
-    fits = [fit_decay(values["time"].values, samples, tail) for samples in values.values]
-    columns = {
-        field.name: np.array(
-            [getattr(fit, field.name) for fit in fits], object if field.type is str else float
-        )
-        for field in dataclasses.fields(Decay)
+    long_names = {
+        tau_name: "relaxation time",
+        "tau_error": "error",
+        output_name("delta", values): "decay exponent",
     }
-    wholes = [fit_decay(values["time"].values, s, False) for s in values.values] if tail else fits
-    columns["tau_whole"] = np.array([fit.tau for fit in wholes])
+    return describe(fits, **long_names)
+
+
+def _fit_model(values: xr.DataArray, control: xr.DataArray, since: float, tail: bool) -> xr.Dataset:
+    """Fit one model's curve at every value of `control`, including those that it does not have."""
+    values = values.sel(time=slice(since, None)).reindex({control.name: control})
+    times = values["time"].values
+    fits = [fit_decay(times, samples, tail=tail) for samples in values.values]
+    whole_fits = fits
+    if tail:
+        whole_fits = [fit_decay(times, samples, tail=False) for samples in values.values]
+
+    columns = {}
+    for field in dataclasses.fields(Decay):
+        dtype = object if field.type is str else float
+        columns[field.name] = np.array([getattr(fit, field.name) for fit in fits], dtype)
+    columns["tau_whole"] = np.array([fit.tau for fit in whole_fits])
     return xr.Dataset(
-        {output_name(name, axis): (axis.name, column) for name, column in columns.items()},
-        {axis.name: axis.variable},
+        {output_name(name, control): (control.name, column) for name, column in columns.items()},
+        {control.name: control.variable},
     )
+
+
+class _ExponentFit(NamedTuple):
+    """The fit on one side of a transition. Each field is a variable of `critical_exponents`."""
+
+    nu: float = np.nan
+    nu_low: float = np.nan
+    nu_high: float = np.nan
+    prefactor: float = np.nan
+    nearest: float = np.nan
+    farthest: float = np.nan
+    points: int = 0
+    status: str = "ok"
 
 
 def critical_exponents(
@@ -97,55 +163,110 @@ def critical_exponents(
     *,
     window: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Fit ``τ ~ |ρ − ρc|^(−ν∥)`` on each side of the transition.
+    """Fit the exponent with which the relaxation time diverges, on each side of a transition.
 
-    The slope is the median of those between all pairs of points (Theil and Sen), which a few bad
-    points do not move. The interval is from a bootstrap over the points, in which the transition
-    also moves within its error. A true exponent is the same whichever part of the curves is fitted,
-    so the interval is widened to take in the one from ``tau_whole`` too.
+    For the control ρ and its critical value ρc, the law is::
+
+        τ = prefactor × |ρ − ρc|^(−ν∥)
+
+    The slope on log-log axes is the median of the slopes between all pairs of points (the Theil–Sen
+    estimator), which a few bad points do not move. Its interval comes from a bootstrap over the
+    points, in which ρc also varies within its error. A true exponent does not depend on which part
+    of the curves is fitted, so the interval is widened to include the one from ``tau_whole``.
 
     Parameters
     ----------
-    relaxation
-        From `relaxation_times`.
-    critical
-        From `transitions`, for these models or for one that stands for them all; or a number.
-    window
-        The least and the greatest distance from the transition to use. By default, from twice the
-        transition's error to a fifth of the critical value. The exponent can depend on it.
+    relaxation : xarray.Dataset
+        The output of `relaxation_times`.
+    critical : xarray.Dataset, xarray.DataArray or float
+        The output of `transitions`, either for the same models or for a single model that stands
+        for them all. Alternatively ρc itself, which is then taken as exact.
+    window : tuple of float, optional
+        The smallest and the largest distance ``|ρ − ρc|`` to fit, in the units of the control. The
+        default is from twice the error of ρc to a fifth of ρc. The exponent can depend on this.
 
     Returns
     -------
-    A Dataset over ``(model, side)``, the sides being "below" and "above". ``nu`` has the 95%
-    interval ``nu_low`` to ``nu_high``, and ``prefactor`` is τ at distance 1. ``points`` were used,
-    at distances from ``nearest`` to ``farthest``. The numbers are NaN unless ``status`` is "ok".
+    xarray.Dataset
+        A Dataset over ``model`` and ``side``, which is "below" or "above".
+
+        - ``nu``, ``nu_low``, ``nu_high``: ν∥ and its 95% interval.
+        - ``prefactor``: τ at distance 1.
+        - ``nearest``, ``farthest``: the range of distances that was fitted.
+        - ``status``: "ok", or the reason that the variables above are NaN. The reasons are "no
+          continuous transition", "too few points" (a fit needs four, whose distances span a factor
+          of two) and "no divergence".
+        - ``points``: the number of relaxation times in the window.
+        - ``critical``: the ρc that was used for each model.
+
+    Raises
+    ------
+    InputError
+        If `relaxation` has no ``tau``, or `window` is not two increasing distances.
+
+    See Also
+    --------
+    cidflow.plots.slowing_down : Draw the relaxation times with these fits.
+
+    References
+    ----------
+    S. Martiniani, P. M. Chaikin and D. Levine, Phys. Rev. X 9, 011031 (2019).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> density = np.array([0.42, 0.44, 0.46, 0.48, 0.49])
+    >>> relaxation = xr.Dataset(
+    ...     {"tau": ("density", 2 * (0.5 - density) ** -1.3)}, {"density": density, "model": "toy"}
+    ... )
+    >>> fit = critical_exponents(relaxation, critical=0.5)
+    >>> round(fit.nu.sel(side="below").item(), 2)
+    1.3
+    >>> fit.status.sel(side="above").item()
+    'too few points'
     """
     if not (isinstance(relaxation, xr.Dataset) and "tau" in relaxation):
         raise InputError("expected the Dataset that relaxation_times returns")
     if window is not None and not (np.shape(window) == (2,) and 0 <= window[0] < window[1]):
         raise InputError(f"window must be two rising distances, such as (0.01, 0.1); got {window}")
     tau = relaxation[output_name("tau", relaxation)]
-    tau = tau if "model" in tau.dims else tau.expand_dims("model")
-    x, rows = tau[control_name(tau)].values, []
-    wholes = relaxation.get("tau_whole", tau).broadcast_like(tau).transpose("model", ...).values
-    for label, times, whole in zip(
-        tau["model"].values, tau.transpose("model", ...).values, wholes, strict=True
-    ):
-        place, error = _place(critical, label)
-        limits = window or (_NEAREST * error, FARTHEST * abs(place))
-        sides = [
-            _widened(*(_exponent(sign * (x - place), t, error, limits) for t in (times, whole)))
-            for sign in SIDES.values()
-        ]
-        table = {name: ("side", [side[name] for side in sides]) for name in sides[0]}
-        rows.append(xr.Dataset({**table, "critical": place}, {"side": list(SIDES)}))
-    fits = with_parameters(xr.concat(rows, "model", data_vars="all"), tau)
+    if "model" not in tau.dims:
+        tau = tau.expand_dims("model")
+    tau = tau.transpose("model", ...)
+    tau_whole = relaxation.get("tau_whole", tau).broadcast_like(tau).transpose("model", ...)
+    control = tau[control_name(tau)].values
+
+    model_fits = []
+    for row, label in enumerate(tau["model"].values):
+        location, error = _critical_value(critical, label)
+        limits = window or (
+            thresholds.MIN_DISTANCE_IN_ERRORS * error,
+            thresholds.MAX_RELATIVE_DISTANCE * abs(location),
+        )
+        side_fits = []
+        for sign in SIDES.values():
+            distance = sign * (control - location)
+            fit = _fit_exponent(distance, tau.values[row], error, limits)
+            whole_fit = _fit_exponent(distance, tau_whole.values[row], error, limits)
+            side_fits.append(_widen_interval(fit, whole_fit))
+        columns = {
+            name: ("side", [getattr(fit, name) for fit in side_fits])
+            for name in _ExponentFit._fields
+        }
+        model_fits.append(xr.Dataset({**columns, "critical": location}, {"side": list(SIDES)}))
+
+    fits = with_parameters(xr.concat(model_fits, "model", data_vars="all"), tau)
     fits["status"] = fits["status"].astype(object)
     return describe(fits.assign_attrs(relaxation.attrs), nu="ν∥")
 
 
-def _place(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[float, float]:
-    """The transition and its error. One that is known to be a jump has no exponent."""
+def _critical_value(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[float, float]:
+    """Return the location of the transition of the model `label`, and its error.
+
+    Both are NaN if `critical` omits the model, or if its transition is discontinuous and so has no
+    exponent.
+    """
     if not isinstance(critical, xr.Dataset | xr.DataArray):
         return float(critical), 0.0
     if critical.sizes.get("model", 1) > 1:
@@ -159,43 +280,67 @@ def _place(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[flo
     return critical["critical"].item(), critical["critical_error"].item()
 
 
-def _widened(fit: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-    if fit["status"] != "ok" or other["status"] != "ok":
+def _widen_interval(fit: _ExponentFit, other: _ExponentFit) -> _ExponentFit:
+    """Return `fit` with an interval that also covers that of `other`, if both succeeded."""
+    if fit.status != "ok" or other.status != "ok":
         return fit
-    low, high = min(fit["nu_low"], other["nu_low"]), max(fit["nu_high"], other["nu_high"])
-    return {**fit, "nu_low": low, "nu_high": high}
+    return fit._replace(
+        nu_low=min(fit.nu_low, other.nu_low), nu_high=max(fit.nu_high, other.nu_high)
+    )
 
 
-def _exponent(distance: Array, tau: Array, error: float, limits: Any) -> dict[str, Any]:
-    numbers = ("nu", "nu_low", "nu_high", "prefactor", "nearest", "farthest")
-    rounded = distance.round(12)
-    used = np.isfinite(tau) & (rounded > 0) & (rounded >= limits[0]) & (rounded <= limits[1])
-    blank = {**dict.fromkeys(numbers, np.nan), "points": int(used.sum())}
+def _fit_exponent(
+    distance: Array, tau: Array, critical_error: float, limits: tuple[float, float]
+) -> _ExponentFit:
+    """Fit a power law to `tau`, at the positive distances from the transition within `limits`."""
+    distance = distance.round(12)  # Rounding error must not exclude a point that lies on a limit.
+    used = np.isfinite(tau) & (distance > 0) & (distance >= limits[0]) & (distance <= limits[1])
+    points = int(used.sum())
     if np.isnan(distance).all():
-        return {**blank, "status": "no continuous transition"}
-    distance, log_tau = rounded[used], np.log(tau[used])
-    if len(distance) < _LEAST_POINTS or distance.max() < _LEAST_RANGE * distance.min():
-        return {**blank, "status": "too few points"}
+        return _ExponentFit(points=points, status="no continuous transition")
+    distance, log_tau = distance[used], np.log(tau[used])
+    if (
+        points < thresholds.MIN_EXPONENT_POINTS
+        or distance.max() < thresholds.MIN_DISTANCE_RATIO * distance.min()
+    ):
+        return _ExponentFit(points=points, status="too few points")
 
-    nu = -_median_slopes(np.log(distance), log_tau)
+    nu = -_theil_sen_slope(np.log(distance), log_tau)
+    nu_low, nu_high = _bootstrap_interval(distance, log_tau, critical_error)
+    if nu_low <= 0:
+        return _ExponentFit(points=points, status="no divergence")
+    return _ExponentFit(
+        nu=float(nu),
+        nu_low=nu_low,
+        nu_high=nu_high,
+        prefactor=np.exp(np.median(log_tau + nu * np.log(distance))),
+        nearest=distance.min(),
+        farthest=distance.max(),
+        points=points,
+    )
+
+
+def _bootstrap_interval(distance: Array, log_tau: Array, critical_error: float) -> Array:
+    """Return the 95% interval of ν∥, by resampling the points and shifting the transition."""
     rng = np.random.default_rng(0)
-    picks = rng.integers(len(distance), size=(_RESAMPLES, len(distance)))
-    shifted = distance[picks] + error * rng.standard_normal((_RESAMPLES, 1))
-    logs = np.log(np.where(shifted > 0, shifted, np.nan))
-    resampled = [
-        -_median_slopes(logs[i::_CHUNKS], log_tau[picks[i::_CHUNKS]]) for i in range(_CHUNKS)
-    ]
-    low, high = np.nanpercentile(resampled, [2.5, 97.5])
-    if low <= 0:
-        return {**blank, "status": "no divergence"}
-    prefactor = np.exp(np.median(log_tau + nu * np.log(distance)))
-    found = (nu, low, high, prefactor, distance.min(), distance.max())
-    return {**blank, **dict(zip(numbers, found, strict=True)), "status": "ok"}
+    resamples = thresholds.BOOTSTRAP_RESAMPLES
+    indices = rng.integers(len(distance), size=(resamples, len(distance)))
+    shifted = distance[indices] + critical_error * rng.standard_normal((resamples, 1))
+    log_distance = np.log(np.where(shifted > 0, shifted, np.nan))
+    exponents = []
+    for offset in range(_BOOTSTRAP_BATCHES):
+        batch = slice(offset, None, _BOOTSTRAP_BATCHES)
+        exponents.append(-_theil_sen_slope(log_distance[batch], log_tau[indices[batch]]))
+    return np.nanpercentile(exponents, [2.5, 97.5])
 
 
-def _median_slopes(x: Array, y: Array) -> Any:
-    """Along the last axis, leaving out NaN and pairs at one place."""
+def _theil_sen_slope(x: Array, y: Array) -> Array:
+    """Return the median slope between all pairs of points along the last axis.
+
+    Pairs that include a NaN, or whose two points have the same `x`, are ignored.
+    """
     first, second = np.triu_indices(x.shape[-1], 1)
-    dx, dy = x[..., first] - x[..., second], y[..., first] - y[..., second]
+    dx = x[..., first] - x[..., second]
+    dy = y[..., first] - y[..., second]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(dy / np.where(dx == 0, np.nan, dx), axis=-1)

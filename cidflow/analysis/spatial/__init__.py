@@ -1,1 +1,1 @@
-"""Analyses of the spatial structure of snapshots."""
+"""Analyses of the spatial structure of snapshots: maps of CID, correlations, and their length."""

@@ -1,8 +1,14 @@
-"""A correlation length from the width of the highest peak of a snapshot's spectrum.
+"""The correlation length of a snapshot, from the width of the highest peak of its spectrum.
 
-Correlations that decay as exp(−r/ξ), times whatever power the dimension gives, make the peak of
-Ornstein and Zernike: 1 / (m² + q²) at a distance q from its top, with m = 2 sinh(1 / 2ξ). Waves are
-nearly independent, unlike distances, so Whittle's likelihood of them gives an honest error.
+Correlations that decay as exp(−r/ξ), times a power that depends on the dimension, give an
+Ornstein–Zernike peak: 1 / (m² + q²) at a distance q from its top, with the width m = 2 sinh(1/2ξ).
+Unlike the correlations at different distances, the Fourier modes are nearly independent. Whittle's
+likelihood, which treats the power of each mode as an exponential variate, therefore gives a
+realistic error.
+
+The peak is first sought at a corner of the Brillouin zone, as for a ferromagnet or an
+antiferromagnet. Failing that, it is sought on a ring of constant |k|, as for correlations that
+oscillate.
 """
 
 import itertools
@@ -11,182 +17,306 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, optimize, stats
 
+from cidflow.analysis.spatial import thresholds
 from cidflow.core.jit import Array
 
-_MOST_SYMBOLS = 16
-_WIDE, _NARROW = 6.0, 2.5  # the q that are fitted, in units of m
-_FORM_ERROR = 0.04  # relative, in the spectrum and in the length
-_LEAST_WAVES = 40
-_SIGNIFICANT = 15.0  # in log likelihood, over a flat spectrum
-_BETTER, _NARROW_SHARE = 8.0, 0.15  # in χ²; of the top's height
-_MISFIT = 1e-4  # the chance of one so bad
-_SHELLS, _GROUPS = 300, 8
+_INITIAL_WIDTH = 0.5  # in radians per site
+_SMOOTHING_SHELLS = 9  # in the moving average that gives a ring's initial radius
+_WINDOW_ITERATIONS = 5  # of fitting the peak and adapting the window to its width
+_REWEIGHTING_ITERATIONS = 4  # of weighted least squares, which approach the Whittle fit
+_FLAT_WIDTH = 1e9  # A peak of this width is a constant background.
 
 
 @dataclass(frozen=True)
 class _Shells:
-    """The waves, pooled by their distance from a corner and by their main axis, nearest first."""
+    """A spectrum whose modes are pooled by wavenumber and by main axis, lowest wavenumber first."""
 
     k: Array
+    """The mean distance of each shell's modes from the chosen corner, or from k = 0 for a ring."""
     axis: Array
+    """The axis along which the shell's wave vectors have their largest component."""
     power: Array
+    """The mean power of the shell's modes."""
     weight: Array
-    """How many independent exponential variates each holds."""
+    """The effective number of independent exponential variates in that mean."""
 
 
 @dataclass(frozen=True)
 class _Peak:
+    """A peak that was fitted to some of the shells."""
+
     width: float
     centre: float
-    error: float
-    """Of the log of the width."""
-    used: Array
-    model: Array
+    """The radius of the ring, or 0 for a peak at a corner."""
+    log_width_error: float
+    window: Array
+    """A mask of the shells that were fitted."""
+    fitted_power: Array
+    """The fitted power in each of those shells."""
 
 
-def length_of(labels: Array) -> tuple[float, float]:
-    """The length and its error.
+def spectral_length(labels: Array) -> tuple[float, float]:
+    """Return the correlation length of a lattice of integer labels, and its error, in sites.
 
-    The length is NaN if there is no such peak, and infinite if that is too narrow to resolve. The
-    error is infinite if a longer length is there too.
+    The length is NaN if the spectrum has no Ornstein–Zernike peak, and infinite if its peak is too
+    narrow to resolve. The error is infinite if the spectrum shows a longer length as well.
     """
-    power = _spectrum(labels)
-    if power.max() > max(power.sum() / 10, 30 * power.mean()):  # a Bragg peak
+    power = _power_spectrum(labels)
+    if _has_bragg_peak(power):
         return np.inf, np.nan
     for ring in (False, True):
-        shells = _pool(power, None if ring else _highest_corner(power))
+        shells = _pool_into_shells(power, corner=None if ring else _highest_corner(power))
         if shells is None:
             break
-        peak = _settled(shells, ring)
-        if _gain(shells, peak) < _SIGNIFICANT:
+        peak = _fit_with_adaptive_window(shells, ring)
+        if _log_likelihood_gain(shells, peak) < thresholds.MIN_PEAK_LOG_LIKELIHOOD:
             continue
-        fits = _fits(shells, peak)
-        if peak.width < 1.5 * shells.k.min() and (fits or _rises_to_the_end(shells)):
+        is_good_fit = _is_good_fit(shells, peak)
+        is_unresolved = peak.width < thresholds.MIN_RESOLVED_WIDTH * shells.k.min()
+        if is_unresolved and (is_good_fit or _rises_at_lowest_modes(shells)):
             return np.inf, np.nan
-        if fits:
-            # A true width is the same nearer the top. The length is that of the very top.
-            near = _fit(shells, _window(shells, peak, _NARROW), peak, ring)
-            drift = max(np.log(near.width / peak.width) ** 2 - 2 * near.error**2, 0)
-            length = 1 / (2 * np.arcsinh(peak.width / 2))
-            relative = np.sqrt(peak.error**2 + 4 * drift + ((1 + ring) * _FORM_ERROR) ** 2)
-            return length, np.inf if _has_narrower(shells, peak) else length * relative
+        if is_good_fit:
+            return _length_and_error(shells, peak, ring)
     return np.nan, np.nan
 
 
-def _spectrum(labels: Array) -> Array:
-    """Summed over the commonest symbols, so that their names do not matter."""
+def _length_and_error(shells: _Shells, peak: _Peak, ring: bool) -> tuple[float, float]:
+    """Convert the width of a well-fitted peak to a length, and estimate the error of that."""
+    length = 1 / (2 * np.arcsinh(peak.width / 2))
+    if _has_narrower_component(shells, peak):
+        return length, np.inf
+    # The true length belongs to the very top of the peak. If a fit nearer the top gives a width
+    # that differs by more than its noise, the difference is a systematic error.
+    top = _fit_peak(shells, _window(shells, peak, thresholds.NARROW_WINDOW), start=peak, ring=ring)
+    squared_drift = max(np.log(top.width / peak.width) ** 2 - 2 * top.log_width_error**2, 0)
+    form_error = 2 * thresholds.FORM_ERROR if ring else thresholds.FORM_ERROR
+    relative_error = np.sqrt(peak.log_width_error**2 + 4 * squared_drift + form_error**2)
+    return length, length * relative_error
+
+
+# The spectrum
+
+
+def _power_spectrum(labels: Array) -> Array:
+    """Sum the power spectra of the indicator fields of the commonest symbols.
+
+    The sum does not depend on how the symbols are numbered.
+    """
     counts = np.bincount(labels.ravel())
-    symbols = np.argsort(-counts, kind="stable")[: 1 if len(counts) == 2 else _MOST_SYMBOLS]
-    marks = (labels == symbol for symbol in symbols)
-    return np.asarray(sum(abs(fft.fftn(mark - mark.mean())) ** 2 for mark in marks)) / labels.size
+    # With only two symbols, both have the same spectrum.
+    symbol_count = 1 if len(counts) == 2 else thresholds.MAX_SYMBOLS
+    symbols = np.argsort(-counts, kind="stable")[:symbol_count]
+    indicators = (labels == symbol for symbol in symbols)
+    total = sum(abs(fft.fftn(indicator - indicator.mean())) ** 2 for indicator in indicators)
+    return np.asarray(total) / labels.size
+
+
+def _has_bragg_peak(power: Array) -> bool:
+    """Return whether a single mode dominates the spectrum, which means long-range order."""
+    limit = max(
+        power.sum() / thresholds.BRAGG_POWER_DIVISOR, thresholds.BRAGG_POWER_TO_MEAN * power.mean()
+    )
+    return bool(power.max() > limit)
 
 
 def _highest_corner(power: Array) -> Array:
-    """Each component is 0, or π where neighbours along that axis tend to differ."""
-    smooth = ndimage.uniform_filter(power, [n // 8 + 1 for n in power.shape], mode="wrap")
-    corners = itertools.product(*((0, n // 2) for n in power.shape))
-    return np.pi * (np.array(max(corners, key=smooth.__getitem__)) > 0)
+    """Return the corner of the Brillouin zone around which the power is highest.
+
+    Each component of the wave vector is 0, or π if neighbours along that axis tend to differ.
+    """
+    smoothed = ndimage.uniform_filter(power, [side // 8 + 1 for side in power.shape], mode="wrap")
+    corners = itertools.product(*((0, side // 2) for side in power.shape))
+    highest = max(corners, key=lambda corner: smoothed[corner])
+    return np.pi * (np.array(highest) > 0)
 
 
-def _pool(power: Array, corner: Array | None) -> _Shells | None:
-    """Around a corner in the lattice's own metric, or else by |k|. None if there are too few."""
-    axes = [2 * np.pi * abs(fft.fftfreq(n)) for n in power.shape]
+def _pool_into_shells(power: Array, corner: Array | None) -> _Shells | None:
+    """Pool the modes into shells, or return None if there are too few or they have no power.
+
+    The shells surround `corner` in the lattice's own metric, which is 2 |sin(q/2)| along each axis.
+    If `corner` is None, they are shells of constant |k|.
+    """
+    axes = [2 * np.pi * abs(fft.fftfreq(side)) for side in power.shape]
     if corner is not None:
         axes = [2 * abs(np.sin((k - top) / 2)) for k, top in zip(axes, corner, strict=True)]
-    parts = np.reshape(np.meshgrid(*axes, indexing="ij"), (power.ndim, -1))
-    k = np.linalg.norm(parts, axis=0)
-    kept = k > 1e-9
-    kept[0] = False  # The mean has been taken off.
-    k, axis, values = k[kept], parts.argmax(axis=0)[kept], power.ravel()[kept]
-    if len(k) < 2 * _LEAST_WAVES or values.max() < 1e-12:
+    components = np.reshape(np.meshgrid(*axes, indexing="ij"), (power.ndim, -1))
+    k = np.linalg.norm(components, axis=0)
+    included = k > 1e-9
+    included[0] = False  # This mode is the mean, which has been subtracted.
+    k = k[included]
+    main_axis = components.argmax(axis=0)[included]
+    mode_power = power.ravel()[included]
+    # The lattice is real, so its spectrum holds each independent mode twice.
+    if len(k) < 2 * thresholds.MIN_MODES or mode_power.max() < 1e-12:
         return None
-    keys = np.rint(_SHELLS * k ** (1 / 3)).astype(int) * power.ndim + axis
-    keys, shell, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    means = np.bincount(shell, values) / counts + 1e-9 * values.mean()
-    # Several symbols average out more; and a real lattice has each wave twice.
-    spare = np.maximum(counts - 2, 0).sum()
-    scatter = np.sum((values / means[shell] - 1) ** 2) / spare if spare > _SHELLS else 1
-    weight = counts / 2 / np.clip(scatter, 1 / _MOST_SYMBOLS, 1)
-    return _Shells(np.bincount(shell, k) / counts, keys % power.ndim, means, weight)
+
+    radial_bin = np.rint(thresholds.SHELL_RESOLUTION * k ** (1 / 3)).astype(int)
+    keys, shell_index, counts = np.unique(
+        radial_bin * power.ndim + main_axis, return_inverse=True, return_counts=True
+    )
+    floor = 1e-9 * mode_power.mean()  # The likelihood needs a positive power in every shell.
+    shell_power = np.bincount(shell_index, mode_power) / counts + floor
+
+    # One exponential variate has a relative variance of 1. A sum over several symbols has less,
+    # and so counts as several variates.
+    relative_variance = 1.0
+    degrees_of_freedom = np.maximum(counts - 2, 0).sum()
+    if degrees_of_freedom > thresholds.MIN_SCATTER_DEGREES_OF_FREEDOM:
+        deviations = mode_power / shell_power[shell_index] - 1
+        relative_variance = np.sum(deviations**2) / degrees_of_freedom
+    return _Shells(
+        k=np.bincount(shell_index, k) / counts,
+        axis=keys % power.ndim,
+        power=shell_power,
+        weight=counts / 2 / np.clip(relative_variance, 1 / thresholds.MAX_SYMBOLS, 1),
+    )
 
 
-def _settled(shells: _Shells, ring: bool) -> _Peak:
-    """Fit ever nearer the top, until the window is as wide as the width asks."""
-    sums = ndimage.uniform_filter1d([shells.power * shells.weight, shells.weight], 9)
-    centre = shells.k[np.argmax(sums[0] / sums[1])] if ring else 0.0
-    peak = _Peak(0.5, centre, np.inf, shells.k > 0, shells.power)
-    for _ in range(5):
-        peak = _fit(shells, _window(shells, peak, _WIDE), peak, ring)
+# Fitting
+
+
+def _fit_with_adaptive_window(shells: _Shells, ring: bool) -> _Peak:
+    """Fit the peak repeatedly, each time in a window that is scaled to the previous width."""
+    centre = 0.0
+    if ring:
+        weighted_power, weight = ndimage.uniform_filter1d(
+            [shells.power * shells.weight, shells.weight], _SMOOTHING_SHELLS
+        )
+        centre = shells.k[np.argmax(weighted_power / weight)]
+    peak = _Peak(
+        width=_INITIAL_WIDTH,
+        centre=centre,
+        log_width_error=np.inf,
+        window=shells.k > 0,
+        fitted_power=shells.power,
+    )
+    for _ in range(_WINDOW_ITERATIONS):
+        window = _window(shells, peak, thresholds.WIDE_WINDOW)
+        peak = _fit_peak(shells, window, start=peak, ring=ring)
     return peak
 
 
 def _window(shells: _Shells, peak: _Peak, widths: float) -> Array:
+    """Return a mask of the shells within `widths` widths of the top, or more if a fit needs it."""
     distance = abs(shells.k - peak.centre)
-    order = np.argsort(distance)
-    enough = int(np.searchsorted(shells.weight[order].cumsum(), _LEAST_WAVES))
-    return distance <= max(widths * peak.width, distance[order][: max(enough, _GROUPS)][-1])
+    nearest_first = np.argsort(distance)
+    mode_counts = shells.weight[nearest_first].cumsum()
+    shells_for_min_modes = int(np.searchsorted(mode_counts, thresholds.MIN_MODES))
+    min_shells = max(shells_for_min_modes, thresholds.MIN_SHELLS)
+    min_radius = distance[nearest_first][:min_shells][-1]
+    return distance <= max(widths * peak.width, min_radius)
 
 
-def _shape(k: Array, centre: float, width: float) -> Array:
+def _lorentzian_pair(k: Array, centre: float, width: float) -> Array:
+    """Return the sum of two Lorentzians of unit height, at `centre` and at minus `centre`."""
     return 1 / (1 + ((k - centre) / width) ** 2) + 1 / (1 + ((k + centre) / width) ** 2)
 
 
-def _deviations(shells: _Shells, used: Array, model: Array) -> Array:
-    """Their squares add up to twice the log likelihood that the model falls short by."""
-    ratio = shells.power[used] / model
-    shortfall = shells.weight[used] * np.maximum(ratio - 1 - np.log(ratio), 0)
+def _deviance_residuals(shells: _Shells, window: Array, fitted_power: Array) -> Array:
+    """Return residuals for which least squares maximizes Whittle's likelihood.
+
+    Their squares add up to twice the log likelihood by which the fit falls short of a perfect one.
+    """
+    ratio = shells.power[window] / fitted_power
+    shortfall = shells.weight[window] * np.maximum(ratio - 1 - np.log(ratio), 0)
     return np.sign(ratio - 1) * np.sqrt(2 * shortfall)
 
 
-def _fit(shells: _Shells, used: Array, start: _Peak, ring: bool) -> _Peak:
-    """The parameters are the logs of the width and the height, a flat floor, a ring's radius."""
-    k, level = shells.k[used], np.average(shells.power[used], weights=shells.weight[used])
+def _fit_peak(shells: _Shells, window: Array, start: _Peak, ring: bool) -> _Peak:
+    """Fit a peak on a flat background to the shells in `window`, by maximum likelihood."""
+    k = shells.k[window]
+    mean_power = np.average(shells.power[window], weights=shells.weight[window])
 
-    def model(p: Array) -> Array:
-        return level * (np.exp(p[1]) * _shape(k, p[3] if ring else 0, np.exp(p[0])) + p[2])
+    def model(parameters: Array) -> Array:
+        log_width, log_height, background = parameters[:3]
+        centre = parameters[3] if ring else 0
+        peak = np.exp(log_height) * _lorentzian_pair(k, centre, np.exp(log_width))
+        return mean_power * (peak + background)
 
-    bounds = np.array([np.log([shells.k.min() / 4, 20]), (-10, 20), (0, 2), (0, 6)])[: 3 + ring].T
-    first = [np.log(start.width), 0.5, 0.01, start.centre][: 3 + ring]
+    # Each row is a parameter's initial value, lower bound and upper bound.
+    parameter_table = [
+        (np.log(start.width), *np.log([shells.k.min() / 4, 20])),  # the log of the width
+        (0.5, -10, 20),  # the log of the height, relative to the mean power
+        (0.01, 0, 2),  # the background, relative to the mean power
+    ]
+    if ring:
+        parameter_table.append((start.centre, 0, 6))  # the radius of the ring
+    initial, lower, upper = np.array(parameter_table).T
     fit = optimize.least_squares(
-        lambda p: _deviations(shells, used, model(p)),
-        np.clip(first, bounds[0] + 1e-6, bounds[1] - 1e-6),
-        bounds=tuple(bounds),
+        lambda parameters: _deviance_residuals(shells, window, model(parameters)),
+        np.clip(initial, lower + 1e-6, upper - 1e-6),
+        bounds=(lower, upper),
     )
-    error = np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[0, 0])
-    return _Peak(np.exp(fit.x[0]), fit.x[3] if ring else 0.0, error, used, model(fit.x))
+    return _Peak(
+        width=np.exp(fit.x[0]),
+        centre=fit.x[3] if ring else 0.0,
+        log_width_error=np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[0, 0]),
+        window=window,
+        fitted_power=model(fit.x),
+    )
 
 
-def _has_narrower(shells: _Shells, peak: _Peak) -> bool:
-    """Whether peaks of several widths fit clearly better, with some of the top in narrow ones."""
-    widths = peak.width * 1.5 ** np.arange(-5.0, 3)
-    shapes = np.column_stack([_shape(shells.k[peak.used], peak.centre, w) for w in (*widths, 1e9)])
-    model = peak.model
-    for _ in range(4):
-        scale = np.sqrt(shells.weight[peak.used]) / model
-        heights = optimize.nnls(shapes * scale[:, None], shells.power[peak.used] * scale)[0]
-        model = shapes @ heights
-    one, several = (np.sum(_deviations(shells, peak.used, m) ** 2) for m in (peak.model, model))
-    return bool(one - several > _BETTER and heights[:5].sum() > _NARROW_SHARE * heights.sum())
+# Tests of a fit
 
 
-def _rises_to_the_end(shells: _Shells) -> bool:
-    count = shells.weight.cumsum()
-    first, later = count <= max(6, count[0]), (count > 15) & (count <= 100)
-    return bool(later.any() and shells.power[first].mean() > 3 * shells.power[later].mean())
+def _log_likelihood_gain(shells: _Shells, peak: _Peak) -> float:
+    """Return the log likelihood of the peak minus that of a flat spectrum."""
+    power, weight = shells.power[peak.window], shells.weight[peak.window]
+    flat_power = np.average(power, weights=weight)
+    return float(weight @ (np.log(flat_power / peak.fitted_power) + 1 - power / peak.fitted_power))
 
 
-def _gain(shells: _Shells, peak: _Peak) -> float:
-    power, weight = shells.power[peak.used], shells.weight[peak.used]
-    flat = np.average(power, weights=weight)
-    return float(weight @ (np.log(flat / peak.model) + 1 - power / peak.model))
+def _is_good_fit(shells: _Shells, peak: _Peak) -> bool:
+    """Return whether the peak matches the spectrum along each axis and at each wavenumber.
+
+    This is a χ² test on coarse bins, which allows for both the noise and an inexact form.
+    """
+    k, weight = shells.k[peak.window], shells.weight[peak.window]
+    bins_per_axis = thresholds.GOODNESS_OF_FIT_BINS
+    radial_bin = (k / k.max() * (bins_per_axis - 1e-9)).astype(int)
+    keys = radial_bin + bins_per_axis * shells.axis[peak.window]
+    bin_index = np.unique(keys, return_inverse=True)[1]
+
+    bin_weight = np.bincount(bin_index, weight)
+    weighted_ratio = weight * shells.power[peak.window] / peak.fitted_power
+    ratio = np.bincount(bin_index, weighted_ratio) / bin_weight
+    variance = 1 / bin_weight + thresholds.FORM_ERROR**2
+    chi2 = np.sum(2 * (ratio - 1 - np.log(ratio)) / variance)
+    degrees_of_freedom = max(len(ratio) - 3, 1)
+    return bool(chi2 < stats.chi2.isf(thresholds.GOODNESS_OF_FIT_P_VALUE, degrees_of_freedom))
 
 
-def _fits(shells: _Shells, peak: _Peak) -> bool:
-    """Along each axis and at each distance, within the noise and the form's tolerance."""
-    k, weight = shells.k[peak.used], shells.weight[peak.used]
-    keys = (k / k.max() * (_GROUPS - 1e-9)).astype(int) + _GROUPS * shells.axis[peak.used]
-    groups = np.unique(keys, return_inverse=True)[1]
-    weights = np.bincount(groups, weight)
-    ratios = np.bincount(groups, weight * shells.power[peak.used] / peak.model) / weights
-    misfit = np.sum(2 * (ratios - 1 - np.log(ratios)) / (1 / weights + _FORM_ERROR**2))
-    return bool(misfit < stats.chi2.isf(_MISFIT, max(len(ratios) - 3, 1)))
+def _rises_at_lowest_modes(shells: _Shells) -> bool:
+    """Return whether the power still rises steeply at the lowest wavenumbers of the lattice."""
+    mode_counts = shells.weight.cumsum()
+    lowest = mode_counts <= max(thresholds.LOWEST_MODES, mode_counts[0])
+    first, last = thresholds.REFERENCE_MODES
+    reference = (mode_counts > first) & (mode_counts <= last)
+    if not reference.any():
+        return False
+    return bool(shells.power[lowest].mean() > thresholds.MIN_RISE * shells.power[reference].mean())
+
+
+def _has_narrower_component(shells: _Shells, peak: _Peak) -> bool:
+    """Return whether a mixture that includes narrower peaks fits clearly better than one peak.
+
+    If it does, the lattice also has correlations that are longer than the fitted length.
+    """
+    k, power = shells.k[peak.window], shells.power[peak.window]
+    narrower_count = 5
+    widths = peak.width * 1.5 ** np.arange(-narrower_count, 3, dtype=float)
+    components = np.column_stack(
+        [_lorentzian_pair(k, peak.centre, width) for width in (*widths, _FLAT_WIDTH)]
+    )
+    mixture_power = peak.fitted_power
+    for _ in range(_REWEIGHTING_ITERATIONS):
+        inverse_error = np.sqrt(shells.weight[peak.window]) / mixture_power
+        heights = optimize.nnls(components * inverse_error[:, None], power * inverse_error)[0]
+        mixture_power = components @ heights
+
+    single_chi2 = np.sum(_deviance_residuals(shells, peak.window, peak.fitted_power) ** 2)
+    mixture_chi2 = np.sum(_deviance_residuals(shells, peak.window, mixture_power) ** 2)
+    return bool(
+        single_chi2 - mixture_chi2 > thresholds.MIN_MIXTURE_CHI2_GAIN
+        and heights[:narrower_count].sum() > thresholds.MIN_NARROW_FRACTION * heights.sum()
+    )
