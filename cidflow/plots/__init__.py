@@ -1,4 +1,8 @@
-"""Datasets in, figures out."""
+"""Matplotlib figures of results, analyses and snapshots.
+
+A function that draws a single plot takes an optional ``ax`` and returns the Axes, so that you can
+combine plots and restyle them. `overview` and `preview` return a Figure, and `movie` writes a file.
+"""
 
 from cidflow.plots.curves import cid_curves, compare
 from cidflow.plots.dynamics import relaxation_curves, slowing_down

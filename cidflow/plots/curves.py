@@ -1,10 +1,10 @@
-"""CID against the control parameter."""
+"""Plots of CID against the control: one model at several times, or several models together."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,19 +19,22 @@ from cidflow.analysis.selection import (
 )
 from cidflow.analysis.wording import format_with_error
 from cidflow.core.errors import InputError, unknown_name_message
+from cidflow.core.jit import Array
 from cidflow.plots.style import (
+    add_legend,
     axes_or_new,
-    curve,
     distinct_styles,
-    drawable,
-    finish,
+    draw_mean_curve,
+    label_axes,
     ordered_colours,
+    values_to_draw,
 )
 from cidflow.store.reader import open_results
 
 Results = xr.Dataset | str | PathLike[str]
+"""A Dataset of results, or the path of a store."""
 
-_MOST_TIMES = 6
+_MAX_DEFAULT_TIMES = 6
 
 
 def cid_curves(
@@ -44,52 +47,111 @@ def cid_curves(
     band: str = "sd",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw CID against density, one curve a time: the mean over the seeds, with a band.
+    """Draw one model's CID against the control, with one curve for each time.
+
+    Each curve is the mean over seeds, with a shaded band.
 
     Parameters
     ----------
-    results
-        As `cidflow.open_results` gives them. Points that are not done are left out.
-    model
-        The model's label, if the results hold several.
-    variable
-        What to draw, such as ``"activity"``.
-    times
-        The times to draw, each taken to the nearest stored one. By default up to six.
-    transition
-        From `analysis.transitions`, to mark its place and error; hatched if it is rounded.
-    band
-        What of the seeds to shade: ``"sd"`` for their standard deviation, ``"se"`` for the standard
-        error of their mean, ``"ci"`` for its 95% interval, their ``"range"``, or ``"none"``.
-    ax
-        Where to draw; by default on a new figure. Every plot takes this, and returns it.
+    results : xarray.Dataset
+        Results from `cidflow.open_results`. Points that are not done are left out.
+    model : str, optional
+        The label of the model. It is required if the results hold several.
+    variable : str, default "cid"
+        The variable to draw, such as ``"activity"``.
+    times : sequence of float, optional
+        The times to draw, in the model's time units. Each is rounded to the nearest stored time.
+        By default up to six are chosen, including the first and the last.
+    transition : xarray.Dataset, optional
+        The output of `cidflow.analysis.transitions`. Each transition is shaded over its error, and
+        hatched if it is rounded.
+    band : {"sd", "se", "ci", "range", "none"}, default "sd"
+        What to shade around the mean: the standard deviation of the seeds, the standard error of
+        their mean, its 95% confidence interval, the range of the seeds, or nothing.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the model is unknown or ambiguous, or has no values yet.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> results = xr.Dataset(
+    ...     {"cid": (("time", "density"), [[0.7, 0.9, 1.0], [0.6, 0.5, 0.9]])},
+    ...     {"time": [1, 100], "density": [0.2, 0.4, 0.6]},
+    ... )
+    >>> ax = cid_curves(results)
+    >>> [line.get_label() for line in ax.lines]
+    ['1', '100']
     """
-    values, ax = drawable(results, model, variable), axes_or_new(ax)
+    values = values_to_draw(results, model, variable)
+    ax = axes_or_new(ax)
+    control = values[control_name(values)]
+    model_label = str(values["model"].item())
+    has_times = "time" in results.coords  # This is false after an average over time.
     if times is None:
-        chosen = _spread_out(values["time"].values)
+        shown_times = _default_times(values["time"].values)
     else:
-        chosen = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
-    shaded, timed = False, "time" in results.coords  # An average over time has none to name.
-    control, label = values[control_name(values)], str(values["model"].item())
-    for moment, colour in zip(chosen, ordered_colours(len(chosen)), strict=True):
-        style = {"color": colour, "marker": "o", "label": f"{moment:g}" * timed}
-        shaded |= curve(ax, control, values.sel(time=moment), band, **style)
+        shown_times = np.unique(values["time"].sel(time=np.atleast_1d(times), method="nearest"))
+
+    has_band = False
+    for time, colour in zip(shown_times, ordered_colours(len(shown_times)), strict=True):
+        label = f"{time:g}" if has_times else ""
+        has_band |= draw_mean_curve(
+            ax, control, values.sel(time=time), band, color=colour, marker="o", label=label
+        )
     if transition is not None:
-        _mark(ax, pick_model(transition, label))
-    legend = values["time"] if timed else ""
-    return finish(ax, control, values, title=label, legend=legend, band=band * shaded)
+        _shade_transitions(ax, pick_model(transition, model_label))
+    label_axes(ax, control, values, title=model_label)
+    add_legend(ax, title=values["time"] if has_times else "", band=band if has_band else None)
+    return ax
 
 
-def _mark(ax: Axes, found: xr.Dataset) -> None:
-    columns = found["critical"], found["critical_error"], found.get("verdict", "found")
-    for place, error, verdict in np.broadcast(*columns):
-        if np.isfinite(place):
-            shade: dict[str, Any] = {"fill": False, "hatch": "///"} if verdict == "rounded" else {}
-            name = "rounded bend" if verdict == "rounded" else "transition"
-            shade["label"] = f"{name}\n{format_with_error(place, error)}"
-            ax.axvspan(
-                place - error, place + error, color="0.5", alpha=0.3, lw=0, zorder=0, **shade
-            )
+def _default_times(times: Array) -> Array:
+    """Choose the first time, the last, and a few between them, preferably powers of ten."""
+    if len(times) <= _MAX_DEFAULT_TIMES:
+        return times
+    candidates = times[1:-1]
+    powers_of_ten = candidates[np.log10(candidates) % 1 == 0]
+    if len(powers_of_ten) >= 3:
+        candidates = powers_of_ten
+    count = min(len(candidates), _MAX_DEFAULT_TIMES - 2)
+    indices = np.linspace(0, len(candidates) - 1, count).round().astype(int)
+    return np.concatenate([times[:1], candidates[indices], times[-1:]])
+
+
+def _shade_transitions(ax: Axes, transitions: xr.Dataset) -> None:
+    """Shade each of one model's transitions over its error, or hatch it if it is rounded."""
+    rows = np.broadcast(
+        transitions["critical"], transitions["critical_error"], transitions.get("verdict", "found")
+    )
+    for location, error, verdict in rows:
+        if not np.isfinite(location):
+            continue
+        style: dict[str, Any] = {"color": "0.5", "alpha": 0.3, "lw": 0, "zorder": 0}
+        name = "transition"
+        if verdict == "rounded":
+            style.update(fill=False, hatch="///")
+            name = "rounded bend"
+        label = f"{name}\n{format_with_error(location, error)}"
+        ax.axvspan(location - error, location + error, label=label, **style)
+
+
+class _Curve(NamedTuple):
+    """One model of one set of results, in a comparison."""
+
+    results_name: str
+    """The name of the set of results, or an empty string if it has none."""
+    model: str
+    values: xr.DataArray
 
 
 def compare(
@@ -100,58 +162,115 @@ def compare(
     band: str = "sd",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw several models at their last times, such as dynamics and their reference ensembles.
+    """Draw several models against the control, each at its own last time.
 
-    `results` is a Dataset or the path of a store; a list of those; or a dict of them by the names
-    to show. Models that share a label are all drawn, and told apart in the legend. `band` is as
-    for `cid_curves`.
+    Use this to compare a dynamical model with its reference ensembles, or one sweep with another.
+    Models that share a label are all drawn, and are distinguished in the legend.
+
+    Parameters
+    ----------
+    results : xarray.Dataset, str, path-like, or a list or dict of these
+        Results from `cidflow.open_results`, or the paths of stores. The keys of a dict are the
+        names to show in the legend.
+    models : sequence of str, optional
+        The labels of the models to draw, in order. By default all that have values are drawn.
+    variable : str, default "cid"
+        The variable to draw, such as ``"activity"``.
+    band : {"sd", "se", "ci", "range", "none"}, default "sd"
+        What to shade around the mean over seeds, as for `cid_curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If a requested model is unknown or has no values, or the models have different controls.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> old = xr.Dataset(
+    ...     {"cid": ("density", [0.6, 0.5, 0.9])}, {"density": [0.2, 0.4, 0.6], "model": "toy"}
+    ... )
+    >>> ax = compare({"old": old, "new": old * 0.9})
+    >>> [line.get_label() for line in ax.lines]
+    ['toy (old)', 'toy (new)']
     """
-    curves = [
-        (name, str(values["model"].item()), values)
-        for name, dataset in _named_results(results)
+    all_curves = [
+        _Curve(name, str(values["model"].item()), values)
+        for name, dataset in _open_named_results(results)
         for values in each_model(select_variable(dataset, variable))
     ]
-    labels = [label for _, label, _ in curves]
-    chosen = list(dict.fromkeys(labels) if models is None else np.atleast_1d(models).tolist())
-    for label in chosen:
-        if label not in labels:
-            raise InputError(unknown_name_message("model", label, labels))
-    curves = [one for label in chosen for one in curves if one[1] == label and one[2].size]
-    if not curves or (models is not None and {one[1] for one in curves} != set(chosen)):
-        raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
-    if len(controls := {control_name(values) for *_, values in curves}) > 1:
+    curves = _select_curves(all_curves, models, variable)
+    controls = {control_name(curve.values) for curve in curves}
+    if len(controls) > 1:
         raise InputError(f"these are swept over {' and '.join(sorted(controls))}; draw them apart")
-    ax, seen, shaded = axes_or_new(ax), Counter[tuple[str, str]](), False
-    for (name, label, values), style in zip(curves, distinct_styles(), strict=False):
-        seen[name, label] += 1
-        twins = sum((name, label) == one[:2] for one in curves) > 1
-        marks = [name] * bool(name and labels.count(label) > 1) + [str(seen[name, label])] * twins
-        text = f"{label} ({', '.join(marks)})" if marks else label
-        control = values[control_name(values)]
-        shaded |= curve(
-            ax, control, late_time_mean(values), band, label=text.replace("$", r"\$"), **style
-        )
-    return finish(ax, control, values, legend="", band=band * shaded)
+
+    ax = axes_or_new(ax)
+    labels = _legend_labels(curves, all_curves)
+    has_band = False
+    for curve, label, style in zip(curves, labels, distinct_styles(), strict=False):
+        control = curve.values[control_name(curve.values)]
+        final_values = late_time_mean(curve.values)
+        has_band |= draw_mean_curve(ax, control, final_values, band, label=label, **style)
+    label_axes(ax, control, curves[-1].values)
+    add_legend(ax, band=band if has_band else None)
+    return ax
 
 
-def _named_results(results: Any) -> list[tuple[str, xr.Dataset]]:
+def _open_named_results(results: Any) -> list[tuple[str, xr.Dataset]]:
+    """Return each set of results with its name: its key in a dict, or else its store's name."""
     if isinstance(results, xr.Dataset | xr.DataArray | str | PathLike):
         results = [results]
-    pairs = results.items() if isinstance(results, Mapping) else [("", one) for one in results]
-    return [
-        (str(name) or Path(one).name, open_results(one))
-        if isinstance(one, str | PathLike)
-        else (str(name), one)
-        for name, one in pairs
-    ]
+    items = results.items() if isinstance(results, Mapping) else [("", item) for item in results]
+    named_results = []
+    for name, item in items:
+        if isinstance(item, str | PathLike):
+            named_results.append((str(name) or Path(item).name, open_results(item)))
+        else:
+            named_results.append((str(name), item))
+    return named_results
 
 
-def _spread_out(times: np.ndarray) -> np.ndarray:
-    """The first and the last time, and between them powers of ten where there are enough."""
-    if len(times) <= _MOST_TIMES:
-        return times
-    inner = times[1:-1]
-    decades = inner[np.log10(inner) % 1 == 0]
-    inner = decades if len(decades) >= 3 else inner
-    picks = np.linspace(0, len(inner) - 1, min(len(inner), _MOST_TIMES - 2)).round().astype(int)
-    return np.concatenate([times[:1], inner[picks], times[-1:]])
+def _select_curves(
+    curves: list[_Curve], models: Sequence[str] | None, variable: str
+) -> list[_Curve]:
+    """Return the curves of the requested models that have values, grouped by model."""
+    available = [curve.model for curve in curves]
+    requested = list(dict.fromkeys(available)) if models is None else np.atleast_1d(models).tolist()
+    selected: list[_Curve] = []
+    for model in requested:
+        if model not in available:
+            raise InputError(unknown_name_message("model", model, available))
+        selected += [curve for curve in curves if curve.model == model and curve.values.size]
+    is_incomplete = models is not None and {curve.model for curve in selected} != set(requested)
+    if not selected or is_incomplete:
+        raise InputError(f"there is nothing to draw: no value of {variable} is computed yet")
+    return selected
+
+
+def _legend_labels(curves: list[_Curve], all_curves: list[_Curve]) -> list[str]:
+    """Return a distinct legend label for each of `curves`.
+
+    A model's label is followed by the name of its results if another of `all_curves` has that
+    label, and by a number if that is still ambiguous.
+    """
+    model_counts = Counter(curve.model for curve in all_curves)
+    duplicate_counts = Counter((curve.results_name, curve.model) for curve in curves)
+    seen: Counter[tuple[str, str]] = Counter()
+    labels = []
+    for results_name, model, _ in curves:
+        seen[results_name, model] += 1
+        qualifiers = []
+        if results_name and model_counts[model] > 1:
+            qualifiers.append(results_name)
+        if duplicate_counts[results_name, model] > 1:
+            qualifiers.append(str(seen[results_name, model]))
+        label = f"{model} ({', '.join(qualifiers)})" if qualifiers else model
+        labels.append(label.replace("$", r"\$"))
+    return labels

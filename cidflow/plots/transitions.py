@@ -1,85 +1,223 @@
-"""CID over two parameters.
+"""Plots that follow a transition over a second parameter, or over system sizes."""
 
-A bend followed over system sizes.
-"""
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from cidflow.analysis.selection import control_name, pick_model
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
-from cidflow.plots.style import ABOVE, BLUE, VERMILION, axes_or_new, finish, label_of
+from cidflow.plots.style import (
+    BLUE,
+    LEGEND_ABOVE,
+    VERMILION,
+    add_legend,
+    axes_or_new,
+    label_axes,
+    label_text,
+)
 
-_BOUNDARIES = (("found", VERMILION, "transition"), ("rounded", "white", "rounded"))
+# How a phase boundary is drawn, by the verdict of `analysis.transitions`.
+_BOUNDARY_STYLES: dict[str, dict[str, Any]] = {
+    "found": {"label": "transition", "linestyle": "-", "markerfacecolor": VERMILION},
+    "rounded": {"label": "rounded", "linestyle": ":", "markerfacecolor": "white"},
+}
+_MAX_PARAMETER_TICKS = 10  # Up to this many values of the parameter each get a tick.
 
 
 def phase_diagram(diagram: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Draw what `analysis.phase_diagram` gives: CID in colour, and the boundary with its errors.
+    """Draw CID in colour over the control and a second parameter, with the phase boundary.
 
-    Each cell is one point that was run; nothing is interpolated. The boundary has a gap at any
-    value of the parameter where no bend was found, and an open marker where it is rounded.
+    Each cell is one point that was run; nothing is interpolated. The boundary has error bars. It
+    has a gap at any value of the parameter where no bend was found, and an open marker where the
+    bend is rounded.
+
+    Parameters
+    ----------
+    diagram : xarray.Dataset
+        The output of `cidflow.analysis.phase_diagram`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If `diagram` is not the output of `cidflow.analysis.phase_diagram`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from cidflow import analysis
+    >>> density = np.linspace(0.1, 0.9, 13)
+    >>> results = xr.Dataset(
+    ...     {"cid": (("model", "density"), 0.8 - 0.3 * (density > [[0.6], [0.4]]))},
+    ...     {"model": ["slow", "fast"], "speed": ("model", [1, 2]), "density": density},
+    ... )
+    >>> ax = phase_diagram(analysis.phase_diagram(results, "speed"))
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('density', 'speed')
     """
     if not (isinstance(diagram, xr.Dataset) and {"variable", "parameter"} <= diagram.attrs.keys()):
         raise InputError("expected the Dataset that analysis.phase_diagram returns")
-    parameter, control = diagram[diagram.attrs["parameter"]], diagram[control_name(diagram)]
-    values, ax = diagram[diagram.attrs["variable"]], axes_or_new(ax)
-    scale = mpl.colors.Normalize(float(values.min()), float(values.max()))
-    rows = _edges(parameter.values)
-    for number, row in enumerate(values.transpose(parameter.name, control.name).values):
-        if (run := np.isfinite(row)).any():  # Each model may have values of the control of its own.
-            edges = _edges(control.values[run]), rows[number : number + 2]
-            mesh = ax.pcolormesh(*edges, row[None, run], norm=scale, cmap="Blues", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label_of(values))
-    for verdict, face, label in _BOUNDARIES:
-        places = diagram["critical"].where(diagram["verdict"] == verdict)
-        if places.notnull().any():
+    parameter = diagram[diagram.attrs["parameter"]]
+    control = diagram[control_name(diagram)]
+    values = diagram[diagram.attrs["variable"]]
+    ax = axes_or_new(ax)
+    _draw_cells(ax, values, control, parameter)
+    _draw_boundary(ax, diagram, parameter)
+    if parameter.size <= _MAX_PARAMETER_TICKS:
+        ax.set_yticks(parameter.values)
+    label_axes(ax, control, parameter)
+    return ax
+
+
+def _draw_cells(
+    ax: Axes, values: xr.DataArray, control: xr.DataArray, parameter: xr.DataArray
+) -> None:
+    """Draw the values in colour, row by row, because each model can have its own control values."""
+    norm = mpl.colors.Normalize(float(values.min()), float(values.max()))
+    row_edges = _cell_edges(parameter.values)
+    for index, row in enumerate(values.transpose(parameter.name, control.name).values):
+        has_value = np.isfinite(row)
+        if has_value.any():
+            mesh = ax.pcolormesh(
+                _cell_edges(control.values[has_value]),
+                row_edges[index : index + 2],
+                row[None, has_value],
+                norm=norm,
+                cmap="Blues",
+                rasterized=True,
+            )
+    ax.figure.colorbar(mesh, ax=ax, label=label_text(values))
+
+
+def _cell_edges(centres: Array) -> Array:
+    """Return edges halfway between uneven centres. A single cell extends by 5% to each side."""
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
+    midpoints = (centres[1:] + centres[:-1]) / 2
+    first = 2 * centres[0] - midpoints[0]
+    last = 2 * centres[-1] - midpoints[-1]
+    return np.concatenate([[first], midpoints, [last]])
+
+
+def _draw_boundary(ax: Axes, diagram: xr.Dataset, parameter: xr.DataArray) -> None:
+    """Draw the sharp and the rounded parts of the phase boundary, with a legend."""
+    for verdict, style in _BOUNDARY_STYLES.items():
+        locations = diagram["critical"].where(diagram["verdict"] == verdict)
+        if locations.notnull().any():
             ax.errorbar(
-                places.values,
+                locations.values,
                 parameter.values,
                 xerr=diagram["critical_error"].values,
                 color=VERMILION,
-                linestyle="-" if verdict == "found" else ":",
                 marker="o",
                 markersize=5,
-                markerfacecolor=face,
                 capsize=3,
-                label=label,
+                **style,
             )
-            ax.legend(ncols=2, **ABOVE)
-    if parameter.size <= 10:
-        ax.set_yticks(parameter.values)
-    return finish(ax, control, parameter)
-
-
-def _edges(centres: Array) -> Array:
-    if len(centres) == 1:
-        return centres[0] + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+            ax.legend(ncols=2, **LEGEND_ABOVE)
 
 
 def scaling(limits: xr.Dataset, model: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw what `analysis.scaling` gives: each size's bend against 1 / size, and the limit at 0.
+    """Draw the location of each size's bend against 1 / size, and the infinite-size limit at 0.
 
-    A bar is the error of a place, and a pale band around it the bend's width to each side.
+    An error bar shows the error of a location. The pale band behind it extends by the width of the
+    bend to each side.
+
+    Parameters
+    ----------
+    limits : xarray.Dataset
+        The output of `cidflow.analysis.scaling`.
+    model : str, optional
+        The label of the family of sizes. It is required if `limits` holds several.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If `limits` is not the output of `cidflow.analysis.scaling`.
+
+    Examples
+    --------
+    This Dataset stands in for the output of ``analysis.scaling(results)``:
+
+    >>> import xarray as xr
+    >>> limits = xr.Dataset(
+    ...     {
+    ...         "bend": ("size", [2.35, 2.31, 2.29]),
+    ...         "bend_error": ("size", [0.02, 0.01, 0.01]),
+    ...         "bend_width": ("size", [0.08, 0.04, 0.02]),
+    ...         "critical": 2.27,
+    ...         "critical_error": 0.01,
+    ...         "width": 0.0,
+    ...         "verdict": "transition",
+    ...     },
+    ...     coords={"model": "ising", "size": [16, 32, 64]},
+    ...     attrs={"size": "size"},
+    ... )
+    >>> scaling(limits).get_title()
+    'ising: transition'
     """
     if not (isinstance(limits, xr.Dataset) and "size" in limits.attrs):
         raise InputError("expected the Dataset that analysis.scaling returns")
-    own, size = pick_model(limits, model).squeeze("model"), limits.attrs["size"]
-    ax, verdict = axes_or_new(ax), own["verdict"].item()
-    width = own["width_" if "width_" in own else "width"]
-    series = [
-        (1 / own[size], own["bend"], own["bend_error"], own["bend_width"], BLUE, "each size"),
-        (0.0, own["critical"], own["critical_error"], width, VERMILION, "infinite size"),
-    ]
-    for *columns, colour, label in series:
-        x, place, error, blur = map(np.atleast_1d, columns)
-        if np.isfinite(place).any():
-            ax.vlines(x, place - blur, place + blur, color=colour, alpha=0.25, linewidth=8)
-            ax.errorbar(x, place, error, fmt="o", color=colour, capsize=3, label=label)
+    family = pick_model(limits, model).squeeze("model")
+    size_name = limits.attrs["size"]
+    ax = axes_or_new(ax)
+    _draw_bends(
+        ax,
+        inverse_size=1 / family[size_name],
+        location=family["bend"],
+        error=family["bend_error"],
+        width=family["bend_width"],
+        colour=BLUE,
+        label="each size",
+    )
+    _draw_bends(
+        ax,
+        inverse_size=0.0,
+        location=family["critical"],
+        error=family["critical_error"],
+        # The variable is called "width_" if a parameter of the models is called "width".
+        width=family["width_" if "width_" in family else "width"],
+        colour=VERMILION,
+        label="infinite size",
+    )
     ax.locator_params(axis="x", nbins=5)
-    title = f"{own['model'].item()}: {verdict}"
-    return finish(ax, f"1 / {size}", own["bend"], title=title, legend="")
+    title = f"{family['model'].item()}: {family['verdict'].item()}"
+    label_axes(ax, f"1 / {size_name}", family["bend"], title=title)
+    add_legend(ax)
+    return ax
+
+
+def _draw_bends(
+    ax: Axes,
+    *,
+    inverse_size: ArrayLike,
+    location: ArrayLike,
+    error: ArrayLike,
+    width: ArrayLike,
+    colour: str,
+    label: str,
+) -> None:
+    """Draw the locations of bends, with error bars and with pale bands for their widths."""
+    x, y, y_error, y_width = map(np.atleast_1d, (inverse_size, location, error, width))
+    if np.isfinite(y).any():
+        ax.vlines(x, y - y_width, y + y_width, color=colour, alpha=0.25, linewidth=8)
+        ax.errorbar(x, y, y_error, fmt="o", color=colour, capsize=3, label=label)

@@ -54,3 +54,11 @@ def test_models_that_share_a_label_are_never_taken_for_one(reference):
         cidflow.analysis.ordering_gap(joined, "manna", "manna")
     low, high = (ax.lines[-1].get_ydata() for ax in plots.overview(joined).axes)
     np.testing.assert_allclose(high - low, 1)
+
+
+def test_models_are_compared_at_their_last_times(reference):
+    results = cidflow.open_results(reference)
+    line = plots.compare(results).lines[0]
+    expected = results.cid.sel(model="clg", time=100).mean("seed")[:2]
+    assert line.get_label() == "clg"
+    np.testing.assert_allclose(line.get_ydata(), expected)
