@@ -1,6 +1,7 @@
-"""The ``status`` command.
+"""The commands that inspect and maintain a store: ``status``, ``remove`` and ``pack``.
 
-The commands that look after a store.
+The docstring of a command is its ``--help`` text. Each command imports the store's modules when it
+runs, so that the command line starts quickly.
 """
 
 import sys
@@ -14,9 +15,15 @@ from cidflow.cli.output import disk_size, print_json, print_table, rough
 from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
+    from cidflow.store.maintenance.packing import PackSummary
     from cidflow.store.maintenance.removal import Removal
+    from cidflow.store.maintenance.verification import Damage, Verification
 
-_SHOWN = 10
+_MAX_MESSAGES = 10
+"""The number of failures, and of warnings, that ``status`` prints."""
+
+_MAX_LISTED_FILES = 50
+"""The number of files that ``status --verify`` and ``pack`` list."""
 
 
 def status(
@@ -31,77 +38,81 @@ def status(
     from cidflow.store.format.location import locate_store
     from cidflow.store.maintenance import verification
 
-    place = locate_store(store)
-    if verify and export_at(place) is not None:
-        raise InputError(f"{place} is an export; only a store or a pack can be verified")
-    damage, marked = verification.verify(place) if verify else ([], True)
-    report = status_of(place).to_dict()
+    location = locate_store(store)
+    checked = None
     if verify:
-        report["damage"] = [
-            {
-                "path": str(item.path),
-                "problem": item.problem,
-                **({"final": True} if item.final else {}),
-            }
-            for item in damage
-        ]
-        report["damage_marked"] = marked
+        if export_at(location) is not None:
+            raise InputError(f"{location} is an export; only a store or a pack can be verified")
+        checked = verification.verify(location)
+    report = status_of(location).to_dict()
     if as_json:
+        if checked is not None:
+            report["damage"] = [_damage_to_json(item) for item in checked.damage]
+            report["damage_marked"] = checked.marked
         print_json(report)
     else:
         _print_status(report)
-        if verify:
-            _print_damage(report)
-    raise typer.Exit(0 if report["state"] == "done" and not damage else 1)
+        if checked is not None:
+            _print_verification(checked)
+    is_damaged = checked is not None and bool(checked.damage)
+    raise typer.Exit(0 if report["state"] == "done" and not is_damaged else 1)
+
+
+def _damage_to_json(damage: "Damage") -> dict[str, Any]:
+    table: dict[str, Any] = {"path": str(damage.path), "problem": damage.problem}
+    if damage.final:
+        table["final"] = True
+    return table
 
 
 def _print_status(report: dict[str, Any]) -> None:
-    from cidflow.progress.tally import format_duration
-
+    """Print the result of `Status.to_dict` as text."""
     message = f" ({report['message']})" if report["message"] else ""
     print(f"{report['store']}: {report['state']}{message}")
-    rows = [
-        [label, *map(model["runs"].get, ("total", "done", "failed")), *model["snapshots"].values()]
-        for label, model in report["models"].items()
-    ]
+    rows = []
+    for label, model in report["models"].items():
+        run_counts = [model["runs"][key] for key in ("total", "done", "failed")]
+        rows.append([label, *run_counts, *model["snapshots"].values()])
     print_table(["model", "runs", "done", "failed", "snapshots", "done"], rows)
     line = "Runs: {done:,} done, {running:,} running, {failed:,} failed, {remaining:,} remaining."
     print(line.format(**report["runs"]))
     if report["workers"] is not None:
         print(f"Workers: {report['workers']:,}. Jobs in the queue: {report['jobs_waiting']:,}.")
-    if (hours := report["core_hours_left"]) is not None:
-        pace = (
-            ""
-            if report["seconds_left"] is None
-            else f", or {format_duration(report['seconds_left'])}"
-        )
-        print(f"Left: about {rough(hours)} core-hours{pace}.")
-    for failure in report["failures"][:_SHOWN]:
+    if report["core_hours_left"] is not None:
+        _print_work_left(report["core_hours_left"], report["seconds_left"])
+    for failure in report["failures"][:_MAX_MESSAGES]:
         run = ", ".join(f"{key} {value}" for key, value in failure.items() if key != "traceback")
-        print(f"Failed: {run}: {failure['traceback'].strip().splitlines()[-1]}")
+        last_line = failure["traceback"].strip().splitlines()[-1]
+        print(f"Failed: {run}: {last_line}")
     for outcome in report.get("outcomes", []):
         print(outcome["message"])
-    for remark in report.get("remarks", [])[:_SHOWN]:
-        print(f"Note: {remark}")
+    for warning in report.get("remarks", [])[:_MAX_MESSAGES]:
+        print(f"Note: {warning}")
     if report["failures"]:
         print("With --json, every failure is listed with its traceback.")
 
 
-def _print_damage(report: dict[str, Any]) -> None:
-    for item in report["damage"][: 5 * _SHOWN]:
-        final = ", and cannot be made again; its results stand" * ("final" in item)
-        print(f"Damaged: {item['path']} is {item['problem']}{final}")
-    if not report["damage"]:
+def _print_work_left(core_hours: float, wall_seconds: float | None) -> None:
+    from cidflow.progress.tally import format_duration
+
+    wall_time = "" if wall_seconds is None else f", or {format_duration(wall_seconds)}"
+    print(f"Left: about {rough(core_hours)} core-hours{wall_time}.")
+
+
+def _print_verification(verification: "Verification") -> None:
+    """Print the damaged files, and what the user can do about them."""
+    damage = verification.damage
+    for item in damage[:_MAX_LISTED_FILES]:
+        consequence = ", and cannot be made again; its results stand" if item.final else ""
+        print(f"Damaged: {item.path} is {item.problem}{consequence}")
+    if not damage:
         print("Everything that is done was read, and is sound.")
-    elif all("final" in item for item in report["damage"]):
+    elif all(item.final for item in damage):
         print("A program wrote these, and need not write the same again. Restore them from a copy.")
-    elif report["damage_marked"]:
-        print(f"Damaged files: {len(report['damage']):,}. Run the sweep again to rebuild them.")
+    elif verification.marked:
+        print(f"Damaged files: {len(damage):,}. Run the sweep again to rebuild them.")
     else:
         print("The store is in use or read-only. Verify again later, to have the damage rebuilt.")
-
-
-_MAX_LINES = 50
 
 
 def remove(
@@ -125,8 +136,9 @@ def remove(
     """Drop a model from a store, or thin its snapshots."""
     from cidflow.service.job import Job
     from cidflow.store.maintenance.removal import Removal
+    from cidflow.store.retention import Keep
 
-    if keep not in (None, "last", "none"):
+    if keep not in (None, Keep.LAST, Keep.NONE):
         raise InputError(f'--keep takes "last" or "none", got "{keep}"')
     if keep and broken_runs:
         raise InputError("give either --keep or --broken-runs, not both")
@@ -140,11 +152,33 @@ def remove(
         print("There is nothing to delete.")
         return
     _print_losses(removal)
-    if not (yes or _agrees()):
+    if not (yes or _user_confirms()):
         print("Nothing was deleted. With --yes, nothing is asked.", file=sys.stderr)
         raise typer.Exit(1)
     removal.carry_out()
     print("Deleted.")
+
+
+def _print_losses(removal: "Removal") -> None:
+    """Print what a removal would delete from each model."""
+    print(f"To be deleted from {removal.root}:")
+    rows = [
+        [loss.label, loss.results, loss.snapshots, loss.files, disk_size(loss.disk_bytes)]
+        for loss in removal.losses
+    ]
+    print_table(["model", "results", "snapshots", "files", "disk"], rows)
+    for loss in removal.losses:
+        if loss.final:
+            print(f'No sweep can make those of "{loss.label}" again.')
+
+
+def _user_confirms() -> bool:
+    """Ask whether to delete. If there is no input to read, the answer is no."""
+    try:
+        return input("Delete these? [y/N] ").strip().lower() in ("y", "yes")
+    except (EOFError, OSError):
+        print()
+        return False
 
 
 def pack(
@@ -162,36 +196,24 @@ def pack(
     root = store_root(store)
     summary = packing.pack(root, output, snapshots=snapshots)
     print(f"Wrote {output}: {summary.files:,} files, {disk_size(output.stat().st_size)}")
-    lines = [f"Followed the link {p.relative_to(root)} -> {p.readlink()}" for p in summary.followed]
+    _print_links_and_omissions(root, summary)
+
+
+def _print_links_and_omissions(root: Path, summary: "PackSummary") -> None:
+    """Print the links that a pack has followed, and then the links and files that it left out."""
+    lines = [
+        f"Followed the link {link.relative_to(root)} -> {link.readlink()}"
+        for link in summary.followed
+    ]
     for path in sorted(summary.left_out, key=lambda path: not path.is_symlink()):
         if path.is_symlink():
             lines.append(f"Left out the link {path.relative_to(root)} -> {path.readlink()}")
         else:
             lines.append(f"Left out {path.relative_to(root)}, which cidflow did not write")
-    for line in lines[:_MAX_LINES]:
+    for line in lines[:_MAX_LISTED_FILES]:
         print(line)
-    if len(lines) > _MAX_LINES:
-        print(f"In all, {len(summary.followed):,} links were followed", end=" ")
-        print(f"and {len(summary.left_out):,} files or folders were left out.")
-
-
-def _print_losses(removal: "Removal") -> None:
-    print(f"To be deleted from {removal.root}:")
-    print_table(
-        ["model", "results", "snapshots", "files", "disk"],
-        (
-            [o.label, o.results, o.snapshots, o.files, disk_size(o.disk_bytes)]
-            for o in removal.losses
-        ),
-    )
-    for loss in removal.losses:
-        if loss.final:
-            print(f'No sweep can make those of "{loss.label}" again.')
-
-
-def _agrees() -> bool:
-    try:
-        return input("Delete these? [y/N] ").strip().lower() in ("y", "yes")
-    except (EOFError, OSError):
-        print()
-        return False
+    if len(lines) > _MAX_LISTED_FILES:
+        print(
+            f"In all, {len(summary.followed):,} links were followed "
+            f"and {len(summary.left_out):,} files or folders were left out."
+        )

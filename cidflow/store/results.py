@@ -1,11 +1,18 @@
-"""The table of results: held in memory, and written in batches by the one driver."""
+"""The table of results, which the driver holds in memory and writes in batches.
+
+Each variable is an array over model, control value, time and seed. The boolean variable ``done``
+marks the points whose values are complete, and is always written after those values.
+
+A value is *blank* if nothing has been recorded for it. A measurement that gave NaN is not blank:
+it is stored as a NaN with other bits, so that it is not computed again.
+"""
 
 import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,253 +30,334 @@ from cidflow.store.format.layout import RESULT_CHUNK, result_chunks, snapshot_ch
 from cidflow.store.format.location import StoreLocation, writable
 from cidflow.store.format.manifest import CID_VARIABLES, Manifest
 from cidflow.store.format.model_entry import StoredModel
-from cidflow.store.format.points import (
-    axis_indices,
-    blocks_to_mask,
-    requested_points,
-    table_index,
-)
+from cidflow.store.format.points import axis_indices, blocks_to_mask, requested_points, table_index
 from cidflow.store.retention import Retention
 
 Point = tuple[int, int, int, int]
-"""Indices of a model, a control value, a time and a seed in the results."""
+"""The indices of a model, a control value, a time and a seed in the results."""
 
-_BLANK = np.float64(np.nan).view(np.uint64)
-_UNDEFINED = np.uint64(0x7FF8000000000001)
-"""The bits of a NaN that a measurement gave, as against one that stands for no measurement."""
-
-
-def regions(shape: tuple[int, ...]) -> Iterator[tuple[Index, tuple[slice, ...]]]:
-    """Each chunk of a table, and the part of the table that it holds."""
-    counts = (range(-(-n // step)) for n, step in zip(shape, RESULT_CHUNK, strict=True))
-    for index in itertools.product(*counts):
-        yield index, _region(index)
+_BLANK_BITS = np.float64(np.nan).view(np.uint64)
+"""The bits of the ordinary NaN, which fills the points that have no value."""
+_MEASURED_NAN_BITS = np.uint64(0x7FF8000000000001)
+"""The bits of a NaN that a measurement gave."""
 
 
-def _region(index: Index) -> tuple[slice, ...]:
-    return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, RESULT_CHUNK, strict=True))
+class VariableData(NamedTuple):
+    """One variable of the results as it was read from a store."""
+
+    values: Array
+    """The values in stored order. Chunks that were not read hold the fill value."""
+    damaged: dict[Index, DamagedChunkError]
+    """The error of each chunk that could not be read."""
 
 
 def read_variable(
     root: StoreLocation, name: str, shape: tuple[int, ...], needed: Array | None = None
-) -> tuple[Array, dict[Index, DamagedChunkError]]:
-    """A variable in stored order, and those of its chunks that could not be read.
+) -> VariableData:
+    """Read one variable of the results.
 
-    Only the chunks that hold a `needed` point are read; without it, those that exist.
+    If the mask `needed` is given, only the chunks that hold one of its points are read, and a
+    missing one counts as damaged. Otherwise all the chunks that exist are read.
     """
     chunks = result_chunks(root, name)
-    values, damaged = np.full(shape, fill_value(chunks.dtype), chunks.dtype), {}
-    listed = set(list_folder(chunks.folder)) if isinstance(chunks.folder, Path) else None
-    for index, region in regions(shape):
-        may_exist = listed is None or chunks.name(index) in listed
-        if may_exist if needed is None else needed[region].any():
-            try:
-                chunk = chunks.decode(chunks.read(index))
-            except DamagedChunkError as error:
-                if needed is not None or not isinstance(error, MissingChunkError):
-                    damaged[index] = error
-            else:
-                values[region] = chunk[tuple(map(slice, values[region].shape))]
-    return values, damaged
+    values = np.full(shape, fill_value(chunks.dtype), chunks.dtype)
+    damaged = {}
+    # A pack or a URL cannot be listed, so each of its chunks has to be tried.
+    file_names = set(list_folder(chunks.folder)) if isinstance(chunks.folder, Path) else None
+    for index, region in _chunk_regions(shape):
+        if needed is not None:
+            should_read = bool(needed[region].any())
+        else:
+            should_read = file_names is None or chunks.name(index) in file_names
+        if not should_read:
+            continue
+        try:
+            chunk = chunks.decode(chunks.read(index))
+        except DamagedChunkError as error:
+            if needed is not None or not isinstance(error, MissingChunkError):
+                damaged[index] = error
+        else:
+            values[region] = chunk[tuple(map(slice, values[region].shape))]
+    return VariableData(values, damaged)
 
 
 def is_blank(values: Array) -> Array:
-    """Where nothing was recorded, not even a NaN."""
-    return np.isnan(values) & (values.view(np.uint64) != _UNDEFINED)
+    """Return the mask of the values for which nothing was recorded, not even a measured NaN."""
+    return np.isnan(values) & (values.view(np.uint64) != _MEASURED_NAN_BITS)
 
 
-def vouched(manifest: Manifest, name: str, done: Array) -> Array | None:
-    """The points at which `done` promises a value of this variable; None if it promises none."""
+def guaranteed_points(manifest: Manifest, name: str, done: Array) -> Array | None:
+    """Return the points at which `done` guarantees a value of a variable.
+
+    The result is None for an optional variable, which has no such guarantee at any point.
+    """
     if manifest.is_optional(name):
         return None
-    flags = [
+    has_variable = [
         name in CID_VARIABLES or name in model.observables for model in manifest.models.values()
     ]
-    return done & np.array(flags, bool).reshape(-1, 1, 1, 1)
+    return done & _along_models(has_variable)
 
 
-def never_blank(manifest: Manifest, name: str) -> Array:
-    """For each model: whether a point that is done, and blank in this variable, has lost a value.
+def blank_means_lost(manifest: Manifest, name: str) -> Array:
+    """Return, for each model, whether a done point that is blank in a variable has lost its value.
 
-    That happens where ``done`` was copied later than the values. In format 1, though, an
-    observable that gave NaN looks the same.
+    Values are lost in this way if ``done`` was copied later than they were. For an observable of
+    format 1 the loss cannot be detected, because a measured NaN looks blank too. The result
+    broadcasts against the table.
     """
     flags = [
         name in CID_VARIABLES or (name in model.observables and not model.is_format_1)
         for model in manifest.models.values()
     ]
-    return np.array(flags, bool).reshape(-1, 1, 1, 1)
+    return _along_models(flags)
 
 
 class ResultsTable:
-    """The results of a store. A point whose values cannot all be read counts as not done."""
+    """All the results of a store, read into memory. Changes reach the disk on `flush`.
+
+    A point whose values cannot all be read counts as not done, and the next `flush` records that.
+
+    Attributes
+    ----------
+    done
+        The mask of the points that are complete.
+    values
+        The array of each variable, by name.
+    damaged
+        An error for each chunk that was found to be damaged on reading.
+    """
 
     def __init__(self, root: StoreLocation, manifest: Manifest) -> None:
-        self._root, self._manifest = root, manifest
+        self._root = root
+        self._manifest = manifest
         self._dirty: dict[Index, set[str]] = {}
-        self._withdrawn: dict[Index, Array] = {}
-        """Chunks of ``done`` as they were when they had lost points, and gained none."""
-        self.done, broken = read_variable(root, "done", manifest.shape)
-        self.damaged = list(broken.values())
+        """The chunks to write: that of ``done`` at each index, and those of the named variables."""
+        self._withdrawals: dict[Index, Array] = {}
+        """Chunks of ``done`` that have lost points, as they were before they gained any."""
+
+        self.done, damaged_done = read_variable(root, "done", manifest.shape)
         self.values: dict[str, Array] = {}
-        for index in broken:
-            self._dirty[index] = set()
-        recorded = self.done.copy()
-        for label in (label for label, model in manifest.models.items() if not model.fields):
-            self.done[list(manifest.models).index(label)] = False  # The manifest is the older.
+        self.damaged = list(damaged_done.values())
+        for index in damaged_done:
+            self._mark_dirty(index)
+
+        stored_done = self.done.copy()
+        for row, model in enumerate(manifest.models.values()):
+            if not model.fields:  # Any results are newer than the manifest, as in a copy.
+                self.done[row] = False
         for name in manifest.variables:
-            needed = vouched(manifest, name, recorded)
-            self.values[name], broken = read_variable(root, name, manifest.shape, needed)
-            self.damaged += broken.values()
-            for index in broken:
-                self._dirty.setdefault(index, set()).add(name)
-                if needed is not None:
-                    self.done[_region(index)] = False
-            lost = self.done & never_blank(manifest, name) & is_blank(self.values[name])
-            self.done &= ~lost
-            for index in self._chunks_with(lost, ...):
-                chunks = result_chunks(root, name)
-                path = chunks.folder / chunks.name(index)
-                self.damaged.append(
-                    DamagedChunkError(path, "older than the record of what is done")
-                )
-        for index in self._chunks_with(recorded & ~self.done, ...):
-            self._dirty.setdefault(index, set())
-            self._withdrawn[index] = self.done[_region(index)].copy()
+            self._load_variable(name, stored_done)
+        for index in _chunks_containing(stored_done & ~self.done):
+            self._mark_dirty(index)
+            self._withdrawals[index] = self.done[_chunk_region(index)].copy()
+
+    def _load_variable(self, name: str, stored_done: Array) -> None:
+        """Read one variable, and mark the points that have lost its value as not done."""
+        manifest = self._manifest
+        needed = guaranteed_points(manifest, name, stored_done)
+        self.values[name], damaged = read_variable(self._root, name, manifest.shape, needed)
+        self.damaged += damaged.values()
+        for index in damaged:
+            self._mark_dirty(index, [name])
+            if needed is not None:
+                self.done[_chunk_region(index)] = False
+
+        lost = self.done & blank_means_lost(manifest, name) & is_blank(self.values[name])
+        self.done &= ~lost
+        chunks = result_chunks(self._root, name)
+        for index in _chunks_containing(lost):
+            path = chunks.folder / chunks.name(index)
+            self.damaged.append(DamagedChunkError(path, "older than the record of what is done"))
 
     def grown(self, manifest: Manifest) -> "ResultsTable":
-        """A copy with the room that an extension adds. Flush first, if it is to be written."""
+        """Return a copy that is padded to the shape and the variables of an extended manifest.
+
+        If the copy is to be written, flush this table first.
+        """
+        padding = [(0, new - old) for new, old in zip(manifest.shape, self.done.shape, strict=True)]
         table = copy.copy(self)
-        more = [(0, new - old) for new, old in zip(manifest.shape, self.done.shape, strict=True)]
-        table._manifest, table.done = manifest, np.pad(self.done, more)
-        table.values = {
-            name: np.pad(self.values[name], more, constant_values=np.nan)
-            if name in self.values
-            else np.full(manifest.shape, np.nan)
-            for name in manifest.variables
-        }
+        table._manifest = manifest
+        table.done = np.pad(self.done, padding)
+        table.values = {}
+        for name in manifest.variables:
+            if name in self.values:
+                table.values[name] = np.pad(self.values[name], padding, constant_values=np.nan)
+            else:
+                table.values[name] = np.full(manifest.shape, np.nan)
         return table
 
-    def chunks_for(self, manifest: Manifest) -> Iterator[tuple[str, bytes]]:
-        """The files of a store that has only the models and the axes of this `manifest`."""
-        rows = [list(self._manifest.models).index(label) for label in manifest.models]
-        part = np.ix_(rows, *axis_indices(self._manifest.axes, manifest.axes))
-        done = self.done[part]
+    def chunk_files_for(self, manifest: Manifest) -> Iterator[tuple[str, bytes]]:
+        """Yield the relative path and the content of each chunk of results for a smaller store.
+
+        That store has only the models and the axis values of `manifest`.
+        """
+        rows = [self._manifest.row_of(label) for label in manifest.models]
+        selection = np.ix_(rows, *axis_indices(self._manifest.axes, manifest.axes))
+        done = self.done[selection]
         for name in (*manifest.variables, "done"):
-            values = done if name == "done" else np.where(done, self.values[name][part], np.nan)
+            if name == "done":
+                values = done
+            else:
+                values = np.where(done, self.values[name][selection], np.nan)
             chunks = result_chunks(Path(), name)
-            for index, region in regions(done.shape):
+            for index, region in _chunk_regions(done.shape):
                 if done[region].any():
-                    yield str(chunks.folder / chunks.name(index)), _encoded(chunks, values[region])
+                    path = chunks.folder / chunks.name(index)
+                    yield str(path), _encode_padded(chunks, values[region])
 
     def is_complete(self) -> bool:
+        """Return whether every requested point is done."""
         return not (requested_points(self._manifest) & ~self.done).any()
 
     def lacking(self, index: Any, optional: Iterable[str]) -> Array:
-        """Which of the points at `index` are not done, or lack one of the `optional` variables."""
+        """Return which points at a NumPy `index` are not done, or lack an `optional` variable."""
         lacking = ~self.done[index]
         for name in optional:
             lacking |= is_blank(self.values[name][index])
         return lacking
 
     def record(self, point: Point, values: Mapping[str, float]) -> None:
+        """Set the values of a point, and mark it as done."""
         for name, value in values.items():
-            self.values[name][point] = _UNDEFINED.view(np.float64) if math.isnan(value) else value
-        self._touch(point).update(values)
-        self.done[point] = True  # last, as Ctrl-C may come between any two lines
+            stored = _MEASURED_NAN_BITS.view(np.float64) if math.isnan(value) else value
+            self.values[name][point] = stored
+        self._mark_dirty(_chunk_of(point), values)
+        self.done[point] = True  # This comes last, because Ctrl-C may strike between any two lines.
 
     def forget(self, point: Point) -> None:
-        """Mark a point as not done, so that the next run of its sweep computes it."""
+        """Mark a point as not done, so that its sweep computes it again. Its values stay."""
         self.done[point] = False
-        self._touch(point)
-
-    def clear_points(self, label: str, runs: TimesByRun) -> None:
-        """Drop all that is known of those of these points that there are."""
-        axes, chosen = self._manifest.axes, np.zeros_like(self.done)
-        for wanted in runs_to_blocks(runs):
-            own = zip(vars(wanted).values(), vars(axes).values(), strict=True)
-            present = Axes(*(tuple(set(some).intersection(every)) for some, every in own))
-            chosen[table_index(self._manifest, label, present)] = True
-        if chosen.any():
-            self._clear(chosen)
-
-    def clear_where(self, label: str, points: Array) -> None:
-        """The same for a mask over the model's own axes."""
-        chosen = np.zeros_like(self.done)
-        chosen[table_index(self._manifest, label)] = points
-        self._clear(chosen)
-
-    def clear_model(self, label: str) -> None:
-        self._clear(list(self._manifest.models).index(label))
-
-    def clear_variable(self, name: str) -> None:
-        self._clear_values(name, ...)
+        self._mark_dirty(_chunk_of(point))
 
     def forget_incomplete(self, label: str, model: StoredModel, blocks: Iterable[Axes]) -> None:
-        """Forget those of these points that have lost a snapshot or an observable.
+        """Forget the points in `blocks` that have lost their snapshot or one of their observables.
 
-        This reads no chunk. The half-written files that the listing turns up are cleared away.
+        This only lists folders, and reads no chunk. It also deletes the old temporary files that
+        the listing turns up.
         """
-        index, asked = table_index(self._manifest, label), blocks_to_mask(model.axes, blocks)
-        done = self.done[index] & asked
-        lost = done & self.lacking(index, model.observables)
+        index = table_index(self._manifest, label)
+        done = self.done[index] & blocks_to_mask(model.axes, blocks)
         retention = Retention(model, done)
+        incomplete = done & self.lacking(index, model.observables)
         for name, field in model.fields.items():
-            chunks = snapshot_chunks(self._root, label, name, field)
-            lost |= _lost_in_field(retention, chunks)
+            incomplete |= _lost_in_field(retention, snapshot_chunks(self._root, label, name, field))
+        row = self._manifest.row_of(label)
         controls, times, seeds = axis_indices(self._manifest.axes, model.axes)
-        for c, t, s in np.argwhere(lost).tolist():
-            self.forget((index[0], controls[c], times[t], seeds[s]))
+        for control, time, seed in np.argwhere(incomplete).tolist():
+            self.forget((row, controls[control], times[time], seeds[seed]))
+
+    def clear_points(self, label: str, runs: TimesByRun) -> None:
+        """Erase the results of some points of a model. Points outside the axes are ignored."""
+        axes = self._manifest.axes
+        selected = np.zeros_like(self.done)
+        for block in runs_to_blocks(runs):
+            existing = Axes(
+                controls=tuple(set(block.controls).intersection(axes.controls)),
+                times=tuple(set(block.times).intersection(axes.times)),
+                seeds=tuple(set(block.seeds).intersection(axes.seeds)),
+            )
+            selected[table_index(self._manifest, label, existing)] = True
+        if selected.any():
+            self._clear(selected)
+
+    def clear_where(self, label: str, points: Array) -> None:
+        """Erase the results of the `points`, a mask over the model's own axes."""
+        selected = np.zeros_like(self.done)
+        selected[table_index(self._manifest, label)] = points
+        self._clear(selected)
+
+    def clear_model(self, label: str) -> None:
+        """Erase all the results of a model."""
+        self._clear(self._manifest.row_of(label))
+
+    def clear_variable(self, name: str) -> None:
+        """Erase all the values of a variable. The points stay done."""
+        self._clear_values(name, where=...)
 
     def flush(self) -> None:
-        """Write what has changed: a chunk of ``done`` only after the values that it vouches for."""
-        for index, before in self._withdrawn.items():  # first, or it could vouch for lost values
-            self._write_chunk("done", before, index)
-        self._withdrawn.clear()
+        """Write all changes, in an order in which ``done`` never guarantees an absent value."""
+        # Points are withdrawn before their values change, and added after their values are written.
+        for index, done in self._withdrawals.items():
+            self._write_chunk("done", index, done)
+        self._withdrawals.clear()
         for index, names in list(self._dirty.items()):
+            region = _chunk_region(index)
             for name in sorted(names):
-                self._write_chunk(name, self.values[name][_region(index)], index)
-            self._write_chunk("done", self.done[_region(index)], index)
+                self._write_chunk(name, index, self.values[name][region])
+            self._write_chunk("done", index, self.done[region])
             del self._dirty[index]
 
-    def _touch(self, point: Point) -> set[str]:
-        index = tuple(i // n for i, n in zip(point, RESULT_CHUNK, strict=True))
-        return self._dirty.setdefault(index, set())
+    def _mark_dirty(self, index: Index, names: Iterable[str] = ()) -> None:
+        """Have the next flush write this chunk of ``done``, and of the named variables."""
+        self._dirty.setdefault(index, set()).update(names)
 
     def _clear(self, where: Any) -> None:
+        """Mark the points at a NumPy index as not done, and erase all their values."""
         self.flush()
-        for index in self._chunks_with(self.done, where):
-            self._dirty[index] = set()
+        for index in _chunks_containing(self.done, where):
+            self._mark_dirty(index)
         self.done[where] = False
-        self._withdrawn = {index: self.done[_region(index)].copy() for index in self._dirty}
+        self._withdrawals = {index: self.done[_chunk_region(index)].copy() for index in self._dirty}
         for name in self.values:
             self._clear_values(name, where)
 
     def _clear_values(self, name: str, where: Any) -> None:
-        for index in self._chunks_with(self.values[name].view(np.uint64) != _BLANK, where):
-            self._dirty.setdefault(index, set()).add(name)
+        """Erase the values of one variable at a NumPy index."""
+        has_value = self.values[name].view(np.uint64) != _BLANK_BITS
+        for index in _chunks_containing(has_value, where):
+            self._mark_dirty(index, [name])
         self.values[name][where] = np.nan
 
-    def _chunks_with(self, flags: Array, where: Any) -> list[Index]:
-        if not flags.any():
-            return []
-        chosen = np.zeros_like(flags)
-        chosen[where] = flags[where]
-        return [index for index, region in regions(flags.shape) if chosen[region].any()]
-
-    def _write_chunk(self, name: str, part: Array, index: Index) -> None:
+    def _write_chunk(self, name: str, index: Index, values: Array) -> None:
         chunks = result_chunks(self._root, name)
-        chunks.write(index, _encoded(chunks, part), durable=True)
+        chunks.write(index, _encode_padded(chunks, values), durable=True)
 
 
 def _lost_in_field(retention: Retention, chunks: Chunks) -> Array:
+    """Return the kept points that have no file among `chunks`, and delete old temporary files."""
     folder = writable(chunks.folder)
-    names = set(list_folder(folder))
-    remove_stale_temporary_files(folder, names)
-    return retention.lost(lambda index: chunks.name(index) in names)
+    file_names = set(list_folder(folder))
+    remove_stale_temporary_files(folder, file_names)
+    return retention.lost(lambda index: chunks.name(index) in file_names)
 
 
-def _encoded(chunks: Chunks, part: Array) -> bytes:
+def _along_models(flags: list[bool]) -> Array:
+    """Return one flag for each model as an array that broadcasts against the table."""
+    return np.array(flags, bool).reshape(-1, 1, 1, 1)
+
+
+def _chunk_of(point: Point) -> Index:
+    """Return the index of the chunk that holds a point."""
+    return tuple(position // size for position, size in zip(point, RESULT_CHUNK, strict=True))
+
+
+def _chunk_region(index: Index) -> tuple[slice, ...]:
+    """Return the part of the table that a chunk holds."""
+    return tuple(
+        slice(position * size, (position + 1) * size)
+        for position, size in zip(index, RESULT_CHUNK, strict=True)
+    )
+
+
+def _chunk_regions(shape: tuple[int, ...]) -> Iterator[tuple[Index, tuple[slice, ...]]]:
+    """Yield the index of each chunk of a table, and the part of the table that it holds."""
+    counts = [math.ceil(length / size) for length, size in zip(shape, RESULT_CHUNK, strict=True)]
+    for index in itertools.product(*map(range, counts)):
+        yield index, _chunk_region(index)
+
+
+def _chunks_containing(mask: Array, where: Any = ...) -> list[Index]:
+    """Return the chunks that hold a true point of `mask`, looking only at a NumPy index."""
+    if not mask.any():
+        return []
+    selected = np.zeros_like(mask)
+    selected[where] = mask[where]
+    return [index for index, region in _chunk_regions(mask.shape) if selected[region].any()]
+
+
+def _encode_padded(chunks: Chunks, values: Array) -> bytes:
+    """Encode a region of the table. One at the table's edge is padded with the fill value."""
     chunk = np.full(RESULT_CHUNK, fill_value(chunks.dtype), chunks.dtype)
-    chunk[tuple(map(slice, part.shape))] = part
+    chunk[tuple(map(slice, values.shape))] = values
     return chunks.encode(chunk)

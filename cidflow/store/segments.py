@@ -1,8 +1,10 @@
-"""The legs of a run that may give other bits each time, kept so that it has one trajectory.
+"""The stored segments of a program's run. A segment is one call of the user's program.
 
-A leg is written into a folder of its own, which is then renamed to the leg's number. A folder
-cannot be renamed onto one that has anything in it, on any file system. So of all the tasks that
-ran a leg, however late, the first to finish counts, and the others go on from its result.
+A program may give other output each time it is called, and any task may run twice. Yet a run must
+have a single trajectory. So a segment is written into a staging folder, which is then renamed to
+the segment's number. On every file system, a folder cannot be renamed onto one that has anything
+in it. Of all the tasks that ran a segment, however late, only the first to finish therefore
+counts, and the others continue from its result.
 """
 
 import contextlib
@@ -27,12 +29,16 @@ from cidflow.core.filesystem import (
     sync_folder,
 )
 from cidflow.store.format.inventory import (
-    RECORD,
-    RESTART,
-    STAGED_SNAPSHOT,
+    RECORD_FILE,
+    RESTART_FOLDER,
+    STAGED_SNAPSHOT_FOLDER,
     STAGING_FOLDER,
     Inventory,
 )
+from cidflow.store.format.layout import snapshot_folder
+
+_LOST_RACE_ERRNOS = (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT)
+"""The errors of a task that another has beaten. The winner deletes the others' staging folders."""
 
 BROKEN_RUN_ADVICE = (
     "restore its files from a backup, or take it back to its last complete call with "
@@ -41,11 +47,12 @@ BROKEN_RUN_ADVICE = (
 
 
 class DamagedRecordError(CidflowError):
-    """The record of a leg is missing, or does not hold what cidflow writes."""
+    """The record of a segment is missing, or does not hold what cidflow writes."""
 
     def __init__(self, path: Path, problem: str) -> None:
         super().__init__(path, problem)
-        self.path, self.problem = path, problem
+        self.path = path
+        self.problem = problem
 
     def __str__(self) -> str:
         return f"{self.path} is {self.problem}, so this run cannot go on; {BROKEN_RUN_ADVICE}"
@@ -53,18 +60,22 @@ class DamagedRecordError(CidflowError):
 
 @dataclass(frozen=True)
 class Segment:
+    """The record of one call of a program."""
+
     number: int
+    """The position of the segment in its run, counted from 0."""
     stop: float
+    """The simulated time at which the call ended."""
     taken: list[float]
     """The times of all the run's snapshots so far."""
     restart: dict[str, str]
-    """The digest of each file that it leaves for the next."""
+    """The digest of each restart file that the call left for the next one, by relative path."""
     seconds: float
-    """For each unit of time, or 0 if it had no length."""
+    """The wall time for each unit of simulated time, or 0 if the call advanced no time."""
     frame_time: float | None
-    """The time that its output gave."""
+    """The time that the program's output stated, if it stated one."""
     measured: dict[str, float] = field(default_factory=dict)
-    """What was measured of its snapshot, if that was not to be kept."""
+    """The values that were measured of the segment's snapshot, if that snapshot is discarded."""
 
     def to_table(self) -> dict[str, Any]:
         """Return the JSON table that is stored as the segment's record."""
@@ -99,146 +110,146 @@ class Segment:
 
 @dataclass(frozen=True)
 class RunSegments:
+    """The committed segments of one run."""
+
     folder: Path
+    """The run's folder, which has a subfolder for each segment."""
     root: Path
+    """The store's folder."""
 
     def numbers(self) -> list[int]:
+        """Return the numbers of the committed segments, in ascending order."""
         return sorted(int(name) for name in list_folder(self.folder) if name.isdecimal())
 
     def last(self) -> Segment | None:
-        return self._read(numbers[-1]) if (numbers := self.numbers()) else None
+        """Return the last segment, if there is one. Raise DamagedRecordError if it is damaged."""
+        numbers = self.numbers()
+        return self._read(numbers[-1]) if numbers else None
 
     def readable(self) -> list[Segment]:
-        """In their order. A copy of a store may have a leg's folder without its record."""
-        legs = []
+        """Return the segments whose records are intact, in order.
+
+        A copy of a running store may have a segment's folder without its record.
+        """
+        segments = []
         for number in self.numbers():
             with contextlib.suppress(DamagedRecordError):
-                legs.append(self._read(number))
-        return legs
+                segments.append(self._read(number))
+        return segments
 
-    def damaged_restart(self, leg: Segment) -> list[Path]:
-        files = {self.restart_file(leg, name): digest for name, digest in leg.restart.items()}
-        return [path for path, digest in files.items() if not _has_digest(path, digest)]
+    def segment_folder(self, number: int) -> Path:
+        """Return the folder of the segment with this number."""
+        return self.folder / str(number)
 
-    def restart_file(self, leg: Segment, name: str) -> Path:
-        return self.folder / str(leg.number) / RESTART / name
+    def restart_file(self, segment: Segment, name: str) -> Path:
+        """Return the path of the stored copy of one of a segment's restart files."""
+        return self.segment_folder(segment.number) / RESTART_FOLDER / name
+
+    def damaged_restart(self, segment: Segment) -> list[Path]:
+        """Return those of a segment's restart files that are missing or have changed."""
+        digests = {
+            self.restart_file(segment, name): digest for name, digest in segment.restart.items()
+        }
+        return [path for path, digest in digests.items() if not _has_digest(path, digest)]
 
     def commit(
-        self, leg: Segment, restart: Mapping[str, Path], chunks: Mapping[Path, bytes]
+        self, segment: Segment, restart: Mapping[str, Path], chunks: Mapping[Path, bytes]
     ) -> None:
-        """Make this the leg of its number, unless another is. `chunks` are its snapshot's."""
+        """Store a segment, unless another task has already stored one with its number.
+
+        `restart` gives the present path of each restart file, by name. Their digests replace
+        those in `segment`. `chunks` gives the encoded snapshot by the final path of each chunk.
+        The chunks stay in the segment's folder until `publish` moves them.
+        """
         make_folder(self.folder)
-        with first_wins(self.folder / str(leg.number)) as staging:
+        with _staging_folder_for(self.segment_folder(segment.number)) as staging:
             digests = {}
             for name, path in restart.items():
-                _make_folders_inside(staging, staging / RESTART / name)
-                digests[name] = atomic_copy(path, staging / RESTART / name)
+                staged = staging / RESTART_FOLDER / name
+                _make_parent_folders(staged, below=staging)
+                digests[name] = atomic_copy(path, staged)
             for path, data in chunks.items():
-                staged = staging / STAGED_SNAPSHOT / path.relative_to(self.root)
-                _make_folders_inside(staging, staged)
+                staged = staging / STAGED_SNAPSHOT_FOLDER / path.relative_to(self.root)
+                _make_parent_folders(staged, below=staging)
                 atomic_write(staged, data, durable=True)
-            data = json.dumps({**leg.to_table(), "restart": digests}).encode()
-            atomic_write(staging / RECORD, data, durable=True)
+            record = {**segment.to_table(), "restart": digests}
+            atomic_write(staging / RECORD_FILE, json.dumps(record).encode(), durable=True)
 
-    def publish(self, leg: Segment) -> None:
-        """Move the leg's snapshot into its place, and clear away what the leg makes useless.
+    def publish(self, segment: Segment) -> None:
+        """Move a committed segment's snapshot into place, and delete what the segment supersedes.
 
-        Any task may do so, and must before it runs the next leg.
+        That is the previous segment's restart files, and the staging folders of other tasks. Any
+        task may call this, and a task must do so before it runs the next segment.
         """
-        self.place_snapshot(leg)
-        obsolete = Inventory().add_restart(self.folder / str(leg.number - 1) / RESTART)
+        self.place_snapshot(segment)
+        obsolete = Inventory().add_restart(self.segment_folder(segment.number - 1) / RESTART_FOLDER)
         for name in list_folder(self.folder):
             match = STAGING_FOLDER.fullmatch(name)
-            if match and match["target"].isdecimal() and int(match["target"]) <= leg.number:
+            if match and match["target"].isdecimal() and int(match["target"]) <= segment.number:
                 obsolete.add_staging(self.folder / name)
         with contextlib.suppress(OSError):  # Whatever is left only takes up space.
             obsolete.delete()
 
-    def holds_snapshot(self, leg: Segment) -> bool:
-        """Whether its snapshot has yet to be moved into its place."""
-        return (self.folder / str(leg.number) / STAGED_SNAPSHOT).exists()
+    def holds_snapshot(self, segment: Segment) -> bool:
+        """Return whether a segment's snapshot has yet to be moved into place."""
+        return (self.segment_folder(segment.number) / STAGED_SNAPSHOT_FOLDER).exists()
 
-    def place_snapshot(self, leg: Segment) -> None:
-        """Move the chunks that the leg holds into the arrays of its own model."""
-        staged = self.folder / str(leg.number) / STAGED_SNAPSHOT
+    def place_snapshot(self, segment: Segment) -> None:
+        """Move the chunks that a segment holds into the arrays of its model, and of no other."""
+        model_snapshots = snapshot_folder(self.root, label=self.folder.parent.name)
+        staged = self.segment_folder(segment.number) / STAGED_SNAPSHOT_FOLDER
         inventory = Inventory().add_staged_snapshot(staged)
         for path in inventory.files:
             target = self.root / path.relative_to(staged)
-            if target.parents[1] != self.root / "snapshots" / self.folder.parent.name:
+            if target.parent.parent != model_snapshots:
                 continue
-            make_folder(target.parent.parent)
+            make_folder(model_snapshots)
             make_folder(target.parent)
-            with contextlib.suppress(FileNotFoundError):  # A duplicate has just moved it.
+            with contextlib.suppress(FileNotFoundError):  # A duplicate task has just moved it.
                 _move(path, target)
         inventory.delete()
 
     def _read(self, number: int) -> Segment:
-        """The store may come from anyone, so whatever becomes part of a path is checked."""
-        path = self.folder / str(number) / RECORD
+        """Read a record. The store may come from anyone, so all that enters a path is checked."""
+        path = self.segment_folder(number) / RECORD_FILE
         try:
-            leg = Segment.from_table(json.loads(read_bytes(path)))
-            is_valid = repr(leg.number) == str(number) and all(
-                map(_is_relative_name, leg.restart.keys())
-            )
+            segment = Segment.from_table(json.loads(read_bytes(path)))
+            has_right_number = repr(segment.number) == str(number)
+            has_safe_names = all(map(_is_relative_name, segment.restart.keys()))
         except FileNotFoundError:
             raise DamagedRecordError(path, "missing") from None
         except (KeyError, ValueError, TypeError, AttributeError):
-            is_valid = False
-        if not is_valid:
+            raise DamagedRecordError(path, "damaged") from None
+        if not (has_right_number and has_safe_names):
             raise DamagedRecordError(path, "damaged")
-        return leg
+        return segment
 
 
-def _is_relative_name(name: str) -> bool:
-    """Whether the name, joined to any folder, gives a path inside that folder."""
-    path = PurePosixPath(name)
-    return bool(path.parts) and not (path.is_absolute() or ".." in path.parts or "\0" in name)
-
-
-def _make_folders_inside(staging: Path, file: Path) -> None:
-    """Create the folders of a file, but never `staging` itself, which a rival may have deleted."""
-    for folder in reversed(file.relative_to(staging).parents[:-1]):
-        make_folder(staging / folder)
-
-
-def _move(path: Path, target: Path) -> None:
-    try:
-        path.replace(target)
-    except OSError as error:
-        if error.errno != errno.EXDEV:
-            raise
-        atomic_copy(path, target)  # One of the two folders is linked to another file system.
-
-
-def _has_digest(path: Path, digest: str) -> bool:
-    try:
-        return file_digest(path) == digest
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-        return False
-
-
-def has_legs_beyond_the_first(folder: Path) -> bool:
-    """Of any run in a model's folder."""
-    return any(folder.glob(f"*/1/{RECORD}"))
+def has_segments_beyond_the_first(source: Path) -> bool:
+    """Return whether any run in a model's folder under ``sources/`` has a second segment."""
+    return any(source.glob(f"*/1/{RECORD_FILE}"))
 
 
 def propose_once(folder: Path, proposal: Any) -> Any:
-    """The first value that any task proposed for this `folder`, in the form that JSON gives it."""
-    with first_wins(folder) as staging:
-        atomic_write(staging / RECORD, json.dumps(proposal).encode(), durable=True)
+    """Store a JSON value in `folder` unless another task has, and return the value that is there.
+
+    This lets concurrent tasks agree on one value, such as the schema of a program's output.
+    """
+    with _staging_folder_for(folder) as staging:
+        atomic_write(staging / RECORD_FILE, json.dumps(proposal).encode(), durable=True)
     return read_proposal(folder)
 
 
 def read_proposal(folder: Path) -> Any:
-    """What `agreed` would give; None before any proposal."""
-    if folder.name not in list_folder(folder.parent):  # NFS would cache a miss.
+    """Return the value that `propose_once` has stored in `folder`, or None if it has not."""
+    if folder.name not in list_folder(folder.parent):  # NFS would cache a failed look-up.
         return None
-    return json.loads(read_bytes(folder / RECORD))
+    return json.loads(read_bytes(folder / RECORD_FILE))
 
 
 @contextlib.contextmanager
-def first_wins(folder: Path) -> Iterator[Path]:
-    """A folder to fill, which then becomes `folder` unless that is taken."""
+def _staging_folder_for(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder to fill, and then rename it to `folder` unless that already exists."""
     staging = folder.with_name(f".{folder.name}-{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
     make_folder(staging)
     try:
@@ -246,8 +257,37 @@ def first_wins(folder: Path) -> Iterator[Path]:
         staging.rename(folder)
         sync_folder(folder.parent)
     except OSError as error:
-        lost = (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT)  # The winner clears others away.
-        if error.errno not in lost or folder.name not in list_folder(folder.parent):
+        lost_race = error.errno in _LOST_RACE_ERRNOS and folder.name in list_folder(folder.parent)
+        if not lost_race:
             raise
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _is_relative_name(name: str) -> bool:
+    """Return whether the name, joined to any folder, gives a path inside that folder."""
+    path = PurePosixPath(name)
+    return bool(path.parts) and not (path.is_absolute() or ".." in path.parts or "\0" in name)
+
+
+def _make_parent_folders(file: Path, *, below: Path) -> None:
+    """Create the folders of a file, but never `below` itself, which another task may delete."""
+    for folder in reversed(file.relative_to(below).parents[:-1]):
+        make_folder(below / folder)
+
+
+def _move(path: Path, target: Path) -> None:
+    """Rename a file, or copy it if one of the two folders is linked to another file system."""
+    try:
+        path.replace(target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        atomic_copy(path, target)
+
+
+def _has_digest(path: Path, digest: str) -> bool:
+    try:
+        return file_digest(path) == digest
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return False

@@ -1,7 +1,7 @@
-"""One model's snapshots on disk.
+"""Reading, writing and listing the snapshots of one model.
 
-A grid is one chunk. Particles fill as many chunks as they need, and end with a row of NaN, so a
-lost chunk shows however many there were.
+A grid is one chunk. Particles fill as many chunks as they need and end with a row of NaN, so a
+reader notices a lost chunk without knowing how many there were.
 """
 
 import itertools
@@ -13,84 +13,118 @@ import numpy as np
 
 from cidflow.core.jit import Array
 from cidflow.models.fields import Field, is_per_particle
-from cidflow.store.format.chunks import Chunks, Index, index_of
+from cidflow.store.format.chunks import Chunks, Index, parse_chunk_name
 from cidflow.store.format.inventory import Inventory
 from cidflow.store.format.layout import snapshot_chunks, snapshot_folder
 from cidflow.store.format.location import StoreLocation, writable
 from cidflow.store.format.model_entry import StoredModel
 
 EncodedSnapshot = dict[tuple[str, int], bytes]
-"""A snapshot as it lies on disk: the chunks of each field, numbered."""
+"""A snapshot as it is stored: each chunk's bytes, by the name of its field and its number."""
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """An index is that of a control value, a time and a seed on the model's own axes."""
+    """The snapshots of one model.
+
+    An `index` gives the positions of a control value, a time and a seed on the model's own axes.
+    """
 
     root: StoreLocation
     label: str
     fields: dict[str, Field]
-    single: bool = False
-    """Whether particles have one chunk, which may be full, as in format 1."""
+    is_format_1: bool = False
+    """Whether particles always take one chunk, which need not end with a row of NaN."""
 
     @classmethod
     def of(cls, root: StoreLocation, label: str, model: StoredModel) -> "Snapshots":
+        """Return the snapshots of the model that has this entry in the manifest."""
         return cls(root, label, model.fields, model.is_format_1)
 
+    def chunks(self, name: str) -> Chunks:
+        """Return the chunks of one field."""
+        return snapshot_chunks(self.root, self.label, name, self.fields[name])
+
+    def path(self, index: Index, name: str, number: int = 0) -> Path:
+        """Return the file of one chunk of a snapshot's field. Only particles have several."""
+        chunks = self.chunks(name)
+        return writable(chunks.folder) / chunks.name((*index, number))
+
     def encode(self, arrays: Mapping[str, Array]) -> EncodedSnapshot:
+        """Compress the array of each field. Arrays that are not among the `fields` are ignored."""
         encoded = {}
-        for name, form in self.fields.items():
-            pieces = [arrays[name]]
-            if is_per_particle(form):
-                count = 1 if self.single else len(arrays[name]) // form.shape[0] + 1
-                padded = np.full((count * form.shape[0], *form.shape[1:]), np.nan)
-                padded[: len(arrays[name])] = arrays[name]
-                pieces = np.split(padded, count)
+        for name, field in self.fields.items():
+            if is_per_particle(field):
+                pieces = self._split_particles(arrays[name], field)
+            else:
+                pieces = [arrays[name]]
             for number, piece in enumerate(pieces):
                 encoded[name, number] = self.chunks(name).encode(piece)
         return encoded
 
     def decode(self, snapshot: EncodedSnapshot) -> dict[str, Array]:
-        """The arrays, with no padding."""
-        pieces: dict[str, list[Array]] = {}
+        """Return the array of each field of an encoded snapshot, without the rows of padding."""
+        pieces_by_name: dict[str, list[Array]] = {}
         for (name, _), data in snapshot.items():
-            pieces.setdefault(name, []).append(self.chunks(name).decode(data)[0, 0, 0])
-        arrays = {name: np.concatenate(own) if own[1:] else own[0] for name, own in pieces.items()}
+            pieces_by_name.setdefault(name, []).append(self.chunks(name).decode(data)[0, 0, 0])
+        arrays = {
+            name: np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+            for name, pieces in pieces_by_name.items()
+        }
         if "positions" in arrays:
             count = np.count_nonzero(~np.isnan(arrays["positions"][:, 0]))
-            arrays |= {n: a[:count] for n, a in arrays.items() if is_per_particle(self.fields[n])}
+            for name in arrays:
+                if is_per_particle(self.fields[name]):
+                    arrays[name] = arrays[name][:count]
         return arrays
 
-    def path(self, index: Index, name: str, number: int = 0) -> Path:
-        chunks = self.chunks(name)
-        return writable(chunks.folder) / chunks.name((*index, number))
-
     def write(self, index: Index, snapshot: EncodedSnapshot) -> None:
+        """Write the chunks of a snapshot. Each file appears atomically."""
         for (name, number), data in snapshot.items():
             self.chunks(name).write((*index, number), data)
 
     def read(self, index: Index, names: Collection[str] | None = None) -> EncodedSnapshot:
-        """Raises DamagedChunk unless each of the fields, by default all, is intact."""
-        names = self.fields if names is None else names
-        ragged = [name for name in names if is_per_particle(self.fields[name])]
-        snapshot = {(n, 0): self.chunks(n).read(index) for n in names if n not in ragged}
-        for number in itertools.count() if ragged else ():
-            for name in dict.fromkeys(["positions", *ragged]):
+        """Read the named fields of a snapshot, or all. Raise DamagedChunkError for any damage.
+
+        The positions are read along with any per-particle field, because they show where it ends.
+        """
+        if names is None:
+            names = self.fields
+        snapshot = {}
+        particle_names = []
+        for name in names:
+            if is_per_particle(self.fields[name]):
+                particle_names.append(name)
+            else:
+                snapshot[name, 0] = self.chunks(name).read(index)
+        if not particle_names:
+            return snapshot
+        for number in itertools.count():
+            for name in dict.fromkeys(["positions", *particle_names]):
                 snapshot[name, number] = self.chunks(name).read((*index, number))
-            if self.single or np.isnan(
-                self.chunks("positions").decode(snapshot["positions", number]).flat[-1]
-            ):
+            if self._is_last_chunk(snapshot["positions", number]):
                 break
         return snapshot
 
-    def chunks(self, name: str) -> Chunks:
-        return snapshot_chunks(self.root, self.label, name, self.fields[name])
+    def _split_particles(self, values: Array, field: Field) -> list[Array]:
+        """Pad a per-particle array with NaN, and cut it into pieces of the shape of a chunk."""
+        rows_per_chunk = field.shape[0]
+        chunk_count = 1 if self.is_format_1 else len(values) // rows_per_chunk + 1
+        padded = np.full((chunk_count * rows_per_chunk, *field.shape[1:]), np.nan)
+        padded[: len(values)] = values
+        return np.split(padded, chunk_count)
+
+    def _is_last_chunk(self, positions: bytes) -> bool:
+        """Return whether this encoded chunk of positions is the last of its snapshot."""
+        if self.is_format_1:
+            return True
+        return bool(np.isnan(self.chunks("positions").decode(positions).flat[-1]))
 
 
 def snapshot_files(root: Path, label: str) -> Iterator[tuple[Path, Index]]:
     """Yield the path of each chunk of a model's snapshots, with the index of its point."""
     for path in Inventory().add_snapshots(snapshot_folder(root, label)).files:
-        index = index_of(path.name)
+        index = parse_chunk_name(path.name)
         if len(index) > 3:  # The chunk of a coordinate has a single index.
             yield path, index[:3]
 

@@ -1,4 +1,4 @@
-"""Which of the files in a store's folders were written by cidflow.
+"""Recognising the files that cidflow wrote among everything in a store's folders.
 
 Any folder of a store may be a symbolic link to another disk, and its target may hold unrelated
 files. So nothing in a store is deleted or packed merely because of the folder that it lies in.
@@ -17,18 +17,21 @@ from cidflow.core.filesystem import TEMPORARY_FILE, list_folder, read_json
 CHECKPOINT_FILE = re.compile(r"[0-9a-f]{24}\.npz")
 CHUNK_FILE = re.compile(r"c(\.[0-9]+)+")
 STAGING_FOLDER = re.compile(r"\.(?P<target>form|[0-9]+)-[0-9a-f]{16}\.partial")
-"""A folder that is being filled, and will be renamed to its target."""
+"""The name of a folder that is being filled, and will then be renamed to its target."""
 
-RECORD = "record.json"
-RESTART = "restart"
-STAGED_SNAPSHOT = "snapshot"
+# The entries of a segment's folder.
+RECORD_FILE = "record.json"
+RESTART_FOLDER = "restart"
+STAGED_SNAPSHOT_FOLDER = "snapshot"
 
 _NUMBER = r"-?[0-9.]+(e[+-]?[0-9]+)?"
 RUN_FOLDER = re.compile(rf"{_NUMBER}_[0-9]+")
 _FILM_FOLDER = re.compile(rf"film-{_NUMBER}")
 _INPUT_FILE = re.compile(r"[0-9a-f]{24}")
 
-_Subfolders = dict[Callable[..., object], Callable[[Path], "Inventory"]]
+_NameTest = Callable[[str], object]
+"""A function that returns a true value for the names of the files or folders that it accepts."""
+_Subfolders = dict[_NameTest, Callable[[Path], "Inventory"]]
 """Maps a test of a subfolder's name to the method that adds such a folder."""
 
 
@@ -40,9 +43,9 @@ class Inventory:
     """
 
     files: list[Path] = field(default_factory=list)
-    """In an order that is safe for deleting: a record follows the files that it lists."""
+    """The files, in an order that is safe for deleting: a record follows the files it lists."""
     folders: list[Path] = field(default_factory=list)
-    """Each folder follows the folders inside it."""
+    """The folders. Each follows the folders inside it."""
     unrelated: list[Path] = field(default_factory=list)
     """The files and folders beside them that cidflow did not write."""
 
@@ -62,56 +65,77 @@ class Inventory:
 
     def add_checkpoints(self, folder: Path) -> "Inventory":
         """Add the checkpoints of all the runs of a model."""
-        return self._add(folder, folders={RUN_FOLDER.fullmatch: self.add_run_checkpoints})
+        return self._add_folder(folder, subfolders={RUN_FOLDER.fullmatch: self.add_run_checkpoints})
 
     def add_run_checkpoints(self, folder: Path) -> "Inventory":
         """Add the checkpoints of one run, or those of a film that is being taken."""
-        films: _Subfolders = {_FILM_FOLDER.fullmatch: self.add_run_checkpoints}
-        return self._add(folder, CHECKPOINT_FILE.fullmatch, films)
+        return self._add_folder(
+            folder,
+            files=CHECKPOINT_FILE.fullmatch,
+            subfolders={_FILM_FOLDER.fullmatch: self.add_run_checkpoints},
+        )
 
     def add_snapshots(self, folder: Path) -> "Inventory":
         """Add the Zarr group of a model's snapshots."""
         metadata = read_json(folder / "zarr.json") if folder.is_dir() else None
-        is_own = not isinstance(metadata, dict) or "kind" in metadata.get("attributes", ())
-        return self._add(
-            folder, lambda name: is_own and name == "zarr.json", {str.isidentifier: self.add_array}
+        is_foreign = isinstance(metadata, dict) and "kind" not in metadata.get("attributes", ())
+        return self._add_folder(
+            folder,
+            files=None if is_foreign else _named("zarr.json"),
+            subfolders={str.isidentifier: self.add_array},
         )
 
     def add_array(self, folder: Path) -> "Inventory":
         """Add the chunks and the metadata of a Zarr array, unless another program wrote it."""
-        if folder.is_dir() and not is_own_array(folder):
+        if folder.is_dir() and not _is_cidflow_array(folder):
             self.unrelated.append(folder)
             return self
-        return self._add(folder, lambda name: name == "zarr.json" or CHUNK_FILE.fullmatch(name))
+        return self._add_folder(
+            folder, files=lambda name: name == "zarr.json" or CHUNK_FILE.fullmatch(name)
+        )
 
     def add_source(self, folder: Path) -> "Inventory":
-        """Add what a program or a tree of files has left in the store."""
-        return self._add(
+        """Add what a program or a tree of input files has left in the store."""
+        return self._add_folder(
             folder,
-            "files.json".__eq__,
-            {
-                "form".__eq__: self.add_segment,
-                "inputs".__eq__: lambda inputs: self._add(inputs, _INPUT_FILE.fullmatch),
+            files=_named("files.json"),
+            subfolders={
+                _named("form"): self.add_segment,
+                _named("inputs"): self._add_program_inputs,
                 RUN_FOLDER.fullmatch: self.add_segments,
                 STAGING_FOLDER.fullmatch: self.add_staging,
             },
         )
 
-    def add_segment(self, folder: Path) -> "Inventory":
-        """Add a folder with a record: a segment of a program's run, or the form of its output."""
-        return self._add(
+    def add_segments(self, folder: Path) -> "Inventory":
+        """Add all the segments of one run of a program."""
+        return self._add_folder(
             folder,
-            RECORD.__eq__,
-            {RESTART.__eq__: self.add_restart, STAGED_SNAPSHOT.__eq__: self.add_staged_snapshot},
+            subfolders={
+                str.isdecimal: self.add_segment,
+                STAGING_FOLDER.fullmatch: self.add_staging,
+            },
+        )
+
+    def add_segment(self, folder: Path) -> "Inventory":
+        """Add a folder with a record: a segment of a program's run, or the schema of its output."""
+        return self._add_folder(
+            folder,
+            files=_named(RECORD_FILE),
+            subfolders={
+                _named(RESTART_FOLDER): self.add_restart,
+                _named(STAGED_SNAPSHOT_FOLDER): self.add_staged_snapshot,
+            },
         )
 
     def add_restart(self, folder: Path) -> "Inventory":
         """Add a segment's restart files, which may have any names: those that its record lists."""
-        record = read_json(folder.parent / RECORD)
+        record = read_json(folder.parent / RECORD_FILE)
         if isinstance(record, dict):
             listed = record.get("restart", ())
             return self._add_tree(folder, lambda path: str(path.relative_to(folder)) in listed)
-        # A copy of a running store may lack the record. Then only the store's own disk is safe.
+        # A copy of a running store may lack the record. Then the files are taken for cidflow's
+        # only if no link leads to them.
         return self._add_tree(folder, lambda _: folder.resolve() == folder)
 
     def add_staged_snapshot(self, folder: Path) -> "Inventory":
@@ -122,53 +146,59 @@ class Inventory:
         """Add a staging folder, whose random name shows that all of it is cidflow's."""
         return self._add_tree(folder, lambda _: True)
 
-    def add_segments(self, folder: Path) -> "Inventory":
-        """Add all the segments of one run of a program."""
-        kinds: _Subfolders = {
-            str.isdecimal: self.add_segment,
-            STAGING_FOLDER.fullmatch: self.add_staging,
-        }
-        return self._add(folder, folders=kinds)
+    def _add_program_inputs(self, folder: Path) -> "Inventory":
+        return self._add_folder(folder, files=_INPUT_FILE.fullmatch)
 
-    def _add(
-        self,
-        folder: Path,
-        is_own_file: Callable[[str], object] = lambda _: False,
-        folders: _Subfolders | None = None,
+    def _add_folder(
+        self, folder: Path, *, files: _NameTest | None = None, subfolders: _Subfolders | None = None
     ) -> "Inventory":
-        """Add one folder."""
+        """Add a folder with the `files` and `subfolders` that it may hold, and temporary files."""
         if not folder.is_dir():
             return self
-        own_files = []
+        recognised_files = []
         for name in sorted(list_folder(folder)):
             path = folder / name
-            methods = [add for matches, add in (folders or {}).items() if matches(name)]
-            if methods and path.is_dir():
-                methods[0](path)
-            elif (is_own_file(name) or TEMPORARY_FILE.fullmatch(name)) and not path.is_dir():
-                own_files.append(path)
+            adders = [add for accepts, add in (subfolders or {}).items() if accepts(name)]
+            is_file_name = (files is not None and files(name)) or TEMPORARY_FILE.fullmatch(name)
+            if adders and path.is_dir():
+                adders[0](path)
+            elif is_file_name and not path.is_dir():
+                recognised_files.append(path)
             else:
                 self.unrelated.append(path)
-        self.files += own_files
+        self.files += recognised_files  # A record must follow the files in the subfolders.
         self.folders.append(folder)
         return self
 
-    def _add_tree(self, top: Path, is_own: Callable[[Path], object]) -> "Inventory":
-        """Add files at any depth. cidflow makes no links in such a tree, and follows none."""
+    def _add_tree(self, top: Path, accepts: Callable[[Path], object]) -> "Inventory":
+        """Add accepted files at any depth. cidflow makes no links in a tree, and follows none."""
         if top.is_symlink():
             self.unrelated.append(top)
             return self
         for folder, subfolders, names in os.walk(top, topdown=False):
-            for path in (Path(folder, name) for name in sorted(names)):
-                own = is_own(path) or TEMPORARY_FILE.fullmatch(path.name)
-                (self.files if own else self.unrelated).append(path)
+            for name in sorted(names):
+                path = Path(folder, name)
+                if accepts(path) or TEMPORARY_FILE.fullmatch(name):
+                    self.files.append(path)
+                else:
+                    self.unrelated.append(path)
             self.unrelated += links_among(Path(folder, name) for name in subfolders)
             self.folders.append(Path(folder))
         return self
 
 
-def is_own_array(folder: Path) -> bool:
-    """Whether cidflow wrote this Zarr array: its chunks have flat keys and end in a checksum.
+def links_among(paths: Iterable[Path]) -> Iterator[Path]:
+    """Yield those of the paths that are symbolic links."""
+    return (path for path in paths if path.is_symlink())
+
+
+def _named(expected: str) -> _NameTest:
+    """Return a test that accepts exactly one name."""
+    return lambda name: name == expected
+
+
+def _is_cidflow_array(folder: Path) -> bool:
+    """Return whether cidflow wrote this Zarr array: its chunks have flat keys and a checksum.
 
     Chunks whose metadata is lost or damaged count as cidflow's too.
     """
@@ -180,8 +210,3 @@ def is_own_array(folder: Path) -> bool:
         return separator == "." and metadata["codecs"][-1]["name"] == "crc32c"
     except (KeyError, IndexError, TypeError):
         return False
-
-
-def links_among(paths: Iterable[Path]) -> Iterator[Path]:
-    """Yield those of the paths that are symbolic links."""
-    return (path for path in paths if path.is_symlink())

@@ -19,7 +19,7 @@ from cidflow.store.format.layout import file_index_path, run_name, schema_folder
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.points import table_index
 from cidflow.store.maintenance.rewind import Rewind
-from cidflow.store.maintenance.verification import damaged_runs
+from cidflow.store.maintenance.verification import damage_in_runs
 from cidflow.store.results import ResultsTable, is_blank
 from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
@@ -28,55 +28,48 @@ from cidflow.store.status_files import COPY_REPAIR, CopyRepairState
 
 
 def repair_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
-    """Withdraw all that does not fit together. Returns what the user should know of that.
+    """Withdraw the inconsistent data of a store that is marked as a copy, and return warnings.
 
-    Only what the `request` names is touched, as nothing else would be made again.
+    Only the models and the variables of the `request` are repaired, because nothing else would be
+    computed again. The mark stays until all of them have had their turn.
     """
-    if (copy := COPY_REPAIR.read(root)) is None:
+    state = COPY_REPAIR.read(root)
+    if state is None:
         return []
-    labels = [
-        name
-        for name in request.models
-        if name in manifest.models.keys() - set(copy.repaired_labels)
-    ]
-    remarks = _drop_replaced(root, manifest, request, copy, labels)
+    unrepaired = manifest.models.keys() - set(state.repaired_labels)
+    labels = [label for label in request.models if label in unrepaired]
+    warnings = _drop_replaced(root, manifest, request, state, labels)
     table = ResultsTable(root, manifest)
     for label in labels:
-        # It could vouch for results that are older than it, so the files are read again.
-        if (ledger := file_index_path(source_folder(root, label))).exists():
-            ledger.unlink()
-            remarks += [
-                f'this store was copied while it ran, so the files of "{label}" are read again; '
-                f"measure {name} again too"
-                for name in manifest.variables
-                if manifest.is_optional(name) and name not in request.variables
-            ]
+        warnings += _drop_file_index(root, manifest, request, label)
         if not manifest.models[label].rebuildable:
-            remarks += _repair_program(root, manifest, table, label)
-    for damage in damaged_runs(root, manifest, table, labels):
+            warnings += _repair_program(root, manifest, table, label)
+    for damage in damage_in_runs(root, manifest, table, labels):
         if damage.point is not None:
             table.forget(damage.point)
     table.flush()
-    copy.repaired_labels = sorted({*copy.repaired_labels, *request.models})
-    copy.replaced_variables = sorted(set(copy.replaced_variables) - request.variables.keys())
-    if copy.replaced_variables or manifest.in_use().models.keys() - set(copy.repaired_labels):
-        COPY_REPAIR.write(root, copy)
-    else:
-        COPY_REPAIR.write(root, None)
-    return remarks
+
+    state.repaired_labels = sorted({*state.repaired_labels, *request.models})
+    state.replaced_variables = sorted(set(state.replaced_variables) - request.variables.keys())
+    remaining_labels = manifest.in_use().models.keys() - set(state.repaired_labels)
+    COPY_REPAIR.write(root, state if remaining_labels or state.replaced_variables else None)
+    return warnings
 
 
 def _drop_replaced(
-    root: Path, manifest: Manifest, request: Request, copy: CopyRepairState, labels: list[str]
+    root: Path, manifest: Manifest, request: Request, state: CopyRepairState, labels: list[str]
 ) -> list[str]:
-    """Drop the models and variables of which the copy may hold values from before a replacement."""
-    models = sorted(set(copy.replaced_labels).intersection(labels) - request.accept)
-    variables = set(copy.replaced_variables) & request.variables.keys() & manifest.variables.keys()
-    variables -= request.accept
-    if not (models or variables):
+    """Drop the models and variables of which the copy may hold values from before a replacement.
+
+    Return warnings. Raise InputError if that would delete values that cannot be computed again,
+    and the request neither replaces nor accepts them.
+    """
+    mixed_labels = sorted(set(state.replaced_labels).intersection(labels) - request.accept)
+    variables = request.variables.keys() & manifest.variables.keys()
+    mixed_variables = sorted(variables.intersection(state.replaced_variables) - request.accept)
+    if not (mixed_labels or mixed_variables):
         return []
-    table = ResultsTable(root, manifest)
-    for name in _irreplaceable(manifest, table, models, sorted(variables)):
+    for name in _irreplaceable(root, manifest, mixed_labels, mixed_variables):
         if name not in request.replace:
             raise InputError(
                 f'{root} was copied soon after "{name}" was replaced. If the copy was under way at '
@@ -84,57 +77,83 @@ def _drop_replaced(
                 f"them again. Nothing was deleted. Give --replace {name} to drop them, or "
                 f"--accept-change {name} if the copy began after the replacement"
             )
-    cleanup.drop(root, manifest, models, variables)
+    cleanup.delete_data(root, manifest, labels=mixed_labels, variables=mixed_variables)
     return [
         f'this store was copied soon after "{name}" was replaced, and could mix its old values '
         "with its new ones; so it is begun afresh"
-        for name in (*models, *sorted(variables))
+        for name in (*mixed_labels, *mixed_variables)
     ]
 
 
 def _irreplaceable(
-    manifest: Manifest, table: ResultsTable, labels: list[str], variables: list[str]
+    root: Path, manifest: Manifest, labels: list[str], variables: list[str]
 ) -> list[str]:
-    """Those of the labels and variables that have values which no sweep can compute again."""
+    """Return those of the labels and variables that have values which cannot be computed again.
+
+    These are the results of a program, and the measurements of its discarded snapshots.
+    """
+    table = ResultsTable(root, manifest)
     names = []
     for label, model in manifest.models.items():
         if model.rebuildable:
             continue
-        points = table_index(manifest, label)
-        if label in labels and table.done[points].any():
+        index = table_index(manifest, label)
+        if label in labels and table.done[index].any():
             names.append(label)
-        names += [
-            n
-            for n in variables
-            if not is_blank(table.values[n][points])[Retention(model).discarded].all()
-        ]
+        discarded = Retention(model).discarded
+        for name in variables:
+            if not is_blank(table.values[name][index])[discarded].all():
+                names.append(name)
     return names
 
 
+def _drop_file_index(root: Path, manifest: Manifest, request: Request, label: str) -> list[str]:
+    """Delete a model's file index, if it has one, so that its files are read again.
+
+    The index may be newer than the results, and then lists files whose results are out of date.
+    Return a warning for each stored measurement that this request will not compute again.
+    """
+    path = file_index_path(source_folder(root, label))
+    if not path.exists():
+        return []
+    path.unlink()
+    return [
+        f'this store was copied while it ran, so the files of "{label}" are read again; '
+        f"measure {name} again too"
+        for name in manifest.variables
+        if manifest.is_optional(name) and name not in request.variables
+    ]
+
+
 def _repair_program(root: Path, manifest: Manifest, table: ResultsTable, label: str) -> list[str]:
-    """Take back the runs of a program that cannot go on, where that loses no finished result."""
-    form = schema_folder(source_folder(root, label))
-    try:
-        read_proposal(form)
-    except FileNotFoundError:  # The folder was copied before its record.
-        Inventory().add_segment(form).delete()
+    """Rewind the runs of a program that cannot go on, where that loses no finished result.
+
+    Return a warning if any run was rewound.
+    """
     model = manifest.models[label]
-    for value in model.axes.controls:
-        for seed in model.axes.seeds:
-            segments = RunFiles.of(root, label, model, value, seed).legs
-            for segment in segments.readable():
-                segments.place_snapshot(segment)
+    source = source_folder(root, label)
+    runs = [(value, seed) for value in model.axes.controls for seed in model.axes.seeds]
+    try:
+        read_proposal(schema_folder(source))
+    except FileNotFoundError:  # The schema's folder was copied before its record.
+        Inventory().add_segment(schema_folder(source)).delete()
+    for value, seed in runs:
+        segments = RunFiles.of(root, label, model, value, seed).legs
+        for segment in segments.readable():
+            segments.place_snapshot(segment)
+
     done = table.done[table_index(manifest, label)]
     rewind = Rewind.plan(root, label, model, done, drop_results=False)
     rewind.carry_out(table)
+
     # A copy can also hold runs that began after its manifest was copied.
-    known = {run_name(value, seed) for value in model.axes.controls for seed in model.axes.seeds}
-    for name in set(list_folder(source_folder(root, label))) - known:
+    known_names = {run_name(value, seed) for value, seed in runs}
+    for name in set(list_folder(source)) - known_names:
         if RUN_FOLDER.fullmatch(name):
-            Inventory().add_segments(source_folder(root, label) / name).delete()
-    if not rewind.runs:
+            Inventory().add_segments(source / name).delete()
+    if not rewind.run_count:
         return []
     return [
-        f'this store was copied while it ran, and lacks parts of {rewind.runs:,} of the runs of "'
-        f"{label}\". Those go on from what it has, and so may differ from the original's"
+        f"this store was copied while it ran, and lacks parts of {rewind.run_count:,} of the runs "
+        f'of "{label}". Those go on from what it has, and so may differ from the original\'s'
     ]

@@ -20,7 +20,7 @@ from cidflow.store.format.points import requested_points_of_model
 from cidflow.store.results import ResultsTable
 from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
-from cidflow.store.segments import read_proposal
+from cidflow.store.segments import Segment, read_proposal
 from cidflow.store.snapshots import snapshot_files_at
 
 
@@ -30,10 +30,12 @@ class Rewind:
 
     root: Path
     label: str
-    runs: int
+    run_count: int
+    """The number of runs that lose a segment or a result."""
     points: Array
     """A mask over the model's axes: the points after each broken run's last complete segment."""
     segments: Inventory
+    """The files of the segments to delete, with each run's latest segment first."""
 
     @classmethod
     def plan(
@@ -44,26 +46,33 @@ class Rewind:
         A run that would lose finished results is left out, unless `drop_results` is true and the
         run has points that are still to be computed.
         """
-        model = _with_known_form(root, label, model)
-        axes, discarded = model.axes, Retention(model).discarded
+        model = _with_stored_schema(root, label, model)
+        axes = model.axes
+        times = np.array(axes.times)
+        discarded = Retention(model).discarded
         pending = requested_points_of_model(model, axes) & ~done
-        points, segments, runs = np.zeros_like(done), Inventory(), 0
+        points = np.zeros_like(done)
+        segments = Inventory()
+        run_count = 0
         for control, seed in np.ndindex(len(axes.controls), len(axes.seeds)):
             run = np.s_[control, :, seed]
             files = RunFiles.of(root, label, model, axes.controls[control], axes.seeds[seed])
-            times = np.array(axes.times)
-            number, stop = _last_complete_segment(
-                files, times, done[run], discarded[run], pending[run]
+            last = _last_complete_segment(
+                files, times, done=done[run], discarded=discarded[run], pending=pending[run]
             )
-            later_segments = [n for n in reversed(files.legs.numbers()) if n > number]
-            loses_results = done[run][times > stop].any()
+            is_later = times > (last.stop if last else -math.inf)
+            loses_results = done[run][is_later].any()
             if loses_results and not (drop_results and pending[run].any()):
                 continue
-            points[run] = times > stop
-            runs += bool(later_segments or loses_results)
-            for later in later_segments:
-                segments.add_segment(files.legs.folder / str(later))
-        return cls(root, label, runs, points, segments)
+            points[run] = is_later
+            later_numbers = [
+                number for number in files.legs.numbers() if last is None or number > last.number
+            ]
+            for number in reversed(later_numbers):
+                segments.add_segment(files.legs.segment_folder(number))
+            if later_numbers or loses_results:
+                run_count += 1
+        return cls(root, label, run_count=run_count, points=points, segments=segments)
 
     @property
     def files(self) -> list[Path]:
@@ -71,41 +80,47 @@ class Rewind:
         return [*snapshot_files_at(self.root, self.label, self.points), *self.segments.files]
 
     def carry_out(self, table: ResultsTable) -> None:
-        """Delete the results, then the snapshots, then the segments. It may be repeated."""
+        """Delete the results, then the snapshots, then the segments. This may be repeated."""
         table.clear_where(self.label, self.points)
         table.flush()
-        Inventory(self.files, self.segments.folders).delete()
+        Inventory(files=self.files, folders=self.segments.folders).delete()
 
 
-def _with_known_form(root: Path, label: str, model: StoredModel) -> StoredModel:
-    """The manifest may be older than the first snapshot, which decides the form."""
-    with contextlib.suppress(FileNotFoundError):
-        if not model.form and (table := read_proposal(schema_folder(source_folder(root, label)))):
-            return model.with_form(SnapshotSchema.from_table(table))
-    return model
+def _with_stored_schema(root: Path, label: str, model: StoredModel) -> StoredModel:
+    """Add the schema that a task has stored, if the manifest is older than the first snapshot."""
+    if model.form:
+        return model
+    try:
+        table = read_proposal(schema_folder(source_folder(root, label)))
+    except FileNotFoundError:
+        return model
+    return model.with_form(SnapshotSchema.from_table(table)) if table else model
 
 
 def _last_complete_segment(
-    files: RunFiles, times: Array, done: Array, discarded: Array, pending: Array
-) -> tuple[int, float]:
-    """Return the number and the end time of the last segment from which the run can be finished.
+    files: RunFiles, times: Array, *, done: Array, discarded: Array, pending: Array
+) -> Segment | None:
+    """Return the last segment from which a run can be finished, or None if there is none.
 
-    Each time up to it must have a result, or something to compute one from. Its restart files
-    must be intact if the run has further to go. Without such a segment, this returns −1 and −∞.
+    Each time up to that segment must have a result, or something to compute one from. Its restart
+    files must be intact if the run has further to go. The three masks are over the run's `times`.
     """
     segments = files.legs.readable()
-    available = set(times[done])
-    available |= {segment.stop for segment in segments if segment.measured} & set(times[discarded])
+    available_times = set(times[done])
+    measured_times = {segment.stop for segment in segments if segment.measured}
+    available_times |= measured_times & set(times[discarded])
     if files.snapshots.fields:
-        available |= {segment.stop for segment in segments if files.legs.holds_snapshot(segment)}
-        for index in np.flatnonzero(~done).tolist():
+        for segment in segments:
+            if files.legs.holds_snapshot(segment):
+                available_times.add(segment.stop)
+        for time_index in np.flatnonzero(~done).tolist():
             with contextlib.suppress(DamagedChunkError):
-                files.snapshots.read(files.index(index))
-                available.add(times[index])
+                files.snapshots.read(files.index(time_index))
+                available_times.add(times[time_index])
     for segment in reversed(segments):
+        if not available_times.issuperset(segment.taken):
+            continue
         needs_restart = (times[pending] > segment.stop).any()
-        if available.issuperset(segment.taken) and not (
-            needs_restart and files.legs.damaged_restart(segment)
-        ):
-            return segment.number, segment.stop
-    return -1, -math.inf
+        if not (needs_restart and files.legs.damaged_restart(segment)):
+            return segment
+    return None
