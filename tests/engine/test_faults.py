@@ -224,7 +224,7 @@ def test_a_worker_whose_disk_goes_bad_fails_no_run(tmp_path, client):
         def refuse(*arguments, **options):
             raise OSError(errno.EIO, "Input/output error")
 
-        chunks.write_whole = refuse if broken else filesystem.atomic_write
+        chunks.atomic_write = refuse if broken else filesystem.atomic_write
 
     sweep, store = sleepy_file(tmp_path / "sweep.toml", runs=20, stop=100), tmp_path / "out.zarr"
     client.run(break_disk, True, workers=[min(client.nthreads())])
