@@ -1,4 +1,9 @@
-"""Arrays in HDF5 files."""
+"""Arrays in HDF5 files, and the helpers that the formats built on HDF5 share.
+
+An HDF5 file is a tree of groups and datasets. --key chooses one dataset, or several by a pattern.
+The axes are named by their labels or their dimension scales. Times come from a scalar attribute
+``time`` on the dataset or its group, or else from the scale of an axis named ``time`` or ``t``.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -8,59 +13,85 @@ from cidflow.readers.arrays import Labelled, choose, frames_of
 from cidflow.readers.compression import import_optional, plain_copy
 from cidflow.readers.frames import Format, Frame, InputFile
 
-_MARK = b"\x89HDF\r\n\x1a\n"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SIGNATURE_OFFSETS = (0, 512, 1024, 2048)  # bytes; a user block may precede the signature
+_TIME_DIMS = ("time", "t")
 
 
 def matches(source: InputFile) -> bool:
-    return any(source.start.startswith(_MARK, offset) for offset in (0, 512, 1024, 2048))
-
-
-def open_file(source: InputFile) -> Any:
-    h5py = import_optional("h5py")
-    try:
-        return h5py.File(source.path, "r")
-    except OSError:  # Cluster disks often have no locks, and a running simulation holds one.
-        return h5py.File(source.path, "r", locking=False)
-
-
-def holds(source: InputFile, test: Callable[[Any], bool]) -> bool:
-    """Look into an HDF5 file, to tell which convention it follows."""
-    with plain_copy(source.path) as path, open_file(dataclasses.replace(source, path=path)) as file:
-        return test(file)
-
-
-def datasets_in(file: Any) -> dict[str, Any]:
-    """Those with at least one axis. Links to other files are not followed."""
-    found: dict[str, Any] = {}
-    file.visititems(
-        lambda name, item: found.update({name: item} if getattr(item, "shape", ()) else {})
-    )
-    return found
-
-
-def text_of(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    """Return whether the file has HDF5's signature."""
+    return any(source.start.startswith(_SIGNATURE, offset) for offset in _SIGNATURE_OFFSETS)
 
 
 def read(source: InputFile) -> Iterator[Frame]:
+    """Yield the frames of the chosen datasets."""
     with open_file(source) as file:
-        datasets = datasets_in(file)
-        for name in choose(
-            source, [name for name, d in datasets.items() if not d.is_scale], datasets
-        ):
+        datasets = find_datasets(file)
+        # A dimension scale is read only if --key names it.
+        data_names = [name for name, dataset in datasets.items() if not dataset.is_scale]
+        for name in choose(source, data_names, hidden=datasets):
             dataset = datasets[name]
             if dataset.id.get_storage_size() == 0 and not dataset.is_virtual:
                 source.warn(f"{name} was never written, and reads as {dataset.fillvalue}")
-            scales = [dim[0] if len(dim) else None for dim in dataset.dims]
-            dims = [
-                dim.label or ("" if scale is None else scale.name.rpartition("/")[2])
-                for dim, scale in zip(dataset.dims, scales, strict=True)
-            ]
-            times = next((s for d, s in zip(dims, scales, strict=True) if d in ("time", "t")), None)
-            own = dataset.attrs.get("time", dataset.parent.attrs.get("time"))
-            for frame in frames_of(source, Labelled(dataset, dims, times=times)):
-                timed = getattr(own, "ndim", 1) == 0 and own.dtype.kind in "iuf"
-                yield dataclasses.replace(frame, time=float(own)) if timed else frame
+            labelled = _with_axis_labels(dataset)
+            time = _time_attribute(dataset)
+            for frame in frames_of(source, labelled):
+                yield frame if time is None else dataclasses.replace(frame, time=time)
 
 
-FORMAT = Format("hdf5", read, matches, (".h5", ".hdf5"), ("key",))
+def open_file(source: InputFile) -> Any:
+    """Open an uncompressed HDF5 file for reading, without a lock if none can be had."""
+    h5py = import_optional("h5py")
+    try:
+        return h5py.File(source.path, "r")
+    except OSError:  # Cluster file systems often lack locks, and a running simulation holds one.
+        return h5py.File(source.path, "r", locking=False)
+
+
+def satisfies(source: InputFile, predicate: Callable[[Any], bool]) -> bool:
+    """Apply `predicate` to the open HDF5 file, to detect a convention. It may be compressed."""
+    with plain_copy(source.path) as path, open_file(dataclasses.replace(source, path=path)) as file:
+        return predicate(file)
+
+
+def find_datasets(file: Any) -> dict[str, Any]:
+    """Return the datasets that have at least one axis, by path, ignoring links to other files."""
+    datasets: dict[str, Any] = {}
+
+    def visit(path: str, node: Any) -> None:
+        if getattr(node, "shape", ()):
+            datasets[path] = node
+
+    file.visititems(visit)
+    return datasets
+
+
+def decode_attribute(value: Any) -> str:
+    """Return an attribute as a string, whether it was stored as bytes or as text."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _with_axis_labels(dataset: Any) -> Labelled:
+    """Return a dataset together with the names of its axes and the scale of its time axis."""
+    names = []
+    time_scales = []
+    for dim in dataset.dims:
+        scale = dim[0] if len(dim) else None
+        name = dim.label or ""
+        if not name and scale is not None:
+            name = scale.name.rpartition("/")[2]
+        names.append(name)
+        if name in _TIME_DIMS:
+            time_scales.append(scale)
+    return Labelled(dataset, dims=names, times=time_scales[0] if time_scales else None)
+
+
+def _time_attribute(dataset: Any) -> float | None:
+    """Return the attribute "time" of a dataset or its group, if that is a single number."""
+    time = dataset.attrs.get("time", dataset.parent.attrs.get("time"))
+    if getattr(time, "ndim", None) == 0 and time.dtype.kind in "iuf":
+        return float(time)
+    return None
+
+
+FORMAT = Format(name="hdf5", read=read, matches=matches, suffixes=(".h5", ".hdf5"), takes=("key",))

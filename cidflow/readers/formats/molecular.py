@@ -1,53 +1,93 @@
-"""The binary trajectories of molecular dynamics: DCD, and GROMACS's XTC and TRR."""
+"""The binary trajectories of molecular dynamics programs, read through chemfiles.
+
+Each file is a series of frames with a time, a unit cell and positions. None of the formats stores
+species, or the origin of the box.
+
+=====  ==============================  =======  ================================================
+DCD    CHARMM, NAMD, OpenMM, LAMMPS    Å, ps    LAMMPS writes its own units
+XTC    GROMACS                         nm, ps   Positions are compressed
+TRR    GROMACS                         nm, ps   A frame may have velocities, and lack positions
+=====  ==============================  =======  ================================================
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from cidflow.readers.chemfiles_adapter import Unparsed, calling, particles_of
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import Format, InputFile, Particles, starts_with
 
-_PICOSECONDS = 0.04888821  # in CHARMM's unit of time, which all but LAMMPS write into a DCD
+# CHARMM's unit of time, in which all programs but LAMMPS write the times of a DCD file.
+_PICOSECONDS_PER_CHARMM_UNIT = 0.04888821
+
+_XTC_SIGNATURE = (1995).to_bytes(4, "big")
+_TRR_SIGNATURE = (1993).to_bytes(4, "big")
 
 
-def read(name: str, source: InputFile) -> Iterator[Particles]:
-    with calling(name) as said:
-        trajectory = import_optional("chemfiles").Trajectory(str(source.path), "r", name)
-    is_cut, frames = any("file size" in str(warning.message) for warning in said), 0
+def read(format_name: str, source: InputFile) -> Iterator[Particles]:
+    """Yield the complete frames of a file. `format_name` is "DCD", "XTC" or "TRR"."""
+    with calling(format_name) as chemfiles_warnings:
+        trajectory = import_optional("chemfiles").Trajectory(str(source.path), "r", format_name)
+    # The text of this warning is chemfiles's only sign that it has left out a partial frame.
+    is_truncated = any("file size" in str(warning.message) for warning in chemfiles_warnings)
+    frames_yielded = 0
     with trajectory:
-        for step in range(count := trajectory.nsteps):
+        frame_count = trajectory.nsteps
+        for index in range(frame_count):
             try:
-                with calling(name):
+                with calling(format_name):
                     frame = trajectory.read()
             except Unparsed:
-                if step < count - 1:
+                if index < frame_count - 1:
                     raise
-                is_cut = True
+                is_truncated = True
                 break
-            facts = {key: frame[key] for key in frame.list_properties()}
-            if not facts.get("has_positions", True):
+            properties = {name: frame[name] for name in frame.list_properties()}
+            if not properties.get("has_positions", True):
                 source.warn("the frames that have no positions are left out")
                 continue
-            time, unit = float(facts.get("time", math.nan)), "" if name == "DCD" else "nm"
-            if name == "DCD" and "LAMMPS" not in facts.get("title", ""):
-                time *= _PICOSECONDS
-            found = particles_of(source, frame, unit, float(f"{time:.7g}"))  # a float32 in the file
-            if name == "XTC":  # Undo the rounding of the trip through Å.
-                found = dataclasses.replace(
-                    found, positions=found.positions.astype("f4").astype("f8")
-                )
-            yield found
-            frames += 1
-    if is_cut:
-        source.cut_short(frames)
+            unit = "" if format_name == "DCD" else "nm"
+            time = _frame_time(format_name, properties)
+            particles = particles_of(source, frame, unit=unit, time=time)
+            if format_name == "XTC":
+                # Undo the rounding error of chemfiles's conversion to Å and ours back to nm.
+                positions = particles.positions.astype(np.float32).astype(np.float64)
+                particles = dataclasses.replace(particles, positions=positions)
+            yield particles
+            frames_yielded += 1
+    if is_truncated:
+        source.cut_short(frames_yielded)
+
+
+def _frame_time(format_name: str, properties: dict[str, Any]) -> float:
+    """Return a frame's time, rounded to the seven digits of the float32 in the file."""
+    time = float(properties.get("time", math.nan))
+    if format_name == "DCD" and "LAMMPS" not in properties.get("title", ""):
+        time *= _PICOSECONDS_PER_CHARMM_UNIT
+    return float(f"{time:.7g}")
 
 
 def _is_dcd(source: InputFile) -> bool:
-    return b"CORD" in (source.start[4:8], source.start[8:12]) and b"\0" in source.start[:4]
+    """Return whether the file starts with a Fortran record length, of 4 or 8 bytes, and "CORD"."""
+    start = source.start
+    return b"CORD" in (start[4:8], start[8:12]) and b"\0" in start[:4]
 
 
-DCD = Format("dcd", functools.partial(read, "DCD"), _is_dcd, (".dcd",))
-XTC = Format("xtc", functools.partial(read, "XTC"), starts_with(b"\0\0\7\xcb"), (".xtc",))
-TRR = Format("trr", functools.partial(read, "TRR"), starts_with(b"\0\0\7\xc9"), (".trr",))
+DCD = Format(name="dcd", read=functools.partial(read, "DCD"), matches=_is_dcd, suffixes=(".dcd",))
+XTC = Format(
+    name="xtc",
+    read=functools.partial(read, "XTC"),
+    matches=starts_with(_XTC_SIGNATURE),
+    suffixes=(".xtc",),
+)
+TRR = Format(
+    name="trr",
+    read=functools.partial(read, "TRR"),
+    matches=starts_with(_TRR_SIGNATURE),
+    suffixes=(".trr",),
+)

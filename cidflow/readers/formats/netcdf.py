@@ -1,4 +1,9 @@
-"""Arrays in netCDF files, with their scales and offsets applied by xarray."""
+"""Arrays in netCDF files, either classic or netCDF-4, which is built on HDF5.
+
+A netCDF file holds variables with named dimensions, perhaps in groups. --key chooses a variable by
+its path. Dimensions such as ``time`` count frames, and so do those whose coordinate has the
+attribute ``role = "control"``. xarray applies each variable's scale and offset.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,31 +14,20 @@ from cidflow.readers.compression import import_optional
 from cidflow.readers.formats import hdf5
 from cidflow.readers.frames import Format, Frame, InputFile
 
-CLASSIC = (b"CDF\1", b"CDF\2")
+CLASSIC_SIGNATURES = (b"CDF\1", b"CDF\2")
 
 
 def matches(source: InputFile) -> bool:
-    if hdf5.matches(source):
-        return source.suffix == ".nc" or hdf5.holds(source, lambda f: "_NCProperties" in f.attrs)
-    return source.start.startswith(CLASSIC)
-
-
-@contextmanager
-def open_groups(source: InputFile) -> Iterator[dict[str, Any]]:
-    """A lazy Dataset for each group, by its path."""
-    import xarray as xr
-
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-    if source.start.startswith(CLASSIC):
-        groups = {"/": xr.open_dataset(source.path, engine="scipy", **options)}
-    else:
-        import_optional("h5netcdf")
-        groups = xr.open_groups(source.path, engine="h5netcdf", phony_dims="access", **options)
-    with ExitStack() as stack:
-        yield {path: stack.enter_context(group) for path, group in groups.items()}
+    """Return whether the file is classic netCDF, or HDF5 with netCDF's suffix or attribute."""
+    if not hdf5.matches(source):
+        return source.start.startswith(CLASSIC_SIGNATURES)
+    if source.suffix == ".nc":
+        return True
+    return hdf5.satisfies(source, lambda file: "_NCProperties" in file.attrs)
 
 
 def read(source: InputFile) -> Iterator[Frame]:
+    """Yield the frames of the chosen variables."""
     with open_groups(source) as groups:
         arrays = {
             f"{path}/{name}".lstrip("/"): array
@@ -42,13 +36,32 @@ def read(source: InputFile) -> Iterator[Frame]:
             if array.ndim
         }
         for name in choose(source, list(arrays)):
-            array = arrays[name]
-            dims, coordinates = list(map(str, array.dims)), array.coords
-            controls = [
-                n for n in dims if n in coordinates and array[n].attrs.get("role") == "control"
-            ]
-            times = next((array[n] for n in dims if n.lower() in TIMES and n in coordinates), None)
-            yield from frames_of(source, Labelled(array.variable, dims, controls, times))
+            yield from frames_of(source, _with_axis_labels(arrays[name]))
 
 
-FORMAT = Format("netcdf", read, matches, (".nc",), ("key",))
+@contextmanager
+def open_groups(source: InputFile) -> Iterator[dict[str, Any]]:
+    """Open each group of a file as a lazy xarray Dataset, by its path. The root's path is "/"."""
+    import xarray as xr
+
+    # Times stay plain numbers, and frames are not kept in memory after they have been read.
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    if source.start.startswith(CLASSIC_SIGNATURES):
+        groups = {"/": xr.open_dataset(source.path, engine="scipy", **options)}
+    else:
+        import_optional("h5netcdf")
+        groups = xr.open_groups(source.path, engine="h5netcdf", phony_dims="access", **options)
+    with ExitStack() as stack:
+        yield {path: stack.enter_context(group) for path, group in groups.items()}
+
+
+def _with_axis_labels(array: Any) -> Labelled:
+    """Return a DataArray's values together with its dimensions, controls and times."""
+    dims = list(map(str, array.dims))
+    coordinates = {dim: array[dim] for dim in dims if dim in array.coords}
+    controls = [dim for dim, values in coordinates.items() if values.attrs.get("role") == "control"]
+    times = next((values for dim, values in coordinates.items() if dim.lower() in TIMES), None)
+    return Labelled(array.variable, dims=dims, counting=controls, times=times)
+
+
+FORMAT = Format(name="netcdf", read=read, matches=matches, suffixes=(".nc",), takes=("key",))

@@ -1,4 +1,11 @@
-"""NumPy's files. Nothing is ever unpickled."""
+"""NumPy's .npy and .npz files.
+
+A .npy file is a header, which gives an array's shape, type and memory order, followed by the raw
+values. Several arrays may follow one another, if a program saved them into the same open file. A
+.npz file is a zip archive of .npy files, among which --key chooses.
+
+Arrays are read one frame at a time, and nothing is ever unpickled.
+"""
 
 import math
 import zipfile
@@ -12,53 +19,73 @@ from cidflow.readers.arrays import as_frame, choose, leading_axes
 from cidflow.readers.compression import open_binary
 from cidflow.readers.frames import Format, Frame, InputFile, check_claim, starts_with
 
+_NPY_SIGNATURE = b"\x93NUMPY"
+_ZIP_SIGNATURE = b"PK\3\4"
+# In the header of a zip archive's first member, the bytes of its name's length and of its name.
+_ZIP_NAME_LENGTH = slice(26, 28)
+_ZIP_NAME_OFFSET = 30
+
 
 def read_npy(source: InputFile) -> Iterator[Frame]:
+    """Yield the frames of each array in a .npy file."""
     with open_binary(source.path) as file:
-        while True:  # A program may have saved one array after another into the open file.
-            yield from _read_stream(source, file)
-            if not file.peek(1).startswith(b"\x93"):
-                return
+        yield from _read_array(source, file)
+        while file.peek(1).startswith(_NPY_SIGNATURE[:1]):
+            yield from _read_array(source, file)
 
 
 def read_npz(source: InputFile) -> Iterator[Frame]:
+    """Yield the frames of the chosen arrays in a .npz file."""
     try:
         with zipfile.ZipFile(source.path) as archive:
-            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            members = archive.namelist()
+            names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
             for name in choose(source, names):
                 with archive.open(f"{name}.npy") as file:
-                    yield from _read_stream(source, file)
+                    yield from _read_array(source, file)
     except zipfile.BadZipFile as error:
         raise InputError(f"this is no whole .npz file: {error}") from None
 
 
 def _is_npz(source: InputFile) -> bool:
-    """Its first member is an array."""
-    length = int.from_bytes(source.start[26:28], "little")
-    return source.start.startswith(b"PK\3\4") and source.start[: 30 + length].endswith(b".npy")
+    """Return whether the file is a zip archive whose first member is a .npy file."""
+    start = source.start
+    name_end = _ZIP_NAME_OFFSET + int.from_bytes(start[_ZIP_NAME_LENGTH], "little")
+    return start.startswith(_ZIP_SIGNATURE) and start[:name_end].endswith(b".npy")
 
 
-def _read_stream(source: InputFile, file: IO[bytes]) -> Iterator[Frame]:
-    npy = np.lib.format
-    read_header = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    shape, fortran, dtype = read_header(file)
+def _read_array(source: InputFile, file: IO[bytes]) -> Iterator[Frame]:
+    """Yield the frames of the array that starts at the current position of `file`."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, is_fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, is_fortran_order, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
         raise InputError("the array holds Python objects, which are never unpickled")
-    lead, particles = leading_axes(source, shape, dtype, None)
-    # In Fortran order the frames are interleaved, so the array is read whole.
-    piece = shape if fortran else shape[lead:]
-    check_claim(math.prod(piece), "values", source.most_bytes / max(dtype.itemsize, 1))
-    for count in range(1 if fortran else math.prod(shape[:lead])):
-        data = file.read(size := math.prod(piece) * dtype.itemsize)
-        if len(data) < size:
-            source.cut_short(count)
+    stack_ndim, is_particles = leading_axes(source, shape, dtype, None)
+    stack_shape = shape[:stack_ndim]
+
+    # A chunk is what is read at once. That is one frame, except in Fortran order, where the frames
+    # are interleaved and the whole array must be read.
+    chunk_shape = shape if is_fortran_order else shape[stack_ndim:]
+    chunk_count = 1 if is_fortran_order else math.prod(stack_shape)
+    check_claim(math.prod(chunk_shape), "values", source.most_bytes / max(dtype.itemsize, 1))
+    chunk_bytes = math.prod(chunk_shape) * dtype.itemsize
+    for chunk_index in range(chunk_count):
+        data = file.read(chunk_bytes)
+        if len(data) < chunk_bytes:
+            source.cut_short(chunk_index)
             return
-        block = np.frombuffer(data, dtype).reshape(piece, order="F" if fortran else "C")
-        for index in np.ndindex(block.shape[: lead if fortran else 0]):
-            yield as_frame(block[index], particles)
+        values = np.frombuffer(data, dtype)
+        if is_fortran_order:
+            stack = values.reshape(shape, order="F")
+            for index in np.ndindex(stack_shape):
+                yield as_frame(stack[index], is_particles)
+        else:
+            yield as_frame(values.reshape(chunk_shape), is_particles)
 
 
-NPY = Format("npy", read_npy, starts_with(b"\x93NUMPY"), (".npy",), streams=True)
-NPZ = Format("npz", read_npz, _is_npz, (".npz",), ("key",))
+NPY = Format(
+    name="npy", read=read_npy, matches=starts_with(_NPY_SIGNATURE), suffixes=(".npy",), streams=True
+)
+NPZ = Format(name="npz", read=read_npz, matches=_is_npz, suffixes=(".npz",), takes=("key",))

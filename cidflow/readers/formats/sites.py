@@ -1,186 +1,321 @@
-"""Lattices as lists of sites: a row for each, with its indices and then its state."""
+"""Lattices written as site lists, with a row for each site: its coordinates and its state::
+
+    0 0  1                  t,x,y,spin
+    0 1 -1        or        0,0.0,0.0,up
+    1 0 -1                  0,0.5,0.0,down
+    1 1  1                  ...
+
+Without a header, the indices run from the slowest axis to the fastest, and the state comes last.
+--columns names the coordinates and then the state.
+
+The coordinates may have any origin and any even spacing, and the rows may come in any order.
+Without a frame column, a new frame starts when the first site recurs. Every site must be listed
+once in each frame, except that sites may be missing if --format sites is given explicitly.
+"""
 
 import itertools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.readers.frames import Format, InputFile, Lattice, check_claim, find_columns
-from cidflow.readers.text.cells import is_number, is_whole
+from cidflow.readers.text.cells import is_integer, is_number
 from cidflow.readers.text.headers import (
     Header,
-    bare_header,
+    assign_axes,
+    find_bare_header,
     find_header,
     looks_like_sites,
-    simple,
-    with_axes,
+    normalize_name,
 )
-from cidflow.readers.text.tables import Table, table_of
+from cidflow.readers.text.tables import TableFrame, load_table
 
-_STATES = ("spin", "state", "s", "sigma", "sz", "value", "height", "occupancy", "occupation")
-_INDICES = ("", "id", "index", "site", "particle")
-_SLACK = 0.1  # of a lattice spacing, for coordinates that were printed with few digits
+DEFINITE_STATE_NAMES = ("spin", "state")
+"""The column names that denote a site's state wherever they occur."""
+_STATE_NAMES = (
+    *DEFINITE_STATE_NAMES,
+    "s",
+    "sigma",
+    "sz",
+    "value",
+    "height",
+    "occupancy",
+    "occupation",
+)
+# The names of columns that only number the rows. pandas leaves its index unnamed.
+_ROW_ID_NAMES = ("", "id", "index", "site", "particle")
+
+# The distance by which a coordinate may miss its site, in lattice spacings. This allows for
+# coordinates that were printed with few digits.
+_TOLERANCE = 0.1
+# The number of rows that are in memory at once, while searching for the end of the first frame.
+_SEARCH_ROWS = 2**16
+
+
+class _Axis(NamedTuple):
+    """The evenly spaced coordinates of a lattice along one axis."""
+
+    start: float
+    spacing: float
+    length: int
+
+
+class SiteList:
+    """A table whose rows are interpreted as lattice sites. Creating one parses the file."""
+
+    def __init__(self, source: InputFile, header: Header, state_column: int) -> None:
+        self._source = source
+        self._header = header
+        self._state_column = state_column
+        self._ndim = len(header.axes)
+        # Either way, a row of the table is the coordinates followed by the state.
+        self._states_are_numbers = all(map(is_number, header.first_cells(state_column)))
+        if self._states_are_numbers:
+            numeric_columns, text_columns = [*header.axes, state_column], []
+        else:
+            numeric_columns, text_columns = header.axes, [state_column]
+        self._table = load_table(
+            source, header, numeric_columns=numeric_columns, text_columns=text_columns
+        )
+        self._rows_per_frame = self._find_period() if header.frame_column is None else None
+
+    def fills_lattice(self) -> bool:
+        """Return whether the first frame lists every site of a lattice exactly once."""
+        return _fills_lattice(self._table.first_frame(self._rows_per_frame)[:, : self._ndim])
+
+    def frames(self, *, allow_missing: bool = False) -> Iterator[Lattice]:
+        """Yield the lattices. With `allow_missing`, unlisted sites get a symbol of their own."""
+        table_frames: Iterable[TableFrame] = self._table.frames(self._rows_per_frame)
+        all_positions = None
+        if allow_missing:  # No single frame need show the whole lattice then.
+            table_frames = list(table_frames)
+            all_positions = np.concatenate([rows[:, : self._ndim] for _, rows in table_frames])
+
+        axes = None
+        for index, (time, rows) in enumerate(table_frames):
+            positions = rows[:, : self._ndim]
+            if index == 0:
+                axes = _infer_axes(positions if all_positions is None else all_positions)
+            sites = None if axes is None else _site_indices(positions, axes)
+            shape = [axis.length for axis in reversed(axes or [])]
+            if sites is None or not (allow_missing or len(sites) == math.prod(shape)):
+                if index > 0 and self._rows_per_frame and len(rows) < self._rows_per_frame:
+                    self._source.cut_short(index)
+                    return
+                raise InputError(
+                    f"the rows of frame {index} do not name each site of a lattice once"
+                )
+
+            grid = self._make_grid(shape, sites, states=rows[:, -1])
+            self._describe()
+            if self._source.options.dimensions == 1 and grid.ndim == 2:
+                yield from map(Lattice, grid)  # The slower index counts the frames.
+            else:
+                yield Lattice(grid, time=time)
+
+    def _find_period(self) -> int:
+        """Return the number of rows before the first site recurs, or of all rows if it does not."""
+        row_count = len(self._table)
+        first_site = self._table.read_rows(0, 1)[0, : self._ndim]
+        for start in range(1, row_count, _SEARCH_ROWS):
+            rows = self._table.read_rows(start, min(start + _SEARCH_ROWS, row_count))
+            is_first_site = (rows[:, : self._ndim] == first_site).all(axis=1)
+            if is_first_site.any():
+                return start + int(is_first_site.argmax())
+        return row_count
+
+    def _make_grid(self, shape: list[int], sites: Array, states: Array) -> Array:
+        """Put the states at their flat indices in a grid, and drop its axes of length 1."""
+        if not self._states_are_numbers:
+            states = self._table.decode(0, states)
+        site_count = math.prod(shape)
+        check_claim(site_count, "sites")
+        if len(states) < site_count:
+            self._source.warn("the sites that are not listed get a symbol of their own")
+        grid = np.full(site_count, _unused_symbol(states), states.dtype)
+        grid[sites] = states
+        return grid.reshape([length for length in shape if length > 1] or 1)
+
+    def _describe(self) -> None:
+        """Record that the file was read as a site list, which may have begun as another format."""
+        names = self._header.names
+        used_columns = [*self._header.location_columns, self._state_column]
+        self._source.reading.format = "sites"
+        self._source.describe([names[column] for column in used_columns], names)
 
 
 def matches(source: InputFile) -> bool:
-    return bool((header := bare_header(source)) and looks_like_sites(header))
+    """Return whether the first rows of numbers count through the sites of a lattice."""
+    header = find_bare_header(source)
+    return header is not None and looks_like_sites(header)
 
 
 def read(source: InputFile) -> Iterator[Lattice]:
-    """With the option `columns`, the last that it names is the state."""
-    options, source.reading.format = source.options, "sites"
-    if (header := find_header(source)) is None:
-        if (header := bare_header(source)) is None:
-            raise InputError("found no rows of a site's indices and its state")
-        *indices, last = range(len(header.cells))
-        axes = find_columns(options.columns, header.cells) or [*indices[::-1], last]
-        if not options.columns and (len(axes) > 4 or (len(axes), options.dimensions) == (4, 2)):
-            header.frame = axes.pop(-2)
-        elif not options.columns and len(axes) == 4 and not options.dimensions:
-            source.warn("the first column is taken as z; if it counts frames, give --dimensions 2")
-        frame, state = header.frame, axes.pop()
-        header = with_axes(source, header, axes)
-        header.frame = header.frame if frame is None else frame
-    elif options.columns:
-        state = header.axes.pop()
-    elif len(states := _candidates(header)) == 1:
-        (state,) = states
+    """Yield the lattices of a site list."""
+    source.reading.format = "sites"  # The table and matrix readers also delegate to this one.
+    header = find_header(source)
+    if header is None:
+        header, state_column = _interpret_bare_columns(source)
+    elif source.options.columns:
+        state_column = header.axes.pop()
     else:
-        raise InputError("name the coordinates and then the state, as in --columns x,y,spin")
-    if not (yield from lattices(source, header, state, gaps=options.format == "sites")):
+        candidates = _state_candidates(header)
+        if len(candidates) != 1:
+            raise InputError("name the coordinates and then the state, as in --columns x,y,spin")
+        state_column = candidates[0]
+
+    site_list = SiteList(source, header, state_column)
+    allow_missing = source.options.format == "sites"
+    if not allow_missing and not site_list.fills_lattice():
         raise InputError(
             "its rows look like a list of sites, but do not name each site of a lattice once; "
             "give --format sites if the others are empty, or --columns for a table of particles"
         )
+    yield from site_list.frames(allow_missing=allow_missing)
 
 
-def state_column(header: Header) -> int | None:
-    """The one column that would be the state, if a table's first rows may be of sites."""
-    states = _candidates(header)
-    return states[0] if len(states) == 1 and _may_be_sites(header) else None
+def guess_state_column(header: Header) -> int | None:
+    """Return the state's column, if a table may be a site list and only one column qualifies."""
+    candidates = _state_candidates(header)
+    if len(candidates) == 1 and _has_lattice_like_coordinates(header):
+        return candidates[0]
+    return None
 
 
-def lattices(
-    source: InputFile, header: Header, state: int, *, gaps: bool
-) -> Generator[Lattice, None, bool]:
-    """Returns False, and yields nothing, unless the rows fill a lattice or may leave `gaps`."""
-    numeric = all(is_number(row[state]) for row in header.rows if state < len(row))
-    columns = ([*header.axes, state], []) if numeric else (header.axes, [state])
-    table, ndim = table_of(source, header, *columns), len(header.axes)
-    length = None if header.frame is not None else _period(table, ndim)
-    if not (gaps or _fills(table.first_frame(length)[:, :ndim])):
-        return False
-    frames = list(table.frames(length)) if gaps else table.frames(length)
-    every = np.concatenate([rows[:, :ndim] for _, rows in frames]) if gaps else None
-    levels = None
-    for number, (time, rows) in enumerate(frames):
-        levels = levels or _levels(rows[:, :ndim] if every is None else every)
-        sites = _sites(rows[:, :ndim], levels) if levels else None
-        shape = [count for *_, count in levels or ()][::-1]
-        if sites is None or not (gaps or len(sites) == math.prod(shape)):
-            if number and length and len(rows) < length:
-                source.cut_short(number)
-                break
-            raise InputError(f"the rows of frame {number} do not name each site of a lattice once")
-        values = rows[:, -1] if numeric else table.names(0, rows[:, -1])
-        grid = np.full(math.prod(shape), _empty(source, values, math.prod(shape)), values.dtype)
-        grid[sites] = values
-        taken = [*header.axes, *([] if header.frame is None else [header.frame]), state]
-        source.reading.format = "sites"
-        source.describe([header.cells[column] for column in taken], header.cells)
-        grid = grid.reshape([n for n in shape if n > 1] or 1)
-        if source.options.dimensions == 1 and grid.ndim == 2:  # The first index counts frames.
-            yield from map(Lattice, grid)
-        else:
-            yield Lattice(grid, time=time)
-    return True
+def warn_of_ignored_state(source: InputFile, header: Header, positions: Array) -> None:
+    """Warn if a table that was read as particles has a column that seems to be a site's state.
 
-
-def warn_of_states(source: InputFile, header: Header, positions: Array) -> None:
-    """For a table that is read as particles, where those may be sites after all."""
-    others = _candidates(header)
-    if not (others and (_may_be_sites(header) or simple(header.cells[others[-1]]) in _STATES[:2])):
+    That is so if the column is named "spin" or "state", or if one frame's `positions` fill a
+    lattice, since the positions alone then carry no information.
+    """
+    candidates = _state_candidates(header)
+    if not candidates:
         return
-    name, levels = header.cells[others[-1]], _levels(positions)
-    if _fills(positions) or simple(name) in _STATES[:2]:
-        axes = ",".join(header.cells[axis] for axis in header.axes)
-        way = f"--format sites --columns {axes},{name}" if levels else f"--values {name} --levels N"
-        source.warn(
-            f'only the positions count, and "{name}" is left out; to measure it, give {way}'
-        )
+    name = header.names[candidates[-1]]
+    is_named_as_state = normalize_name(name) in DEFINITE_STATE_NAMES
+    if not is_named_as_state and not (
+        _has_lattice_like_coordinates(header) and _fills_lattice(positions)
+    ):
+        return
+    if _infer_axes(positions) is None:
+        advice = f"--values {name} --levels N"
+    else:
+        coordinates = ",".join(header.names[axis] for axis in header.axes)
+        advice = f"--format sites --columns {coordinates},{name}"
+    source.warn(f'only the positions count, and "{name}" is left out; to measure it, give {advice}')
 
 
-def _may_be_sites(header: Header) -> bool:
-    columns = [[row[axis] for row in header.rows if axis < len(row)] for axis in header.axes]
-    repeating = any(2 * len(set(cells)) <= len(cells) for cells in columns[:2])
-    return repeating or all(map(is_whole, itertools.chain(*columns)))
+def _interpret_bare_columns(source: InputFile) -> tuple[Header, int]:
+    """Return the header and the state's column of a list that does not name its coordinates.
+
+    Without --columns, the first of four indices counts the frames. The first of three is z, unless
+    --dimensions is 2.
+    """
+    options = source.options
+    header = find_bare_header(source)
+    if header is None:
+        raise InputError("found no rows of a site's indices and its state")
+    first_column_counts_frames = False
+    if options.columns:
+        *axes, state_column = find_columns(options.columns, header.names)
+    else:
+        *indices, state_column = range(len(header.names))
+        axes = indices[::-1]
+        if len(axes) > 3 or (len(axes) == 3 and options.dimensions == 2):
+            first_column_counts_frames = True
+            axes.pop()
+        elif len(axes) == 3 and not options.dimensions:
+            source.warn("the first column is taken as z; if it counts frames, give --dimensions 2")
+    assign_axes(source, header, axes)
+    if first_column_counts_frames:
+        header.frame_column = 0
+    return header, state_column
 
 
-def _candidates(header: Header) -> list[int]:
-    others = [
+def _state_candidates(header: Header) -> list[int]:
+    """Return the columns that are named like a state, or else all that have no other role."""
+    unassigned = [
         column
-        for column, name in enumerate(header.cells)
-        if column not in (*header.axes, header.frame) and simple(name) not in _INDICES
+        for column, name in enumerate(header.names)
+        if column not in header.location_columns and normalize_name(name) not in _ROW_ID_NAMES
     ]
-    return [column for column in others if simple(header.cells[column]) in _STATES] or others
+    named_as_state = [
+        column for column in unassigned if normalize_name(header.names[column]) in _STATE_NAMES
+    ]
+    return named_as_state or unassigned
 
 
-def _period(table: Table, ndim: int) -> int:
-    """The rows until the first site comes again."""
-    first = table.read(0, 1)[0, :ndim]
-    for start in range(1, len(table), 2**16):
-        again = (table.read(start, min(start + 2**16, len(table)))[:, :ndim] == first).all(axis=1)
-        if again.any():
-            return start + int(again.argmax())
-    return len(table)
+def _has_lattice_like_coordinates(header: Header) -> bool:
+    """Return whether the first rows' coordinates are all integers, or repeat a lot in x or y.
+
+    Off-lattice particles do neither, so this spares most tables the full test of their positions.
+    """
+    columns = [header.first_cells(axis) for axis in header.axes]
+    has_repeats = any(2 * len(set(cells)) <= len(cells) for cells in columns[:2])
+    return has_repeats or all(map(is_integer, itertools.chain(*columns)))
 
 
-def _fills(positions: Array) -> bool:
-    levels = _levels(positions) or []
-    counts = [count for *_, count in levels]
-    whole = sum(count > 1 for count in counts) > 1 and math.prod(counts) == len(positions)
-    return whole and _sites(positions, levels) is not None
+def _fills_lattice(positions: Array) -> bool:
+    """Return whether the positions are each site, once, of a lattice of two or more dimensions."""
+    axes = _infer_axes(positions)
+    if axes is None:
+        return False
+    lengths = [axis.length for axis in axes]
+    if sum(length > 1 for length in lengths) < 2 or math.prod(lengths) != len(positions):
+        return False
+    return _site_indices(positions, axes) is not None
 
 
-def _levels(positions: Array) -> list[tuple[float, float, int]] | None:
-    """Along each axis: the first coordinate, the spacing and the count; None if they are uneven."""
-    levels = []
+def _infer_axes(positions: Array) -> list[_Axis] | None:
+    """Return the axes of the lattice on which the positions lie, or None if there is none.
+
+    The spacing along an axis is about the median step between its distinct coordinates. Each step
+    must be a whole multiple of that, which allows for lattice planes that have no listed site.
+    """
+    axes = []
     for column in positions.T:
-        values = np.unique(column)
-        if len(values) > 1 and not _is_even(values):
+        coordinates = np.unique(column)
+        if len(coordinates) == 1:
+            axes.append(_Axis(start=coordinates[0], spacing=1.0, length=1))
+            continue
+        steps = np.diff(coordinates)
+        median_step = np.median(steps)
+        multiples = steps / median_step
+        are_whole = (abs(multiples - multiples.round()) < _TOLERANCE).all()
+        if not are_whole or multiples.min() <= 0.5:
             return None
-        count = round(np.ptp(values) / np.median(np.diff(values))) + 1 if len(values) > 1 else 1
-        levels.append((values[0], np.ptp(values) / (count - 1) if count > 1 else 1.0, count))
-    return levels
+        extent = np.ptp(coordinates)
+        length = round(extent / median_step) + 1
+        axes.append(_Axis(start=coordinates[0], spacing=extent / (length - 1), length=length))
+    return axes
 
 
-def _is_even(values: Array) -> bool:
-    steps = np.diff(values) / np.median(np.diff(values))
-    return bool((abs(steps - steps.round()) < _SLACK).all() and steps.min() > 0.5)
-
-
-def _sites(positions: Array, levels: list[tuple[float, float, int]]) -> Array | None:
-    """The index of each row's site; None if one is off the lattice, or comes twice."""
-    first, spacing, counts = map(np.array, zip(*levels, strict=True))
-    places = (positions - first) / spacing
-    indices = places.round().astype(np.int64)
-    if (abs(places - indices) > _SLACK).any() or ((indices < 0) | (indices >= counts)).any():
+def _site_indices(positions: Array, axes: list[_Axis]) -> Array | None:
+    """Return each position's flat index, with x fastest, or None if any is off-site or repeated."""
+    starts = np.array([axis.start for axis in axes])
+    spacings = np.array([axis.spacing for axis in axes])
+    lengths = np.array([axis.length for axis in axes])
+    fractional_indices = (positions - starts) / spacings
+    indices = fractional_indices.round().astype(np.int64)
+    if (abs(fractional_indices - indices) > _TOLERANCE).any():
         return None
-    sites = np.ravel_multi_index(tuple(indices.T[::-1]), counts[::-1])
+    if ((indices < 0) | (indices >= lengths)).any():
+        return None
+    sites = np.ravel_multi_index(tuple(indices.T[::-1]), lengths[::-1])
     return sites if len(np.unique(sites)) == len(sites) else None
 
 
-def _empty(source: InputFile, values: Array, sites: int) -> float | str:
-    """The symbol of the sites that are not listed."""
-    check_claim(sites, "sites")
-    if len(values) < sites:
-        source.warn("the sites that are not listed get a symbol of their own")
-    if values.dtype.kind != "f":
+def _unused_symbol(states: Array) -> float | str:
+    """Return the symbol for unlisted sites: "" for text, or 0 unless that is one of the states."""
+    if states.dtype.kind != "f":
         return ""
-    return 0 if values.all() else values.min() - 1
+    return 0 if states.all() else states.min() - 1
 
 
-FORMAT = Format("sites", read, matches, takes=("columns", "frame_column"), streams=True)
+FORMAT = Format(
+    name="sites", read=read, matches=matches, takes=("columns", "frame_column"), streams=True
+)

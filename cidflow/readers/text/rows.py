@@ -1,201 +1,341 @@
-"""A table's rows as numbers.
+"""Parsing the rows of a table into numbers.
 
-pandas parses each block of text. Python looks only at the lines that stand out in it, and at a
-block that pandas refuses, to leave out what is no data or to name the line at fault.
+The file is read in blocks, which pandas parses. Python examines only the irregular lines in a
+block, to leave out those that are not data. It also parses the first block, and any block that
+pandas rejects, line by line, so that an error can name the line at fault.
 """
 
 import io
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.jit import Array
 from cidflow.readers.frames import InputFile
-from cidflow.readers.text.cells import SPREADSHEET_ERROR, Numbers, is_heading, is_number, split
+from cidflow.readers.text.cells import (
+    SPREADSHEET_ERROR,
+    NumberParser,
+    is_frame_heading,
+    is_number,
+    split_cells,
+)
 from cidflow.readers.text.headers import Header
-from cidflow.readers.text.lines import HEAD_LINES, Lines, plain
+from cidflow.readers.text.lines import HEAD_LINES, LineReader, normalize
 
-_BLOCK = 2**20
-_SUMMARIES = ("mean", "sd", "min", "max", "total", "sum", "average")
+# The characters in a block: enough to amortize a call to pandas, while using little memory.
+_BLOCK_SIZE = 2**20
+
+# The labels of the summary rows that ImageJ and spreadsheet users append to a table.
+_SUMMARY_LABELS = ("mean", "sd", "min", "max", "total", "sum", "average")
+_SUMMARY_INITIAL = re.compile(rb"[mMsStTaA]")
+_END_OF_WORD = rb"(?![\w.])"
 
 
 @dataclass(frozen=True)
 class Gap:
-    """Blank lines, comments or a repeated header, after so many rows of data."""
+    """A run of lines between data rows: blank lines, comments, headings or a repeated header."""
 
-    rows: int
+    rows_before: int
+    """The number of data rows above the gap."""
     text: str
+    """The gap's nonblank lines."""
 
 
-class Rows:
-    """Iterating gives blocks of rows: the `numeric` columns, then a code for each `textual` one."""
+class _Block(NamedTuple):
+    """The parsed rows of a block, and the number of lines that the block spans."""
+
+    values: Array
+    line_count: int
+
+
+class RowParser:
+    """A single pass over the rows of a table.
+
+    Iterating yields a 2D float array for each block of rows. Its columns are the
+    `numeric_columns`, followed by an integer code for each of the `text_columns`. The attributes
+    are complete once the iteration has ended.
+
+    Attributes
+    ----------
+    row_count
+        The number of data rows.
+    codes
+        For each text column, the code of each distinct cell, in order of first appearance.
+    gaps
+        The gaps between the rows.
+    last_row
+        The cells of the last data row.
+    truncated_line
+        The number of the last line if it is incomplete, and otherwise 0.
+    """
 
     def __init__(
-        self, source: InputFile, header: Header, numeric: list[int], textual: list[int]
+        self, source: InputFile, header: Header, numeric_columns: list[int], text_columns: list[int]
     ) -> None:
-        self._source, self._header, self._numeric, self._textual = source, header, numeric, textual
-        self._numbers, self._width = Numbers(), 0
-        self.count = 0
-        self.codes: list[dict[str, int]] = [{} for _ in textual]
+        self._source = source
+        self._header = header
+        self._numeric_columns = numeric_columns
+        self._text_columns = text_columns
+        self._numbers = NumberParser()
+        self._row_width = 0  # The number of cells in the first data row, once that has been read.
+        self.row_count = 0
+        self.codes: list[dict[str, int]] = [{} for _ in text_columns]
         self.gaps: list[Gap] = []
-        self.last: list[str] = []
-        """The cells of the last row."""
-        self.truncated = 0
-        """The number of a last line that is cut short."""
+        self.last_row: list[str] = []
+        self.truncated_line = 0
 
     def __iter__(self) -> Iterator[Array]:
-        with Lines(self._source.path) as lines:
-            lines.take(self._header.line)
-            start, text = lines.number + 1, plain("".join(lines.take(HEAD_LINES)))
+        with LineReader(self._source.path) as reader:
+            reader.read_raw_lines(self._header.line_number)
+            first_line = reader.line_number + 1
+            # The first block is short because it is parsed line by line, which establishes the
+            # width of the rows and the decimal mark.
+            text = normalize("".join(reader.read_raw_lines(HEAD_LINES)))
             while text:
-                found = self._in_bulk(start, text) if self._width else None
-                values, length = found or (self._carefully(start, text), text.count("\n"))
-                self.count += len(values)
-                yield values
-                start, text = start + length, lines.block(_BLOCK)
-            if lines.is_cut:
-                self.truncated = self.truncated or start
+                block = self._parse_in_bulk(text, first_line)
+                if block is None:
+                    block = _Block(self._parse_by_line(text, first_line), text.count("\n"))
+                self.row_count += len(block.values)
+                yield block.values
+                first_line += block.line_count
+                text = reader.read_block(_BLOCK_SIZE)
+            if reader.is_truncated and not self.truncated_line:
+                self.truncated_line = first_line
         self._numbers.check_commas(self._header.delimiter)
 
-    def _in_bulk(self, start: int, text: str) -> tuple[Array, int] | None:
-        """The rows, and the number of lines."""
-        import pandas as pd
-
-        delimiter, numbers = self._header.delimiter, self._numbers
-        if numbers.in_doubt(delimiter) or not set(self._numeric).isdisjoint(self._textual):
+    def _parse_in_bulk(self, text: str, first_line: int) -> _Block | None:
+        """Parse a block with pandas, or return None if it must be parsed line by line."""
+        delimiter = self._header.delimiter
+        if not self._row_width or self._numbers.is_comma_ambiguous(delimiter):
             return None
+        if not set(self._numeric_columns).isdisjoint(self._text_columns):
+            return None  # pandas reads a column as one type only.
+
         data = (text if text.endswith("\n") else text + "\n").encode()
-        length, odd = self._odd_lines(data)
-        if len(odd) == length or any(map(self._is_row, odd.values())):
+        line_count, irregular = _find_irregular_lines(data, delimiter, self._row_width)
+        if len(irregular) == line_count or any(map(self._is_data_line, irregular.values())):
             return None
         try:
-            table = pd.read_csv(
-                io.BytesIO(data),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                usecols=[*self._numeric, *self._textual],
-                dtype=dict.fromkeys(self._numeric, "f8") | dict.fromkeys(self._textual, object),
-                skiprows=list(odd) or None,
-                decimal="," if numbers.comma else ".",
-                na_filter=False,
-                skipinitialspace=True,
-            )
+            table = self._read_csv(data, skipped_lines=list(irregular))
         except ValueError:
             return None
-        values = np.column_stack([table[column].to_numpy() for column in self._numeric])
-        if len(values) != length - len(odd) or not np.isfinite(values).all():
+        values = np.column_stack([table[column].to_numpy() for column in self._numeric_columns])
+        if len(values) != line_count - len(irregular) or not np.isfinite(values).all():
             return None
-        if not (numbers.comma or numbers.point) and (values % 1).any():
-            numbers.point = str(values[values % 1 > 0][0])
-        for before, (i, line) in enumerate(odd.items()):
-            self._pass_over(start + i, line, self.count + i - before)
-        after = next(n for n in itertools.count(1) if length - n not in odd)
-        self.last = split(data.rsplit(b"\n", after + 1)[-after - 1].decode(), delimiter)
-        codes = []
-        for column, known in zip(self._textual, self.codes, strict=True):
-            own, names = pd.factorize(table[column])
-            codes.append(np.array([known.setdefault(n.strip(), len(known)) for n in names])[own])
-        return np.column_stack([values, *codes]) if codes else values, length
 
-    def _odd_lines(self, data: bytes) -> tuple[int, dict[int, str]]:
-        """The number of lines; and those of another width, with a #, or perhaps a summary."""
-        codes, delimiter = np.frombuffer(data, np.uint8), self._header.delimiter
-        # Most blocks are the same delimiters again and again, once their numbers are taken out.
-        usual = (delimiter * (self._width - 1) + "\n").encode()
-        rest = data.translate(None, b"0123456789.+-eE" + b"," * (delimiter != ","))
-        if delimiter != " " and rest == usual * (length := len(rest) // len(usual)):
-            return length, {}
-        ends = np.flatnonzero(codes == ord("\n"))
-        if delimiter == " ":
-            blank = codes <= ord(" ")
-            marks = np.flatnonzero(blank[1:] > blank[:-1])
-        else:
-            marks = np.flatnonzero(codes == ord(delimiter))
-        odd = np.diff(np.searchsorted(marks, ends), prepend=0) != self._width - (delimiter != " ")
-        if b"#" in rest:
-            odd[np.searchsorted(ends, np.flatnonzero(codes == ord("#")))] = True
-        if re.search(rb"[mMsStTaA]", rest):
-            lower = data.lower()
-            for word in (word.encode() for word in _SUMMARIES if word.encode() in lower):
-                places = [found.start() for found in re.finditer(word + rb"(?![\w.])", lower)]
-                odd[np.searchsorted(ends, places)] = True
-        spans = {
-            i: (ends[i - 1] + 1 if i else 0, ends[i] + 1) for i in np.flatnonzero(odd).tolist()
-        }
-        return len(ends), {i: data[start:stop].decode() for i, (start, stop) in spans.items()}
+        # The block is accepted. Record what parsing it line by line would have recorded.
+        numbers = self._numbers
+        if not (numbers.comma_example or numbers.point_example) and (values % 1).any():
+            numbers.point_example = str(values[values % 1 > 0][0])
+        for skipped_before, (index, line) in enumerate(irregular.items()):
+            rows_before = self.row_count + index - skipped_before
+            self._skip_line(first_line + index, line, rows_before)
+        self.last_row = split_cells(_last_regular_line(data, line_count, irregular), delimiter)
+        if self._text_columns:
+            values = np.column_stack([values, *self._encode_text_columns(table)])
+        return _Block(values, line_count)
 
-    def _carefully(self, start: int, text: str) -> Array:
-        header, rows = self._header, dict[int, list[str]]()
-        for number, line in enumerate(io.StringIO(text), start):
-            cells = split(line, header.delimiter)
-            if not self._is_row(line, cells):
-                self._pass_over(number, line, self.count + len(rows))
-            elif len(cells) < (self._width or len(header.cells)) and not line.endswith("\n"):
-                self.truncated = number
-            else:
-                self._check_width(number, cells)
-                self._width = self._width or len(cells)
-                rows[number] = self.last = cells
-        if not rows:
-            return np.empty((0, len(self._numeric) + len(self._textual)))
-        wanted = [[cells[column] for column in self._numeric] for cells in rows.values()]
-        codes = (
-            [known.setdefault(cells[column], len(known)) for cells in rows.values()]
-            for column, known in zip(self._textual, self.codes, strict=True)
+    def _read_csv(self, data: bytes, skipped_lines: list[int]) -> Any:
+        """Return the wanted columns of a block as a pandas DataFrame."""
+        import pandas as pd
+
+        delimiter = self._header.delimiter
+        numeric_dtypes = dict.fromkeys(self._numeric_columns, "f8")
+        return pd.read_csv(
+            io.BytesIO(data),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            usecols=[*self._numeric_columns, *self._text_columns],
+            dtype=numeric_dtypes | dict.fromkeys(self._text_columns, object),
+            skiprows=skipped_lines or None,
+            decimal="," if self._numbers.comma_example else ".",
+            na_filter=False,
+            skipinitialspace=True,
         )
-        return np.column_stack([self._numbers.parse(wanted, rows), *codes])
 
-    def _is_row(self, line: str, cells: list[str] | None = None) -> bool:
-        """Whether it is meant as data, be it sound or not."""
+    def _encode_text_columns(self, table: Any) -> list[Array]:
+        """Return the codes of each text column of a DataFrame, adding new cells to `codes`."""
+        import pandas as pd
+
+        encoded = []
+        for column, codes in zip(self._text_columns, self.codes, strict=True):
+            indices, distinct = pd.factorize(table[column])
+            distinct_codes = [codes.setdefault(cell.strip(), len(codes)) for cell in distinct]
+            encoded.append(np.array(distinct_codes)[indices])
+        return encoded
+
+    def _parse_by_line(self, text: str, first_line: int) -> Array:
+        """Parse a block in Python, and raise for the first line that is malformed."""
         header = self._header
-        cells = split(line, header.delimiter) if cells is None else cells
-        if not any(cells) or self._is_header(cells) or _is_summary(cells) or is_heading(line):
+        rows: dict[int, list[str]] = {}  # by line number
+        for line_number, line in enumerate(io.StringIO(text), first_line):
+            cells = split_cells(line, header.delimiter)
+            if not self._is_data_line(line, cells):
+                self._skip_line(line_number, line, self.row_count + len(rows))
+            elif len(cells) < (self._row_width or len(header.names)) and not line.endswith("\n"):
+                self.truncated_line = line_number
+            else:
+                self._check_width(line_number, cells)
+                self._row_width = self._row_width or len(cells)
+                rows[line_number] = cells
+                self.last_row = cells
+        if not rows:
+            return np.empty((0, len(self._numeric_columns) + len(self._text_columns)))
+
+        numeric_cells = [[row[column] for column in self._numeric_columns] for row in rows.values()]
+        values = self._numbers.parse(numeric_cells, line_numbers=rows.keys())
+        encoded = [
+            [codes.setdefault(row[column], len(codes)) for row in rows.values()]
+            for column, codes in zip(self._text_columns, self.codes, strict=True)
+        ]
+        return np.column_stack([values, *encoded])
+
+    def _is_data_line(self, line: str, cells: list[str] | None = None) -> bool:
+        """Return whether a line is meant as a data row, whether or not it is valid.
+
+        Any line with a number counts, unless it is recognizably something else, so that a damaged
+        row causes an error and is not dropped. Pass `cells` if the line has been split already.
+        """
+        if cells is None:
+            cells = split_cells(line, self._header.delimiter)
+        if not any(cells) or self._is_header(cells) or _is_summary(cells) or is_frame_heading(line):
             return False
         if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
-            # A colour or a label may start so too; but not where other rows start with a number.
-            numbered = any(is_number(row[0]) for row in header.rows)
-            labelled = cells[0][1:2].strip() and 0 not in self._numeric and not numbered
-            return bool(labelled) and self._is_full(cells)
-        return header.is_data(cells) or any(map(is_number, cells))
+            return self._starts_with_hash_label(cells)
+        return self._header.is_data(cells) or any(map(is_number, cells))
 
-    def _pass_over(self, number: int, line: str, rows: int) -> None:
-        cells, warn = split(line, self._header.delimiter), self._source.warn
+    def _starts_with_hash_label(self, cells: list[str]) -> bool:
+        """Return whether a leading # belongs to a label, such as the colour "#ff0000".
+
+        It does if text follows the # directly, the first column holds no numbers in other rows,
+        and the row is complete. Otherwise the line is a comment.
+        """
+        first_column_is_numeric = 0 in self._numeric_columns or any(
+            is_number(row[0]) for row in self._header.first_rows
+        )
+        text_follows = bool(cells[0][1:2].strip())
+        return text_follows and not first_column_is_numeric and self._is_complete_row(cells)
+
+    def _skip_line(self, line_number: int, line: str, rows_before: int) -> None:
+        """Handle a line that is not data: warn if it resembles data, or add it to `gaps`.
+
+        Summaries and commented-out rows are not gaps, because they do not separate frames.
+        """
+        delimiter = self._header.delimiter
+        cells = split_cells(line, delimiter)
         if _is_summary(cells):
-            warn(f"line {number} is a summary, and is left out")
-        elif self._is_full(split(line.lstrip().lstrip("#"), self._header.delimiter)):
-            warn("the rows that start with # are taken as comments, and left out")
-        else:
-            said = line.lstrip().startswith("#") or is_heading(line) or self._is_header(cells)
-            if rows and any(cells) and not said:
-                warn(f"line {number} holds no number, and is left out")
-            earlier = self.gaps.pop().text if self.gaps and self.gaps[-1].rows == rows else ""
-            self.gaps.append(Gap(rows, earlier + (line if any(cells) else "")))
+            self._source.warn(f"line {line_number} is a summary, and is left out")
+            return
+        if self._is_complete_row(split_cells(line.lstrip().lstrip("#"), delimiter)):
+            self._source.warn("the rows that start with # are taken as comments, and left out")
+            return
+
+        is_blank = not any(cells)
+        is_expected = (
+            line.lstrip().startswith("#") or is_frame_heading(line) or self._is_header(cells)
+        )
+        if rows_before and not is_blank and not is_expected:
+            self._source.warn(f"line {line_number} holds no number, and is left out")
+        text = "" if is_blank else line
+        if self.gaps and self.gaps[-1].rows_before == rows_before:
+            text = self.gaps.pop().text + text
+        self.gaps.append(Gap(rows_before, text))
 
     def _is_header(self, cells: list[str]) -> bool:
-        return self._header.is_named and list(filter(None, cells)) == list(
-            filter(None, self._header.cells)
+        """Return whether the cells repeat the header, ignoring empty cells."""
+        if not self._header.is_named:
+            return False
+        return list(filter(None, cells)) == list(filter(None, self._header.names))
+
+    def _is_complete_row(self, cells: list[str]) -> bool:
+        """Return whether there is a cell for each column, and a number in each numeric one."""
+        return len(cells) == len(self._header.names) and all(
+            is_number(cells[column]) for column in self._numeric_columns
         )
 
-    def _is_full(self, cells: list[str]) -> bool:
-        return len(cells) == len(self._header.cells) and all(
-            is_number(cells[column]) for column in self._numeric
-        )
+    def _check_width(self, line_number: int, cells: list[str]) -> None:
+        """Raise if the number of cells shows that a row's values are not in their columns.
 
-    def _check_width(self, number: int, cells: list[str]) -> None:
-        named, delimiter = self._header.cells, self._header.delimiter
-        # Spreadsheets pad or trim empty cells at the end; a row that is longer has shifted.
-        least = len(named) if delimiter == " " else max(self._numeric + self._textual) + 1
-        if any(cells[len(named) :]) or len(cells) < least:
-            hint = "; decimal commas need semicolons or tabs" if delimiter == "," else ""
-            first = "the header" if self._header.is_named else "the first row"
+        Spreadsheets add or trim empty cells at the end of a row, so those are tolerated. Whitespace
+        cannot delimit an empty cell, so there any missing cell may have shifted the others.
+        """
+        header = self._header
+        width = len(header.names)
+        if header.delimiter == " ":
+            min_width = width
+        else:
+            min_width = max(self._numeric_columns + self._text_columns) + 1
+        if any(cells[width:]) or len(cells) < min_width:
+            hint = "; decimal commas need semicolons or tabs" if header.delimiter == "," else ""
+            reference = "the header" if header.is_named else "the first row"
             raise InputError(
-                f"line {number} has {len(cells)} cells, and {first} {len(named)}{hint}"
+                f"line {line_number} has {len(cells)} cells, and {reference} {width}{hint}"
             )
 
 
 def _is_summary(cells: list[str]) -> bool:
-    return any(cell.lower() in _SUMMARIES for cell in cells[:2])
+    """Return whether a row is labelled as a summary. The label may follow a row number."""
+    return any(cell.lower() in _SUMMARY_LABELS for cell in cells[:2])
+
+
+def _find_irregular_lines(data: bytes, delimiter: str, width: int) -> tuple[int, dict[int, str]]:
+    """Find the lines of a block that might not be data rows, without a Python loop over lines.
+
+    A line is irregular if it does not have `width` cells, or contains a # or a summary label.
+
+    Returns
+    -------
+    line_count
+        The number of lines in `data`, which must end with a newline.
+    irregular
+        The text of each irregular line, by its index in the block.
+    """
+    # Shortcut: without their numbers, most blocks are one line of delimiters, repeated.
+    number_characters = b"0123456789.+-eE" if delimiter == "," else b"0123456789.+-eE,"
+    skeleton = data.translate(None, number_characters)
+    if delimiter != " ":
+        regular_line = (delimiter * (width - 1) + "\n").encode()
+        line_count = len(skeleton) // len(regular_line)
+        if skeleton == regular_line * line_count:
+            return line_count, {}
+
+    characters = np.frombuffer(data, np.uint8)
+    line_ends = np.flatnonzero(characters == ord("\n"))
+    is_irregular = _count_cells(characters, line_ends, delimiter) != width
+    if b"#" in skeleton:
+        is_irregular[np.searchsorted(line_ends, np.flatnonzero(characters == ord("#")))] = True
+    if _SUMMARY_INITIAL.search(skeleton):
+        lower_case = data.lower()
+        for label in map(str.encode, _SUMMARY_LABELS):
+            if label in lower_case:
+                offsets = [match.start() for match in re.finditer(label + _END_OF_WORD, lower_case)]
+                is_irregular[np.searchsorted(line_ends, offsets)] = True
+
+    irregular = {}
+    for index in np.flatnonzero(is_irregular).tolist():
+        start = line_ends[index - 1] + 1 if index else 0
+        irregular[index] = data[start : line_ends[index] + 1].decode()
+    return len(line_ends), irregular
+
+
+def _count_cells(characters: Array, line_ends: Array, delimiter: str) -> Array:
+    """Count the cells of each line, given a block's bytes and the offsets of its newlines."""
+    if delimiter == " ":
+        is_space = characters <= ord(" ")
+        cell_ends = np.flatnonzero(is_space[1:] > is_space[:-1])
+        return np.diff(np.searchsorted(cell_ends, line_ends), prepend=0)
+    delimiters = np.flatnonzero(characters == ord(delimiter))
+    return np.diff(np.searchsorted(delimiters, line_ends), prepend=0) + 1
+
+
+def _last_regular_line(data: bytes, line_count: int, irregular: dict[int, str]) -> str:
+    """Return the last line of a block that is not irregular, without splitting the whole block."""
+    from_end = 1
+    while line_count - from_end in irregular:
+        from_end += 1
+    # The block ends with a newline, so the last piece is empty.
+    return data.rsplit(b"\n", from_end + 1)[-from_end - 1].decode()
