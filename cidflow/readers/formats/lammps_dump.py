@@ -104,12 +104,15 @@ def make_box(rows: list[list[float]], boundary_flags: list[str]) -> Box:
         table = np.array(rows)
         return Box(origin=table[:, 3], edges=table[:, :3], periodic=periodic)
 
-    (x_low, x_high), (y_low, y_high), (z_low, z_high) = (row[:2] for row in rows)
-    xy, xz, yz = (row[2] if len(row) > 2 else 0.0 for row in rows)
-    x_low -= min(0, xy, xz, xy + xz)
-    x_high -= max(0, xy, xz, xy + xz)
-    y_low -= min(0, yz)
-    y_high -= max(0, yz)
+    if len(rows[0]) == 2:
+        (x_low, x_high), (y_low, y_high), (z_low, z_high) = rows
+        xy = xz = yz = 0.0
+    else:
+        (x_low, x_high, xy), (y_low, y_high, xz), (z_low, z_high, yz) = rows
+        x_low -= min(0, xy, xz, xy + xz)
+        x_high -= max(0, xy, xz, xy + xz)
+        y_low -= min(0, yz)
+        y_high -= max(0, yz)
     edges = [[x_high - x_low, 0, 0], [xy, y_high - y_low, 0], [xz, yz, z_high - z_low]]
     return Box(origin=np.array([x_low, y_low, z_low]), edges=np.array(edges), periodic=periodic)
 
@@ -203,7 +206,7 @@ def _read_box(reader: LineReader, keywords: list[str]) -> Box:
         width = 3
     else:
         width = 2
-    flags = [word for word in keywords if len(word) == 2 and set(word) <= _BOUNDARY_LETTERS]
+    flags = [word for word in keywords if len(word) == 2 and _BOUNDARY_LETTERS.issuperset(word)]
     lines = [next_header_line(reader) for _ in range(3)]
     return make_box(_parse_numbers(lines, width), flags)
 
