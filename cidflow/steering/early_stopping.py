@@ -1,184 +1,146 @@
-"""Whether a few values in time are flat within their noise.
+"""The rule behind ``until = "settled"``: extend each run only for as long as it is changing.
 
-The noise is what is left once a shape has been fitted, so nothing about the system is assumed. For
-white Gaussian noise, the share r² that a given shape explains follows a beta distribution.
-
-Taking a study's runs on until they have settled, or reached their last time.
+A flat run may be metastable, so it also goes on if its neighbour changed late, or if it lies next
+to a transition. ``python -m benchmarks.settling`` measures what the rule saves and what it misses.
 """
 
-import functools
 import itertools
 import math
 
 import numpy as np
-from scipy import special
 
-from cidflow.analysis.selection import FLAT_SPAN
 from cidflow.analysis.transition.detect import find_singularities
 from cidflow.analysis.transition.locate import minimum_noise
 from cidflow.core.axes import Axes
 from cidflow.core.jit import Array
-from cidflow.steering.state import Rounds, Study
+from cidflow.steering.flatness import is_flat, window
+from cidflow.steering.state import TIME_TOLERANCE, AdaptiveState, Rounds
 
-LEAST_TIMES = 8
+DEFAULT_MIN_TIME_SHARE = 1e-3
+"""By default, no run stops before this share of the sweep's last time."""
 
-_MOST_TIMES = 12  # Closer ones would not be independent.
-# The chances that noise alone is taken for a change.
-_TREND_CHANCE, _SHAPE_CHANCE, _SHARED_CHANCE = 0.03, 0.01, 0.001
+_EXTENSION_FACTOR = 1.5
+"""A run that is still changing is taken at least this factor further in time."""
 
+_NEIGHBOUR_SHARE = 0.3
+"""A run goes on to this share of the time at which a neighbouring value last changed."""
 
-def window(times: Array) -> Array:
-    """The indices of the times that judge the last: a decade's, or more if those are too few."""
-    positive = np.flatnonzero(times > 0)
-    if len(positive) < LEAST_TIMES or times[positive[0]] * FLAT_SPAN > times[-1] * 1.001:
-        return positive[:0]
-    first = np.searchsorted(times, 1.001 * times[-1] / FLAT_SPAN) - 1
-    indices = np.arange(min(first, len(times) - LEAST_TIMES), len(times))
-    if len(indices) <= _MOST_TIMES:
-        return indices
-    aims = np.geomspace(times[indices[0]], times[-1], _MOST_TIMES)
-    spread = np.unique(abs(np.log(times[indices] / aims[:, None])).argmin(axis=1))
-    even = np.linspace(0, len(indices) - 1, _MOST_TIMES).round().astype(int)
-    return indices[spread if len(spread) >= LEAST_TIMES else even]
+_MAX_VALUES_NEAR_TRANSITION = 6
+
+# An interval is a jump if it is this many times steeper than both its neighbours, and if its rise
+# is this many times the noise.
+_JUMP_SLOPE_RATIO = 3.0
+_JUMP_NOISE_RATIO = 6.0
 
 
-def is_flat(times: Array, samples: Array) -> bool:
-    """`samples` has a row for each time and a column for each seed. NaN stands for no value."""
-    if not (known := np.isfinite(samples)).any():
-        return True
-    samples = samples[:, known.any(axis=0)]
-    samples = np.where(np.isfinite(samples), samples, np.nanmedian(samples, axis=0))
-    shapes, seeds = _shapes(tuple(times)), samples.shape[1]
-    mean, each = _unit(samples.mean(axis=1)), _unit(samples.T)
-
-    def explains(some: Array, curves: Array, chance: float) -> bool:
-        most = special.betainccinv(0.5, len(times) / 2 - 1, chance / len(some))
-        return bool(((some @ curves.T) ** 2).max() > most)
-
-    return not (
-        explains(shapes[:1], mean, _TREND_CHANCE)
-        or explains(shapes, mean, _SHAPE_CHANCE)
-        or (seeds > 1 and explains(shapes, each, _SHAPE_CHANCE / seeds))
-        or (seeds > 1 and mean.any() and _seeds_move_alike(samples))
-    )
+def earliest_stop(times: Array, min_time: float) -> float:
+    """Return the first time, from `min_time` on, at which a run has enough times to be judged."""
+    start = int(np.searchsorted(times, min_time * TIME_TOLERANCE))
+    for index in range(start, len(times)):
+        if len(window(times[: index + 1])):
+            return float(times[index])
+    return float(times[-1])
 
 
-def _seeds_move_alike(samples: Array) -> bool:
-    """An analysis of variance. It sees a change of any shape, such as an oscillation."""
-    (times, seeds), moves = samples.shape, samples - samples.mean(axis=0)
-    shared = seeds * (moves.mean(axis=1) ** 2).sum() / (moves**2).sum()
-    return bool(
-        shared > special.betainccinv((times - 1) / 2, (times - 1) * (seeds - 1) / 2, _SHARED_CHANCE)
-    )
+class EarlyStopping:
+    """Decides how far in time each value of the control is run."""
 
-
-@functools.lru_cache(maxsize=256)
-def _shapes(times: tuple[float, ...]) -> Array:
-    """A trend; then steps, and trends that begin or end within the window."""
-    x = np.log(times)
-    lead = x - x[1:-1, None]
-    return _unit(np.vstack([x, x > x[:-1, None], np.maximum(lead, 0), np.minimum(lead, 0)]))
-
-
-def _unit(curves: Array) -> Array:
-    """With mean 0 and length 1; or all 0, if only rounding moves it."""
-    centred = curves - curves.mean(axis=-1, keepdims=True)
-    length = np.linalg.norm(centred, axis=-1, keepdims=True)
-    return centred / np.where(
-        length > 1e-12 * abs(curves).max(axis=-1, keepdims=True), length, np.inf
-    )
-
-
-DEFAULT_LEAST = 1e-3
-"""The least time, as a share of the sweep's last."""
-
-_LOOK = 1.5  # A run that is still changing goes at least this factor further.
-_NEIGHBOUR = 0.3  # of the time at which the next value was last seen to change
-_MOST_BESIDE = 6
-_JUMP_SLOPE, _JUMP_ERRORS = 3.0, 6.0
-
-
-def first_look(times: Array, least: float) -> float:
-    """The earliest time at which a run could stop."""
-    start = int(np.searchsorted(times, least * 0.999))
-    looks = (times[i] for i in range(start, len(times)) if len(window(times[: i + 1])))
-    return float(next(looks, times[-1]))
-
-
-class Settling:
-    def __init__(self, study: Study, least: float) -> None:
-        self._study, self.least = study, least
-        self._changing: dict[float, float] = {}
-        """The latest time at which each value was seen to change."""
-        self._judged: dict[tuple[float, float, tuple[int, ...]], bool] = {}
+    def __init__(self, state: AdaptiveState, min_time: float) -> None:
+        self.min_time = min_time
+        """No run stops before this time."""
+        self._state = state
+        self._last_change: dict[float, float] = {}
+        """The latest time at which each value was seen to be changing."""
+        self._flat_cache: dict[tuple[float, float, tuple[int, ...]], bool] = {}
 
     def rounds(self) -> Rounds:
-        study, beside = self._study, set[float]()
+        """Extend the runs round by round, until each has settled or reached its last time."""
+        state = self._state
+        near_transition: set[float] = set()
         while True:
-            study.stopped = set(study.reach)
-            if not (further := self._wanted(beside)) and min(study.reach.values()) < study.end:
-                beside |= self._beside_transitions()
-                further = self._wanted(beside)
-            if not further:
+            state.stopped = set(state.run_until)
+            extensions = self._extensions(near_transition)
+            if not extensions and min(state.run_until.values()) < state.end_time:
+                near_transition |= self._values_near_transitions()
+                extensions = self._extensions(near_transition)
+            if not extensions:
                 return
-            study.reach |= further
-            study.stopped -= further.keys()
-            study.end = max(study.end, *further.values())
-            yield f"to time {max(further.values()):g}"
+            state.run_until |= extensions
+            state.stopped -= extensions.keys()
+            state.end_time = max(state.end_time, *extensions.values())
+            yield f"to time {max(extensions.values()):g}"
 
     def is_flat(self, value: float) -> bool:
-        study = self._study
-        key = value, study.reach[value], study.seeds[value]
-        if key not in self._judged:
-            times = study.times[study.times <= study.reach[value]]
+        """Return whether all variables are flat at this value, at the time that it has reached."""
+        state = self._state
+        key = value, state.run_until[value], state.seeds[value]
+        if key not in self._flat_cache:
+            times = state.times[state.times <= state.run_until[value]]
             times = times[window(times)]
-            axes = Axes((value,), tuple(times.tolist()), study.seeds[value])
-            self._judged[key] = bool(len(times)) and all(
-                is_flat(times, study.read(name, axes)[0]) for name in study.variables
+            axes = Axes((value,), tuple(times.tolist()), state.seeds[value])
+            self._flat_cache[key] = bool(len(times)) and all(
+                is_flat(times, state.read(name, axes)[0]) for name in state.variables
             )
-        return self._judged[key]
+        return self._flat_cache[key]
 
-    def _wanted(self, beside: set[float]) -> dict[float, float]:
-        """The values that must go further, and how far."""
-        study, controls, further = self._study, self._study.controls, {}
-        self._changing |= {v: study.reach[v] for v in controls if not self.is_flat(v)}
-        for place, value in enumerate(controls):
-            reach, around = study.reach[value], controls[max(place - 1, 0) : place + 2]
-            need = max(
-                self.least,
-                0 if self.is_flat(value) else max(_LOOK * reach, study.at_or_after(1e-300)),
-                _NEIGHBOUR * max(self._changing.get(other, 0) for other in around),
-                study.end * (value in beside),
-            )
-            if (time := min(study.at_or_after(need), study.last_time(value))) > reach:
-                further[value] = time
-        return further
+    def _extensions(self, near_transition: set[float]) -> dict[float, float]:
+        """Return the values that must be run further, each with its new time."""
+        state, controls = self._state, self._state.controls
+        for value in controls:
+            if not self.is_flat(value):
+                self._last_change[value] = state.run_until[value]
+        extensions = {}
+        for index, value in enumerate(controls):
+            neighbours = controls[max(index - 1, 0) : index + 2]
+            neighbours_change = max(self._last_change.get(other, 0) for other in neighbours)
+            needed = max(self.min_time, _NEIGHBOUR_SHARE * neighbours_change)
+            if not self.is_flat(value):
+                further = _EXTENSION_FACTOR * state.run_until[value]
+                needed = max(needed, further, state.first_positive_time)
+            if value in near_transition:
+                needed = max(needed, state.end_time)
+            time = min(state.time_at_or_after(needed), state.last_time(value))
+            if time > state.run_until[value]:
+                extensions[value] = time
+        return extensions
 
-    def _beside_transitions(self) -> set[float]:
-        """A plateau there may be metastable."""
-        x, chosen = np.array(self._study.controls), set()
-        for name in (name for name in self._study.variables if name.startswith("cid")):
-            curve = self._study.curve(name)
-            last, noise = curve.values[:, -1], minimum_noise(curve)
-            present = np.isfinite(last).any(axis=1)
-            bends = find_singularities(x, last, noise)
-            places = [(b.location, b.error) for b in bends if math.isfinite(b.location)]
-            for place, error in places + _jumps(x[present], last[present], noise):
-                nearest = x[np.argsort(abs(x - place))[:_MOST_BESIDE]]
-                chosen |= {
-                    *nearest[abs(nearest - place) <= error],
-                    *x[x < place][-1:],
-                    *x[x > place][:1],
-                }
-        return set(map(float, chosen))
+    def _values_near_transitions(self) -> set[float]:
+        """Return the values on each side of a bend or a jump in any CID, and within its error."""
+        controls = np.array(self._state.controls)
+        values: set[float] = set()
+        for name in self._state.variables:
+            if not name.startswith("cid"):
+                continue
+            for location, error in self._transitions(name):
+                nearest = controls[
+                    np.argsort(abs(controls - location))[:_MAX_VALUES_NEAR_TRANSITION]
+                ]
+                values.update(nearest[abs(nearest - location) <= error].tolist())
+                values.update(controls[controls < location][-1:].tolist())
+                values.update(controls[controls > location][:1].tolist())
+        return values
+
+    def _transitions(self, variable: str) -> list[tuple[float, float]]:
+        """Return the location and the error of each bend and jump at the latest time."""
+        controls, curve = np.array(self._state.controls), self._state.curve(variable)
+        samples, noise = curve.values[:, -1], minimum_noise(curve)
+        findings = find_singularities(controls, samples, noise)
+        bends = [(bend.location, bend.error) for bend in findings if math.isfinite(bend.location)]
+        has_value = np.isfinite(samples).any(axis=1)
+        jumps = _find_jumps(controls[has_value], samples[has_value], noise)
+        return bends + [(location, 0.0) for location in jumps]
 
 
-def _jumps(x: Array, samples: Array, noise: float) -> list[tuple[float, float]]:
-    """Intervals that are far steeper than those beside them, where no bend can be fitted."""
-    if len(x) < 4:
+def _find_jumps(controls: Array, samples: Array, noise: float) -> list[float]:
+    """Return the middles of the intervals that are far steeper than their neighbours.
+
+    This finds jumps in curves that have too few points for a bend to be fitted.
+    """
+    if len(controls) < 4:
         return []
-    y = np.nanmean(samples, axis=1)
-    slopes = np.pad(abs(np.diff(y) / np.diff(x)), 1)
-    steep = slopes[1:-1] > _JUMP_SLOPE * np.maximum(slopes[:-2], slopes[2:])
-    clear = abs(np.diff(y)) > _JUMP_ERRORS * noise
-    return [((a + b) / 2, 0.0) for a, b in itertools.compress(itertools.pairwise(x), steep & clear)]
+    rises = abs(np.diff(np.nanmean(samples, axis=1)))
+    slopes = np.pad(rises / np.diff(controls), 1)
+    is_steep = slopes[1:-1] > _JUMP_SLOPE_RATIO * np.maximum(slopes[:-2], slopes[2:])
+    is_jump = is_steep & (rises > _JUMP_NOISE_RATIO * noise)
+    intervals = itertools.compress(itertools.pairwise(controls), is_jump)
+    return [(low + high) / 2 for low, high in intervals]

@@ -1,6 +1,6 @@
-"""What a user asks for with ``precision`` and ``budget``.
+"""The arguments ``precision`` and ``budget``, and the choice of a plain or a steered driver.
 
-A steered sweep as the engine sees it: one plan after another.
+This module imports no analysis, so that a plain sweep starts quickly.
 """
 
 import math
@@ -8,7 +8,7 @@ import numbers
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 from cidflow.core.errors import InputError
 from cidflow.engine.driver import Driver
@@ -18,68 +18,92 @@ from cidflow.sweep.plan import Plan
 if TYPE_CHECKING:
     import xarray as xr
 
-_UNITS = {
+_SECONDS_PER_UNIT = {
     **dict.fromkeys(("s", "sec", "second"), 1),
     **dict.fromkeys(("m", "min", "minute"), 60),
     **dict.fromkeys(("", "h", "hour"), 3600),
     **dict.fromkeys(("d", "day"), 86400),
 }
 _BUDGET = re.compile(
-    r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(?:core[- ]?)?([a-z]*?)(?:(?<=[a-z]{3})s)?\s*"
+    r"""
+    \s* (?P<amount> \d*\.?\d+ (?:e[-+]?\d+)? )
+    \s* (?:core[-\ ]?)?
+    (?P<unit> [a-z]*? )
+    (?: (?<=[a-z]{3}) s )?  # the plural of a unit of three letters or more
+    \s*
+    """,
+    re.VERBOSE,
 )
 
 
 @dataclass(frozen=True)
 class Goal:
+    """How precisely the transitions are to be placed, and what that may cost."""
+
     precision: float
-    """0 for as fine as the budget allows."""
+    """The error to reach, in the control's unit. 0 means as small as the budget allows."""
     seconds: float
+    """The budget in core-seconds, which may be infinite."""
 
     @classmethod
     def of(cls, precision: object, budget: object) -> "Goal | None":
+        """Check the user's arguments, and return their goal, or None if neither is given."""
         if precision is None and budget is None:
             return None
         if precision is not None and not _is_positive(precision):
             raise InputError(f"precision must be a number above 0, got {precision!r}")
-        return cls(float(precision or 0), math.inf if budget is None else _seconds(budget))  # type: ignore[arg-type]
-
-
-def _seconds(budget: object) -> float:
-    """
-    >>> [_seconds(budget) for budget in (0.5, "2", "30 min", "90s", "2 core-hours")]
-    [1800.0, 7200.0, 1800.0, 90.0, 7200.0]
-    """
-    found = _BUDGET.fullmatch(str(budget).lower())
-    if not (found and found[2] in _UNITS and _is_positive(float(found[1]))):
-        raise InputError(
-            f'budget must be core-hours above 0, or a text such as "30 min"; got {budget!r}'
+        return cls(
+            precision=float(precision) if _is_positive(precision) else 0.0,
+            seconds=math.inf if budget is None else _parse_budget(budget),
         )
-    return float(found[1]) * _UNITS[found[2]]
-
-
-def _is_positive(value: object) -> bool:
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return number and 0 < float(value) < math.inf  # type: ignore[arg-type]
 
 
 def create_driver(plan: Plan, root: Path, slice_seconds: float, goal: Goal | None) -> Driver:
+    """Return a driver for the plan. It is steered if there is a goal, or if runs may stop early."""
     if not (plan.settles or goal):
         return Driver(plan, root, slice_seconds)
-    if goal and all(part.source.discovers_points for part in plan.parts):
+    if goal:
+        _check_searchable(plan)
+    from cidflow.steering.controller import AdaptiveController
+
+    return Driver(plan, root, slice_seconds, AdaptiveController(plan, root, goal))
+
+
+def with_outcome(results: "xr.Dataset", root: Path) -> "xr.Dataset":
+    """Add the attribute ``outcome``, which says how the last search for a precision ended."""
+    messages = [outcome["message"] for outcome in status_files.OUTCOMES.read(root)]
+    if messages:
+        results.attrs["outcome"] = "\n".join(messages)
+    return results
+
+
+def _check_searchable(plan: Plan) -> None:
+    parts = [part for part in plan.parts if not part.source.discovers_points]
+    if not parts:
         raise InputError("precision and budget add runs, and files have only those that they hold")
-    for part in plan.parts:
-        if goal and part.axes.times and len(part.axes.controls) < 2:
+    for part in parts:
+        if len(part.axes.controls) < 2:
             raise InputError(
                 f"precision and budget search between values of the {plan.control.name}, and "
                 f'"{part.label}" has only one; give a range'
             )
-    from cidflow.steering.controller import Course  # The analysis takes long to import.
-
-    return Driver(plan, root, slice_seconds, Course(plan, root, goal))
 
 
-def with_outcome(results: "xr.Dataset", root: Path) -> "xr.Dataset":
-    """Say how the search for a precision ended, if there was one."""
-    if lines := [outcome["message"] for outcome in status_files.OUTCOMES.read(root)]:
-        results.attrs["outcome"] = "\n".join(lines)
-    return results
+def _parse_budget(budget: object) -> float:
+    """Return a budget in core-seconds. A number without a unit counts core-hours.
+
+    >>> [_parse_budget(budget) for budget in (0.5, "2", "30 min", "90s", "2 core-hours")]
+    [1800.0, 7200.0, 1800.0, 90.0, 7200.0]
+    """
+    match = _BUDGET.fullmatch(str(budget).lower())
+    if not (match and match["unit"] in _SECONDS_PER_UNIT and _is_positive(float(match["amount"]))):
+        raise InputError(
+            f'budget must be core-hours above 0, or a text such as "30 min"; got {budget!r}'
+        )
+    return float(match["amount"]) * _SECONDS_PER_UNIT[match["unit"]]
+
+
+def _is_positive(value: object) -> TypeGuard[float]:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    return 0 < float(value) < math.inf

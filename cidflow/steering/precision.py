@@ -1,215 +1,256 @@
-"""How the search for a precision ended, in numbers and in words.
+"""The search for a precision: add values, seeds or time, whichever limits a transition's error.
 
-Adding values of the control, seeds or time to a study, whichever limits a transition's error.
+A transition's error has four parts: the uncertainty of the fit, the spacing of the values, the
+width of the bend, and its drift in time. Each round takes one `Step` against the largest part.
+``python -m benchmarks.precision`` measures the cost, and how often the error covers the truth.
 """
 
+import enum
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from cidflow.analysis.transition.detect import MIN_POINTS, Finding
+from cidflow.analysis.transition.finding import Finding, Verdict
 from cidflow.analysis.transition.locate import find_transitions, shows_drift
-from cidflow.analysis.wording import format_with_error
+from cidflow.analysis.transition.thresholds import MIN_POINTS
 from cidflow.core.axes import round_significant
-from cidflow.progress.tally import format_duration
-from cidflow.steering.early_stopping import Settling
-from cidflow.steering.state import Rounds, Study
+from cidflow.steering.early_stopping import EarlyStopping
+from cidflow.steering.outcome import Outcome
+from cidflow.steering.state import AdaptiveState, Rounds
 
+# A step in time adds half a decade of log-spaced times.
+_TIMES_PER_DECADE = 10
+_TIMES_PER_STEP = 5
 
-def outcome_of(
-    label: str, outcome: str, findings: list[Finding], control: str, spent: float
-) -> dict[str, Any]:
-    """There are no `findings` if the sweep's own runs are unfinished."""
-    placed = sorted((f for f in findings if math.isfinite(f.location)), key=lambda f: f.location)
-    places = " and ".join(map(_place, placed))
-    if outcome == REACHED:
-        text = f"the precision is reached, at {control} {places}, for this size of system"
-        if any(finding.width for finding in placed):
-            text += "; a rounded bend may be a mere crossover, so see whether it sharpens with size"
-    elif outcome == FAILED:
-        text = "some runs failed, so no more were added"
-    elif outcome == NO_TRANSITION:
-        text = f"no transition was found, with more values and seeds too: {findings[0].reason}"
-    elif outcome != SPENT:
-        worst = max(placed, key=lambda finding: finding.error, default=None)
-        why = (
-            "it is rounded, so try a larger size" if worst and worst.width else "try a larger size"
-        )
-        text = f"more work no longer narrows it, at {control} {places or 'unknown'}; {why}"
-    elif placed:
-        text = f"the budget is spent, at {control} {places}"
-    elif findings:
-        text = "the budget is spent, with no transition found"
-    else:
-        text = 'the budget is spent within the sweep itself; shorten it, or use until = "settled"'
-    return {
-        "model": label,
-        "outcome": outcome,
-        "critical": [finding.location for finding in placed],
-        "critical_error": [finding.error for finding in placed],
-        "core_hours": spent / 3600,
-        "message": f"{label}: {text}. It has used {format_duration(spent)} of a core.",
-    }
+# The shares of the precision below which the grid's spacing and the drift are left alone.
+_GRID_SHARE = 0.7
+_DRIFT_SHARE = 0.9
 
+# A drift is believed with this many seeds, or with two or more if it is this many times the noise.
+_SEEDS_TO_CONFIRM_DRIFT = 4
+_CLEAR_DRIFT_RATIO = 2.0
 
-def _place(finding: Finding) -> str:
-    return format_with_error(finding.location, finding.error) + " (rounded)" * bool(finding.width)
+_MAX_USELESS_TIME_STEPS = 2
+_INTERVALS_TO_HALVE = 3
+_MIN_VALUES_TO_SEED = 8
+_AMPLE_SEEDS = 16
+_MAX_SEEDS = 256
 
-
-REACHED, NO_TRANSITION, STALLED, SPENT = "reached", "no transition", "stalled", "budget spent"
-FAILED = "failed"
-
-_PER_DECADE, _LATER = 10, 5  # A step in time adds so many of such times.
-_GRID_SHARE, _DRIFT_SHARE = 0.7, 0.9  # of the precision, that these parts of the error may keep
-_SURE_SEEDS, _SURE_DRIFT = 4, 2.0  # With fewer, a drift counts only beyond so many times the noise.
-_VAIN_TIMES = 2
-_HALVED = 3
-_SEEDED = 8
-_AMPLE_SEEDS, _MOST_SEEDS = 16, 256
-_SEARCHES = 2  # each with twice the seeds, and twice the values unless those are ample
+# Before it is concluded that there is no transition, the whole range is searched this many times,
+# each with twice the seeds, and with twice the values unless those are ample.
+_MAX_SEARCHES = 2
 _AMPLE_VALUES = 40
-_PATIENCE, _GAIN = 4, 0.85  # It gives up once so many steps have not cut the error to this.
+
+# The search has stalled if this many rounds have not cut the error to this share.
+_STALL_ROUNDS = 4
+_USEFUL_ERROR_RATIO = 0.85
 
 
-class Aiming:
+class Step(enum.StrEnum):
+    """What a round adds."""
+
+    VALUES = "values"
+    SEEDS = "seeds"
+    TIME = "time"
+
+
+class PrecisionSearch:
+    """Adds points to one model until each of its transitions is placed within `precision`.
+
+    `allows` returns whether the model can run at a value of the control.
+    """
+
     def __init__(
-        self, study: Study, settling: Settling, precision: float, allows: Callable[[float], bool]
+        self,
+        state: AdaptiveState,
+        stopping: EarlyStopping,
+        precision: float,
+        allows: Callable[[float], bool],
     ) -> None:
-        self._study, self._settling, self._precision, self._allows = (
-            study,
-            settling,
-            precision,
-            allows,
-        )
-        self._vain_times = 0
-        self.outcome = SPENT
-        """Until the rounds have come to an end of their own."""
+        self.outcome = Outcome.BUDGET_SPENT
+        """How it ended. Only a budget can stop the rounds before they set this themselves."""
+        self._state = state
+        self._stopping = stopping
+        self._precision = precision
+        self._allows = allows
+        self._errors: list[float] = []
+        """The largest error after each round that found a bend."""
+        self._useless_time_steps = 0
 
     def findings(self) -> list[Finding]:
-        """The sharpest bend, and any other that is sharp; or else why there is none."""
-        first, *others = find_transitions(self._study.curve("cid").dropna("time", how="all"))
-        return [first, *(other for other in others if other.verdict == "found")]
+        """Return the sharpest bend and all other sharp ones, or else why there is none."""
+        first, *others = find_transitions(self._state.curve("cid").dropna("time", how="all"))
+        return [first, *(other for other in others if other.verdict == Verdict.FOUND)]
 
     def rounds(self) -> Rounds:
-        errors: list[float] = []
-        searches, confirmed, steps = 0, False, set[str]()
+        """Add points round by round, and set `outcome` at the end."""
+        searches, was_precise = 0, False
+        steps: set[Step] = set()
         while True:
-            findings, before = self.findings(), self._extent()
+            findings, extent = self.findings(), self._extent()
             if math.isnan(findings[0].location):
-                searches += len(self._study.seeds) >= MIN_POINTS
-                if searches > _SEARCHES + bool(errors):
-                    self.outcome = NO_TRANSITION
+                if len(self._state.controls) >= MIN_POINTS:
+                    searches += 1
+                # A bend that was seen and has vanished earns one more search.
+                if searches > _MAX_SEARCHES + bool(self._errors):
+                    self.outcome = Outcome.NO_TRANSITION
                     return
-                confirmed, steps = False, self._search()
+                self._search_whole_range()
+                was_precise, steps = False, {Step.VALUES, Step.SEEDS}
             else:
-                errors.append(max(finding.error for finding in findings))
-                self._vain_times += "time" in steps and errors[-1] > _GAIN * errors[-2]
-                met = errors[-1] <= self._precision and not self._lacks_times()
-                earlier = min(errors[:-_PATIENCE], default=math.inf)
-                tried = self._vain_times >= _VAIN_TIMES or self._seeds(findings[0]) >= _AMPLE_SEEDS
-                if confirmed if met else tried and min(errors[-_PATIENCE:]) > _GAIN * earlier:
-                    self.outcome = REACHED if met else STALLED
+                after_time_step = Step.TIME in steps
+                self._note_error(findings, after_time_step)
+                is_precise = self._errors[-1] <= self._precision and not self._needs_later_times()
+                # An error may come out small by luck, so it must hold again with fresh seeds.
+                if is_precise and was_precise:
+                    self.outcome = Outcome.REACHED
                     return
-                # An error that has just come out small may have done so by luck, so it must stand
-                # up to fresh seeds.
-                open_ = [f for f in findings if met or f.error > self._precision] or findings
-                confirmed, steps = met, {self._step(f, "time" in steps, met) for f in open_}
-                if "time" in steps:
-                    self._add_time()
-            if self._extent() == before:
-                self.outcome = REACHED if confirmed else STALLED if errors else NO_TRANSITION
+                if not is_precise and self._has_stalled(findings[0]):
+                    self.outcome = Outcome.STALLED
+                    return
+                was_precise = is_precise
+                steps = self._improve(findings, after_time_step, is_precise)
+            if self._extent() == extent:  # Nothing could be added.
+                if was_precise:
+                    self.outcome = Outcome.REACHED
+                else:
+                    self.outcome = Outcome.STALLED if self._errors else Outcome.NO_TRANSITION
                 return
             yield f"adding {' and '.join(sorted(steps))}"
-            yield from self._settling.rounds()
+            yield from self._stopping.rounds()
 
-    def _step(self, finding: Finding, after_time: bool, met: bool) -> str:
-        """Time is the dearest, and in a small system it can lead away from the transition."""
-        study, nearest = self._study, self._nearest(finding)
-        noise, blur = math.hypot(finding.spread, finding.spacing / 2), finding.width / 2
-        seeds = self._seeds(finding)
-        changing = finding.still_sharpening or not all(map(self._settling.is_flat, nearest[:2]))
-        moving = finding.drift > max(noise, blur, _DRIFT_SHARE * self._precision)
-        lagging = study.end and (moving or (blur > noise and changing))
-        sure = seeds >= _SURE_SEEDS or (
-            moving and finding.drift > _SURE_DRIFT * noise and seeds > 1
+    def _note_error(self, findings: list[Finding], after_time_step: bool) -> None:
+        self._errors.append(max(finding.error for finding in findings))
+        if after_time_step and self._errors[-1] > _USEFUL_ERROR_RATIO * self._errors[-2]:
+            self._useless_time_steps += 1
+
+    def _has_stalled(self, sharpest: Finding) -> bool:
+        has_tried_enough = (
+            self._useless_time_steps >= _MAX_USELESS_TIME_STEPS
+            or self._seed_count(sharpest) >= _AMPLE_SEEDS
         )
-        tired = self._vain_times >= _VAIN_TIMES or (self._vain_times and after_time)
-        if self._lacks_times() or (lagging and sure and not (met or tired)):
-            return "time"
-        coarse = finding.spacing > max(finding.spread, blur / 2, finding.drift / 2)
-        if coarse and not met and self._halve(finding):
-            return "values"
-        self._add_seeds(nearest)
-        return "seeds"
+        earlier = min(self._errors[:-_STALL_ROUNDS], default=math.inf)
+        recent = min(self._errors[-_STALL_ROUNDS:])
+        return has_tried_enough and recent > _USEFUL_ERROR_RATIO * earlier
 
-    def _search(self) -> set[str]:
-        study = self._study
-        if len(study.seeds) >= MIN_POINTS:
-            self._add_seeds(study.controls)
-        for pair in itertools.pairwise(study.controls if len(study.seeds) < _AMPLE_VALUES else ()):
-            self._add_between(*pair)
-        return {"values", "seeds"}
+    def _improve(
+        self, findings: list[Finding], after_time_step: bool, is_precise: bool
+    ) -> set[Step]:
+        """Take one step for each bend that is not precise enough, or else for all of them."""
+        targets = [finding for finding in findings if is_precise or finding.error > self._precision]
+        steps = set()
+        for bend in targets or findings:
+            if self._needs_later_times() or (
+                not is_precise and self._is_limited_by_time(bend, after_time_step)
+            ):
+                steps.add(Step.TIME)
+            elif not is_precise and _is_limited_by_grid(bend) and self._halve_intervals(bend):
+                steps.add(Step.VALUES)
+            else:
+                self._double_seeds(self._values_near(bend))
+                steps.add(Step.SEEDS)
+        if Step.TIME in steps:
+            self._add_times()
+        return steps
 
-    def _halve(self, finding: Finding) -> bool:
-        def distance(pair: tuple[float, float]) -> float:
-            return max(pair[0] - finding.location, finding.location - pair[1])
+    def _is_limited_by_time(self, bend: Finding, after_time_step: bool) -> bool:
+        """Return whether later times are clearly what this bend needs.
 
-        pairs = sorted(itertools.pairwise(self._study.controls), key=distance)[:_HALVED]
-        left = self._precision**2 - finding.drift**2  # If nothing is, time will see to the drift.
-        room = self._precision if left <= 0 else max(math.sqrt(left), self._precision / 2)
-        wide = [pair for pair in pairs if (pair[1] - pair[0]) / 2 > _GRID_SHARE * room]
-        return sum(self._add_between(*pair) for pair in wide) > 0
+        Time is the most expensive step, and in a small system it can lead away from the transition.
+        """
+        useless = self._useless_time_steps
+        if not self._state.end_time or useless >= _MAX_USELESS_TIME_STEPS:
+            return False
+        if useless and after_time_step:
+            return False
+        noise, blur = math.hypot(bend.spread, bend.spacing / 2), bend.width / 2
+        is_drifting = bend.drift > max(noise, blur, _DRIFT_SHARE * self._precision)
+        is_changing = bend.still_sharpening or not all(
+            map(self._stopping.is_flat, self._values_near(bend)[:2])
+        )
+        seeds = self._seed_count(bend)
+        if seeds >= _SEEDS_TO_CONFIRM_DRIFT:
+            return is_drifting or (blur > noise and is_changing)
+        return seeds > 1 and is_drifting and bend.drift > _CLEAR_DRIFT_RATIO * noise
 
-    def _add_between(self, low: float, high: float) -> bool:
-        """The value near the middle that has the fewest digits."""
-        study, digits = self._study, math.ceil(-math.log10((high - low) / 5))
+    def _needs_later_times(self) -> bool:
+        """Return whether the times span too little to measure a drift, which the error includes."""
+        return bool(self._state.end_time) and not shows_drift(self._state.times_so_far())
+
+    def _search_whole_range(self) -> None:
+        controls = self._state.controls
+        if len(controls) >= MIN_POINTS:
+            self._double_seeds(controls)
+        if len(controls) < _AMPLE_VALUES:
+            for low, high in itertools.pairwise(controls):
+                self._add_value_between(low, high)
+
+    def _halve_intervals(self, bend: Finding) -> bool:
+        """Halve the intervals nearest the bend that are still too wide. Return whether any was."""
+
+        def distance(interval: tuple[float, float]) -> float:
+            return max(interval[0] - bend.location, bend.location - interval[1])
+
+        nearest = sorted(itertools.pairwise(self._state.controls), key=distance)
+        allowance = self._precision  # If the drift alone exceeds it, later times will see to that.
+        if (variance_left := self._precision**2 - bend.drift**2) > 0:
+            allowance = max(math.sqrt(variance_left), self._precision / 2)
+        added = False
+        for low, high in nearest[:_INTERVALS_TO_HALVE]:
+            if (high - low) / 2 > _GRID_SHARE * allowance:
+                added |= self._add_value_between(low, high)
+        return added
+
+    def _add_value_between(self, low: float, high: float) -> bool:
+        """Add a value with few digits near the middle. Return whether the model allows one."""
+        digits = math.ceil(-math.log10((high - low) / 5))
         value = round_significant(round((low + high) / 2, digits))
-        if not self._allows(value):
+        if not self._allows(value):  # The control may have to be a whole number.
             value = float(round(value))
         if not (low < value < high and self._allows(value)):
             return False
-        study.seeds[value] = min(study.seeds[low], study.seeds[high], key=len)
-        study.reach[value] = study.end
+        state = self._state
+        state.seeds[value] = min(state.seeds[low], state.seeds[high], key=len)
+        state.run_until[value] = state.end_time
         return True
 
-    def _nearest(self, finding: Finding) -> list[float]:
-        controls = sorted(self._study.controls, key=lambda value: abs(value - finding.location))
-        within = sum(abs(value - finding.location) < 2 * finding.error for value in controls)
-        return controls[: max(_SEEDED, within)]
+    def _double_seeds(self, values: list[float]) -> None:
+        """Give each of the values at least twice as many seeds as the fewest of them has."""
+        state, sweep_seeds = self._state, self._state.sweep_axes.seeds
+        count = min(2 * min(len(state.seeds[value]) for value in values), _MAX_SEEDS)
+        first_new = max(sweep_seeds) + 1
+        seeds = (*sweep_seeds, *range(first_new, first_new + count - len(sweep_seeds)))
+        for value in values:
+            if len(state.seeds[value]) < count:
+                state.seeds[value] = seeds
+                state.stopped.discard(value)
 
-    def _seeds(self, finding: Finding) -> int:
-        return min(len(self._study.seeds[value]) for value in self._nearest(finding))
-
-    def _add_seeds(self, values: list[float]) -> None:
-        """Twice as many as the fewest of them has."""
-        study = self._study
-        count = min(2 * min(len(study.seeds[value]) for value in values), _MOST_SEEDS)
-        after = max(study.own.seeds) + 1
-        seeds = (*study.own.seeds, *range(after, after + count - len(study.own.seeds)))
-        for value in (value for value in values if len(study.seeds[value]) < count):
-            study.seeds[value] = seeds
-            study.stopped.discard(value)
-
-    def _add_time(self) -> None:
-        study = self._study
-        start = math.ceil(_PER_DECADE * math.log10(study.end) - 0.01)
-        later = np.array(
-            [round_significant(10 ** ((start + n + 1) / _PER_DECADE), 4) for n in range(_LATER)]
-        )
-        if not (study.times % 1).any():  # A program may count in steps.
+    def _add_times(self) -> None:
+        state = self._state
+        last_step = math.ceil(_TIMES_PER_DECADE * math.log10(state.end_time) - 0.01)
+        steps = range(last_step + 1, last_step + 1 + _TIMES_PER_STEP)
+        later = np.array([round_significant(10 ** (step / _TIMES_PER_DECADE), 4) for step in steps])
+        if not (state.times % 1).any():  # A program may count in whole steps.
             later = np.unique(np.ceil(later))
-        study.times = np.append(study.times, later[later > 1.05 * study.times[-1]])
-        study.end = study.at_or_after(later[-1])
+        # A time just after the present last one would add next to nothing.
+        state.times = np.append(state.times, later[later > 1.05 * state.times[-1]])
+        state.end_time = state.time_at_or_after(later[-1])
 
-    def _lacks_times(self) -> bool:
-        """Without an earlier time, the error would say nothing of drift."""
-        study = self._study
-        return bool(study.end) and not shows_drift(
-            study.times[study.times <= max(study.reach.values())]
-        )
+    def _values_near(self, bend: Finding) -> list[float]:
+        """Return the values within two errors of the bend, or a few more, the nearest first."""
+        controls = sorted(self._state.controls, key=lambda value: abs(value - bend.location))
+        within = sum(abs(value - bend.location) < 2 * bend.error for value in controls)
+        return controls[: max(_MIN_VALUES_TO_SEED, within)]
+
+    def _seed_count(self, bend: Finding) -> int:
+        return min(len(self._state.seeds[value]) for value in self._values_near(bend))
 
     def _extent(self) -> tuple[float, int]:
-        return self._study.end, sum(map(len, self._study.seeds.values()))
+        """Return the end time and the number of runs, of which every step raises one."""
+        return self._state.end_time, sum(map(len, self._state.seeds.values()))
+
+
+def _is_limited_by_grid(bend: Finding) -> bool:
+    return bend.spacing > max(bend.spread, bend.width / 4, bend.drift / 2)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cidflow.steering.early_stopping import is_flat, window
+from cidflow.steering.flatness import is_flat, window
 
 TIMES = np.geomspace(10, 100, 11)
 
