@@ -95,7 +95,7 @@ def _point_separates_integers(paths: list[Path], warn: Callable[[str], None]) ->
     counters = sorted({int(digits) for digits in after_point if digits.isdecimal()})
     steps = {later - earlier for earlier, later in itertools.pairwise(counters)}
     evenly_spaced = len(counters) > 2 and len(steps) == 1
-    all_end_in_zero = all(counter % 10 == 0 for counter in counters)
+    all_end_in_zero = bool(counters) and all(counter % 10 == 0 for counter in counters)
     if evenly_spaced or (all_end_in_zero and counters[-1] >= 1000):
         return True
     # As decimals, names such as 1.5 and 1.50 would stand for the same value.

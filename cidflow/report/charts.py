@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cidflow import plots
 from cidflow.analysis.sections.content import LinePlot, PhaseDiagramPlot
-from cidflow.plots.style import axes_or_new, distinct_styles, finish
+from cidflow.plots.style import add_legend, axes_or_new, distinct_styles, label_axes
 
 
 def plot_to_data_url(plot: LinePlot | PhaseDiagramPlot) -> str:
@@ -35,7 +35,9 @@ def _draw_lines(plot: LinePlot) -> Axes:
     ax = axes_or_new(None)
     for line, style in zip(plot.lines, distinct_styles(), strict=False):
         ax.errorbar(line.x, line.y, yerr=line.error, label=line.label, markersize=4, **style)
-    return finish(ax, _escape_math(plot.x_title), _escape_math(plot.y_title), legend="")
+    label_axes(ax, _escape_math(plot.x_title), _escape_math(plot.y_title))
+    add_legend(ax)
+    return ax
 
 
 def _escape_math(title: str) -> str:

@@ -81,7 +81,7 @@ def _draw_lattice(grid: xr.DataArray, active: Array | None) -> _Drawing:
     shown = grid[corner]
     colours, key, scale = paint(shown, None if active is None else active[corner])
     if scale is not None:
-        samples = np.linspace(scale.norm.vmin, scale.norm.vmax, _SCALE_SAMPLES)
+        samples = np.linspace(*scale.get_clim(), _SCALE_SAMPLES)
         key = {f"{value:.3g}": scale.to_rgba(value) for value in samples}
     # The rows are reversed, because an image's first row is at the top.
     image = Image.fromarray((colours[::-1, :, :3] * 255).astype(np.uint8))

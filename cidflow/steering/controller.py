@@ -238,7 +238,7 @@ class _SteeredModel:
         return values
 
     def _stored_indices(self, axes: Axes) -> tuple[Any, Any]:
-        """Index those points of `axes` that the store has room for, in its results and in `axes`."""
+        """Index the points of `axes` that the store has room for, in its results and in `axes`."""
         manifest = self._store.manifest
         wanted, stored = vars(axes).values(), vars(manifest.axes).values()
         masks = list(map(np.isin, wanted, stored))

@@ -1,7 +1,7 @@
 """The statistical test of whether a few values in time are flat within their noise.
 
-The values are compared with a set of shapes: a trend in log t, a step at each time, and a trend that
-begins or ends at each time. For white Gaussian noise, the share r² of the variance that a given
+The values are compared with a set of shapes: a trend in log t, a step at each time, and a trend
+that begins or ends at each time. For white Gaussian noise, the share r² of the variance that a
 shape explains follows a beta distribution, whatever the size of the noise. So nothing about the
 system has to be assumed.
 """

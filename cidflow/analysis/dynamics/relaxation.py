@@ -29,8 +29,6 @@ from cidflow.core.jit import Array
 SIDES = {"below": -1, "above": 1}
 """The two sides of a transition, and the sign of ρ − ρc on each."""
 
-FARTHEST = thresholds.MAX_RELATIVE_DISTANCE
-
 _METHODS = ("tail", "paper")
 _BOOTSTRAP_BATCHES = 10  # The slopes of all pairs in all resamples would take too much memory.
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from cidflow.analysis.dynamics.relaxation import FARTHEST, critical_exponents, relaxation_times
+from cidflow.analysis.dynamics.relaxation import critical_exponents, relaxation_times
+from cidflow.analysis.dynamics.thresholds import MAX_RELATIVE_DISTANCE
 from cidflow.analysis.sections.content import JsonObject, ModelContent, Table, json_number
 from cidflow.analysis.sections.protocol import AnalysisInput, Section
 from cidflow.analysis.selection import control_name
@@ -91,7 +92,7 @@ def _fit_variable(results: xr.Dataset, variable: str, bend: Finding) -> FitsBySi
     # Relaxation times are costly, so skip the control values that lie outside the window of
     # `critical_exponents`. The extra 0.1% allows for rounding at the window's edge.
     control = results[control_name(results)]
-    is_near = abs(control - bend.location) <= 1.001 * FARTHEST * abs(bend.location)
+    is_near = abs(control - bend.location) <= 1.001 * MAX_RELATIVE_DISTANCE * abs(bend.location)
     if control.ndim and is_near.any():
         results = results.isel({control.name: is_near.values})
     table = critical_exponents(relaxation_times(results, variable), finding_to_dataset(bend))

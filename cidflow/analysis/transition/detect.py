@@ -37,8 +37,6 @@ from cidflow.analysis.transition.search import Bend, BendPosterior, background_w
 from cidflow.analysis.transition.thresholds import MIN_POINTS
 from cidflow.core.jit import Array
 
-__all__ = ["MIN_POINTS", "Finding", "find_singularities"]
-
 _VERDICT_RANKS = {Verdict.FOUND: 0, Verdict.ROUNDED: 1, Verdict.CANNOT_TELL: 2}
 
 
