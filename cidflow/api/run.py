@@ -1,9 +1,11 @@
-"""`run`: compute what a store lacks of a sweep.
+"""`run` and `remeasure`, the public functions that compute into a store and wait for the results.
 
-`remeasure`: a further measurement of the snapshots that a store already has.
+Both build a plan, give it to a driver, and run the driver on a pool of workers. `run` takes its
+plan from a sweep. `remeasure` plans one further measurement of snapshots that are already stored.
 """
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cidflow.clusters.config import ClusterLike
@@ -18,7 +20,8 @@ from cidflow.steering.options import Goal, create_driver, with_outcome
 from cidflow.store.format.location import StorePath, store_root
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.retention import why_no_snapshots
-from cidflow.sweep.measurements import Compression, parse_measurement
+from cidflow.sweep.measurement_parsing import parse_measurement
+from cidflow.sweep.measurements import DEFAULT_ESTIMATOR, DEFAULT_SCAN, Compression, Measurement
 from cidflow.sweep.plan import Plan
 from cidflow.sweep.sweep import SweepLike, as_sweep
 
@@ -42,55 +45,75 @@ def run(
     budget: float | str | None = None,
     progress: bool = True,
 ) -> "xr.Dataset":
-    """Compute what `store` lacks of `sweep`, and return the store's results.
+    """Compute the points of a sweep that a store does not have yet, and return its results.
 
-    Running again resumes a sweep that was stopped. A sweep with more models, values of the
-    control, times or seeds extends the store.
+    Calling it again resumes a sweep that was interrupted. A sweep with more models, control values,
+    times or seeds extends the store.
 
     Parameters
     ----------
-    sweep
+    sweep : Sweep, str or path-like
         A `Sweep`, the path of a sweep file, or the name of a preset.
-    store
-        The folder of the Zarr store, which every worker must see at the same path.
-    client
-        A Dask client to run on. By default a cluster is started on this machine, and stopped.
-    workers
-        The size of that local cluster; by default, the number of cores.
-    cluster
+    store : str or path-like
+        The folder of the Zarr store, which is created if necessary. Every worker must see it at the
+        same path.
+    client : distributed.Client, optional
+        A Dask client to run on. By default a cluster is started on this machine, and is stopped
+        afterwards.
+    workers : int, optional
+        The number of workers in that local cluster. The default is one for each core.
+    cluster : str, path-like or dict, optional
         A cluster file, or a dict of its keys, to get workers from a batch system instead.
-    slice_seconds
-        The longest that a run goes between checkpoints. It changes no result.
-    replace
-        Labels, or names of measurements, whose stored results are to be dropped and computed again
-        if their rules or parameters are no longer those in the store.
-    accept_change
-        Those whose code has changed in a way that affects no result, so that theirs are kept.
-    precision
-        Go on to add values of the control, seeds or time, until each transition is placed with
-        this error. The results' attribute ``outcome`` says how that ended.
-    budget
-        The most to spend on that, the sweep included: core-hours, or a text such as ``"30 min"``.
-    progress
-        Whether to show progress, in a notebook's cell or on standard error.
+    slice_seconds : float, default 60
+        The longest wall time between the checkpoints of a run, in seconds. It affects no result.
+    replace : str or iterable of str, default ()
+        Labels or names of measurements whose stored results are dropped and computed again if their
+        code or parameters differ from those in the store.
+    accept_change : str or iterable of str, default ()
+        Labels or names of measurements whose code has changed in a way that affects no result.
+        Their stored results are kept.
+    precision : float, optional
+        Keep adding control values, seeds or time until each transition is located with this error,
+        in the unit of the control. The attribute ``outcome`` of the results says how that ended.
+    budget : float or str, optional
+        The most to spend on locating transitions, including the sweep itself. Give a number of
+        core-hours, or a text such as ``"30 min"``.
+    progress : bool, default True
+        Whether to show progress, in the notebook's cell or on standard error.
 
     Returns
     -------
-    The results as `open_results` gives them, loaded into memory.
+    xarray.Dataset
+        All results in the store, as `open_results` returns them, but loaded into memory.
 
     Raises
     ------
     InputError
-        If the sweep contradicts the store, or the store is in use. Nothing has been changed.
+        If the sweep contradicts the store, or if the store is in use. Nothing has been changed.
     CidflowError
-        If some runs failed, once all the others are done; or if the disk or the cluster did.
+        If the disk or the cluster fails, or if some runs fail. In the latter case, all the other
+        runs are finished first.
+
+    See Also
+    --------
+    submit : Compute a sweep in the background.
+    remeasure : Add a measurement to the snapshots in a store.
+
+    Examples
+    --------
+    >>> import cidflow
+    >>> from cidflow.models import Manna
+    >>> sweep = cidflow.Sweep(Manna(size=16), density=[0.6, 0.7], time=[0], seed=2)
+    >>> results = cidflow.run(sweep, "out.zarr", workers=1, progress=False)
+    >>> dict(results.cid.sizes)
+    {'model': 1, 'density': 2, 'time': 1, 'seed': 2}
     """
-    sweep, root = as_sweep(sweep), store_root(store)
+    sweep = as_sweep(sweep)
+    root = store_root(store)
     start_pool = choose_pool(client, workers, cluster)
     goal = Goal.of(precision, budget)
-    driver = create_driver(
-        validate_against_store(sweep, root, replace, accept_change), root, slice_seconds, goal
-    )
+    plan = validate_against_store(sweep, root, replace, accept_change)
+    driver = create_driver(plan, root, slice_seconds, goal)
     results = run_to_end(driver, start_pool, progress)
     return with_outcome(results, root) if goal else results
 
@@ -117,81 +140,145 @@ def remeasure(
     cluster: ClusterLike | None = None,
     progress: bool = True,
 ) -> "xr.DataArray":
-    """Measure a store's snapshots in another way, and save that as a variable of its results.
+    """Measure a store's snapshots in another way, and save the values as a new variable.
 
-    Nothing is simulated, and no model's class is needed. Calling it again computes only what is
-    missing, such as the points that the store has gained since.
+    Nothing is simulated, so the models' classes are not needed. Calling it again computes only the
+    missing values, such as those of points that were added to the store in the meantime.
 
     Parameters
     ----------
-    store
-        A store that no driver is running in.
-    estimator, scan
-        As for `cid`.
-    bins
-        Quantize the stored positions again, on this many bins a side.
-    field
-        What to compress in place of the grid, such as ``"headings"``. The values of particles go
-        onto `bins`, by default as many as the grid has.
-    sectors, levels, limits
-        How that field's values become symbols, as for `quantize`.
-    given_occupancy
-        Take off the bits that say which bins hold a particle, and count what is left for each of
-        those bins. It suits ``estimator="context"``.
-    function
-        In place of all the above: a function from a snapshot to a number, or its
-        ``"module:name"``. It is given one point of `open_snapshots`, without the padding.
-    name
-        Of the variable. By default the function's, or what sets the CID apart: ``cid_raster``,
-        ``cid_bins128``, ``cid_headings_sectors4``, ...
-    replace, accept_change
-        If the store has a variable of this name: whether to drop its values, or to keep them
-        although the function has changed.
-    models
-        The labels to measure; by default all that have the fields that it takes.
-    client, workers, cluster, progress
-        As for `run`.
+    store : str or path-like
+        The folder of a store in which no sweep is running.
+    client : distributed.Client, optional
+        A Dask client to run on. By default a cluster is started on this machine, and is stopped
+        afterwards.
+    estimator : str, default "lz77"
+        The estimator of the information density, as for `cid`.
+    scan : {"hilbert", "raster"}, default "hilbert"
+        The order in which the sites of a lattice are read, as for `cid`.
+    bins : int, optional
+        Quantize the stored positions again, with this many bins along each side of the box.
+    field : str, optional
+        The field to compress in place of the grid, such as ``"headings"``. The values of particles
+        are put into `bins` bins along each side, by default as many as the grid has.
+    sectors : int, optional
+        Convert the angles or vectors in `field` to this many sectors, as for `quantize`.
+    levels : int, optional
+        Convert the values in `field` to this many equal levels between `limits`, as for `quantize`.
+    limits : tuple of float, optional
+        The lower and upper ends of the levels, or of one full turn for sectors, in the unit of
+        `field`. They are required with `levels`.
+    given_occupancy : bool, default False
+        Report bits per occupied bin, after subtracting the cost of encoding which bins are
+        occupied. The value is ``(h - h_occupancy) / f``, where ``h`` and ``h_occupancy`` are the
+        bits per bin of the field and of the occupancy, and ``f`` is the fraction of bins that are
+        occupied. It works best with ``estimator="context"``.
+    function : callable or str, optional
+        A function from a snapshot to a number, or its ``"module:name"``, in place of the arguments
+        from `estimator` to `given_occupancy`. It receives one point of `open_snapshots` as a
+        Dataset, without the padding.
+    name : str, optional
+        The name of the variable. The default is the function's name, or a name that lists the
+        settings, such as ``cid_raster``, ``cid_bins128`` or ``cid_headings_sectors4``.
+    replace : bool, default False
+        Whether to drop the values of a stored variable of this name and compute them again.
+    accept_change : bool, default False
+        Whether to keep the values of a stored variable of this name although its function has
+        changed.
+    models : sequence of str, optional
+        The labels to measure. The default is all that have the snapshots and fields it needs.
+    workers : int, optional
+        The number of workers in the local cluster. The default is one for each core.
+    cluster : str, path-like or dict, optional
+        A cluster file, or a dict of its keys, to get workers from a batch system instead.
+    progress : bool, default True
+        Whether to show progress, in the notebook's cell or on standard error.
 
     Returns
     -------
-    The variable.
+    xarray.DataArray
+        The new variable of the store's results. It is NaN at points that were not measured.
+
+    Raises
+    ------
+    InputError
+        If the measurement is invalid, does not apply to the models or contradicts the store, or if
+        the store is in use.
+    CidflowError
+        If the disk or the cluster fails, or if some snapshots cannot be measured.
+
+    See Also
+    --------
+    run : Compute a sweep, which may include further measurements from the start.
+
+    Examples
+    --------
+    >>> import cidflow
+    >>> import numpy as np
+    >>> frames = np.random.default_rng(0).integers(2, size=(3, 16, 16))
+    >>> _ = cidflow.import_files(frames, "out.zarr", model="coins", density=0.5, progress=False)
+    >>> values = cidflow.remeasure("out.zarr", scan="raster", workers=1, progress=False)
+    >>> values.name, int(values.count())
+    ('cid_raster', 3)
     """
-    table = {"bins": bins, "field": field, "sectors": sectors, "levels": levels, "limits": limits}
     measurement = parse_measurement(
         {
-            **table,
-            "estimator": None if estimator == "lz77" else estimator,
-            "scan": None if scan == "hilbert" else scan,
+            # Defaults are passed as None ("not given"), since a function allows no other keys.
+            "estimator": None if estimator == DEFAULT_ESTIMATOR else estimator,
+            "scan": None if scan == DEFAULT_SCAN else scan,
+            "bins": bins,
+            "field": field,
+            "sectors": sectors,
+            "levels": levels,
+            "limits": limits,
             "given_occupancy": given_occupancy or None,
             "function": function,
         }
     )
     if measurement == Compression():
         raise InputError("that is the store's own cid; give another estimator, scan or bins")
-    if name is None and not measurement.name.isidentifier():
-        raise InputError('the function has no name; give one, as in name="clusters"')
-    name, root = measurement.name if name is None else name, store_root(store)
+    if name is None:
+        name = measurement.name
+        if not name.isidentifier():
+            raise InputError('the function has no name; give one, as in name="clusters"')
+    root = store_root(store)
     check_name(name, "a measurement", cid=True)
+
     manifest = Manifest.read(root).in_use()
-    objections = {
+    labels = _labels_to_measure(measurement, models, manifest, root)
+    start_pool = choose_pool(client, workers, cluster)
+    plan = Plan(
+        control=manifest.control,
+        measurements={name: measurement},
+        stored=labels,
+        replace=frozenset([name] if replace else []),
+        accept=frozenset([name] if accept_change else []),
+    )
+    return run_to_end(Driver(plan, root), start_pool, progress)[name]
+
+
+def _labels_to_measure(
+    measurement: Measurement, requested: Sequence[str] | None, manifest: Manifest, root: Path
+) -> tuple[str, ...]:
+    """Validate the `requested` labels, or choose all that can be measured if it is None."""
+    obstacles = {
         label: why_no_snapshots(model) or measurement.objection(model.fields)
         for label, model in manifest.models.items()
     }
-    able = [label for label in objections if not objections[label]] or list(objections)
-    labels = able if models is None else [models] if isinstance(models, str) else list(models)
+    if requested is None:
+        measurable = [label for label, obstacle in obstacles.items() if not obstacle]
+        # If no model can be measured, the checks below report the reason for the first one.
+        labels = measurable or list(obstacles)
+    elif isinstance(requested, str):
+        labels = [requested]
+    else:
+        labels = list(requested)
+
     if not labels:
         raise InputError(f"{root}: there is no model to measure")
     for label in labels:
         if label not in manifest.models:
             raise InputError(f"{root}: {unknown_name_message('model', label, manifest.models)}")
-        if objections[label]:
-            raise InputError(f'{root}: "{label}": {objections[label]}')
-    start_pool = choose_pool(client, workers, cluster)
-    plan = Plan(
-        manifest.control,
-        measurements={name: measurement},
-        stored=tuple(dict.fromkeys(labels)),
-        replace=frozenset([name] * replace),
-        accept=frozenset([name] * accept_change),
-    )
-    return run_to_end(Driver(plan, root), start_pool, progress)[name]
+        if obstacles[label]:
+            raise InputError(f'{root}: "{label}": {obstacles[label]}')
+    return tuple(dict.fromkeys(labels))

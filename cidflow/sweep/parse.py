@@ -1,6 +1,10 @@
-"""From one table of a sweep to its labelled models. There is a function for each kind of source.
+"""Expanding one model's table of a sweep into labelled parts.
 
-A sweep's arguments in any form, as a table for each model and the control that they share.
+There is one function for each kind of source: `model_parts`, `command_parts` and `files_parts`.
+A table yields several parts if it lists several values for a parameter, or if its file pattern
+contains a parameter. Each function consumes the table that it is given, so callers pass a copy.
+
+To add a kind of source, write such a function and list it in `EXTERNAL_KINDS`.
 """
 
 import contextlib
@@ -9,34 +13,25 @@ import itertools
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
+import pydantic
 
 from cidflow.core.axes import (
     STANDARD_CONTROLS,
     Axes,
-    Control,
     is_collection,
-    items_of,
     parse_axis,
     parse_values,
     round_significant,
 )
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.validation import (
-    check_control_name,
-    check_label,
-    check_name,
-    error_context,
-    validate_table,
-)
+from cidflow.core.validation import check_label, check_name, error_context, validate_table
 from cidflow.models.base import Model
-from cidflow.models.protocol import control_of, given_parameters
-from cidflow.models.registry import model_class
+from cidflow.models.protocol import given_parameters
 from cidflow.sources.command.source import BUILT_IN_PLACEHOLDERS, Command, CommandTable
 from cidflow.sources.files.index import FileKey
 from cidflow.sources.files.source import Files, FilesTable
@@ -48,307 +43,332 @@ from cidflow.sweep.films import parse_film
 from cidflow.sweep.plan import Part
 
 MAX_MODELS = 1000
-NO_FILM = "only a model can be filmed; for a trajectory in files, use `cidflow measure --film`"
+"""The largest number of labelled models in one sweep."""
+
+ONLY_MODELS_CAN_BE_FILMED = (
+    "only a model can be filmed; for a trajectory in files, use `cidflow measure --film`"
+)
+
+AxesByName = dict[str, tuple[Any, ...]]
+"""The values of some or all of the three axes, by the name of the axis."""
+
+_Table = TypeVar("_Table", bound=pydantic.BaseModel)
 
 
 @dataclass
-class Setting:
-    """What the tables of one sweep share, and what they have made of it."""
+class SweepContext:
+    """The top-level settings that the tables of a sweep share, and a record of their use."""
 
     control: str
     folder: Path
-    axes: dict[str, tuple[Any, ...]]
+    """The folder against which relative paths are resolved."""
+    axes: AxesByName
+    """The axes for every table that does not have its own."""
     parameters: dict[str, Any]
-    """For every model that has a parameter of the name, and does not set it."""
-    used: set[str] = field(default_factory=set)
+    """The values for every model that has a parameter of that name and does not set it."""
+    used_parameters: set[str] = field(default_factory=set)
+    """The names in `parameters` that have been applied to at least one model so far."""
     listings: list[Listing] = field(default_factory=list)
+    """The files that each pattern has found so far."""
 
-    def own_axes(self, table: dict[str, Any]) -> dict[str, tuple[Any, ...]]:
-        """Take the axes out of a table."""
-        axes = {}
-        for name in (self.control, "time", "seed"):
-            if name in table:
-                with error_context(name):
-                    axes[name] = parse_axis(name, table.pop(name))
-        return axes
-
-    def block(self, own: Mapping[str, Any], defaults: Mapping[str, Any]) -> Axes:
-        axes = {**defaults, **self.axes, **own}
+    def complete_axes(self, table_axes: AxesByName, defaults: Mapping[str, Any]) -> Axes:
+        """Take each axis from the table, or else from the sweep, or else from `defaults`."""
+        axes = {**defaults, **self.axes, **table_axes}
         for name in (self.control, "time"):
             if name not in axes:
                 raise InputError(f"no {name} is given, for this model or for the whole sweep")
         return Axes.from_named(axes, self.control)
 
-    def with_shared(self, own: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    def add_shared_parameters(
+        self, table: Mapping[str, Any], names: Iterable[str]
+    ) -> dict[str, Any]:
+        """Return `table` with the sweep's values for those of `names` that it does not set."""
         shared = {name: self.parameters[name] for name in names if name in self.parameters}
-        self.used |= shared.keys() - own.keys()
-        return {**shared, **own}
+        self.used_parameters |= shared.keys() - table.keys()
+        return {**shared, **table}
+
+
+def pop_axes(table: dict[str, Any], control: str) -> AxesByName:
+    """Remove the control, the time and the seed from `table`, and return those that it had."""
+    axes = {}
+    for name in (control, "time", "seed"):
+        if name in table:
+            with error_context(name):
+                axes[name] = parse_axis(name, table.pop(name))
+    return axes
 
 
 def model_parts(
-    label: str, kind: type[Model], table: dict[str, Any], setting: Setting
+    label: str, kind: type[Model], table: dict[str, Any], context: SweepContext
 ) -> Iterator[Part]:
-    control, turned = setting.control, setting.control != kind.control
-    for other in {"density", "temperature"} - {control, kind.control, *kind.model_fields}:
-        if other in table:
-            raise InputError(f"{kind.kind} is swept over {control}, not {other}")
-    own = setting.own_axes(table)
-    names = {*kind.model_fields, kind.control} - {control}
-    table = setting.with_shared(table, {*names, FILM})
-    film = None if FILM in names else table.pop(FILM, None)  # A parameter keeps its name.
-    for key in table.keys() - names - {one.alias for one in kind.model_fields.values()}:
-        raise InputError(
-            unknown_name_message("key", key, [*names, "kind", control, "time", "seed", FILM])
-        )
-    if turned and kind.control not in table:
+    """Yield a part for each combination of parameters in the table of a `Model` class.
+
+    The sweep's control may be one of the model's parameters. The model's own control is then held
+    fixed, and the table gives its value like that of a parameter.
+    """
+    control = context.control
+    sweeps_a_parameter = control != kind.control
+    for name in STANDARD_CONTROLS:
+        if name in table and name not in (control, kind.control, *kind.model_fields):
+            raise InputError(f"{kind.kind} is swept over {control}, not {name}")
+
+    table_axes = pop_axes(table, control)
+    parameter_names = {*kind.model_fields, kind.control} - {control}
+    table = context.add_shared_parameters(table, {*parameter_names, FILM})
+    # If the model has a parameter called "film", the key sets that parameter.
+    film_table = None if FILM in parameter_names else table.pop(FILM, None)
+    aliases = {declaration.alias for declaration in kind.model_fields.values()}
+    for key in table:
+        if key not in parameter_names and key not in aliases:
+            valid_keys = [*parameter_names, "kind", control, "time", "seed", FILM]
+            raise InputError(unknown_name_message("key", key, valid_keys))
+    if sweeps_a_parameter and kind.control not in table:
         raise InputError(f"give {kind.control} a value, as the control is now {control}")
-    axes = setting.block(own, kind.default_axes)
+    axes = context.complete_axes(table_axes, defaults=kind.default_axes)
+    varying = _names_with_lists(table)
 
-    def part(values: dict[str, Any], listed: list[str], rounding: bool) -> Part:
-        values, fixed = dict(values), None
-        if turned:
+    def make_part(values: Mapping[str, Any], *, rounded: bool) -> Part:
+        parameters = dict(values)
+        fixed_control = None
+        if sweeps_a_parameter:
             with error_context(kind.control):
-                (fixed,) = parse_axis(kind.control, [values.pop(kind.control)])
-            values[control] = axes.controls[0]
-        model = kind(**values)
-        source = Simulation(_with_exact_defaults(model) if rounding else model, control, fixed)
-        if film is not None:
+                (fixed_control,) = parse_axis(kind.control, [parameters.pop(kind.control)])
+            parameters[control] = axes.controls[0]  # Each run replaces this with its own value.
+        model = kind(**parameters)
+        if rounded:
+            model = _with_exact_defaults(model)
+        source = Simulation(model, control, fixed_control)
+        if film_table is not None:
             with error_context(FILM):
-                source = dataclasses.replace(source, film=parse_film(film, source.fields))
-        return Part(_label(label, source.parameters, listed), source, axes, label)
+                source = dataclasses.replace(source, film=parse_film(film_table, source.fields))
+        return Part(_part_label(label, source.parameters, varying), source, axes, family=label)
 
-    for values, given, listed in _combinations(table):
-        made, unrounded = part(values, listed, True), None
-        assert isinstance(made.source, Simulation)
-        made.source.check(axes.controls)
+    for combination in _combinations(table):
+        part = make_part(combination.rounded, rounded=True)
+        assert isinstance(part.source, Simulation)
+        part.source.check(axes.controls)
+        # The unrounded values matter only for a store of format 1, and need not be valid.
         with contextlib.suppress(InputError):
-            unrounded = part(given, listed, False)
-        yield Part(made.label, made.source, axes, label, None if unrounded == made else unrounded)
+            unrounded = make_part(combination.unrounded, rounded=False)
+            if unrounded != part:
+                part = dataclasses.replace(part, unrounded=unrounded)
+        yield part
 
 
-def command_parts(label: str, table: dict[str, Any], setting: Setting) -> Iterator[Part]:
-    control = setting.control
-    axes, parameters = setting.block(setting.own_axes(table), {}), _parameters(table)
-    given = _table(CommandTable, table, setting)
-    named = {name for argument in given.command for name in names_in_template(argument)}
-    parameters = setting.with_shared(parameters, named - {control, *BUILT_IN_PLACEHOLDERS})
+def _with_exact_defaults(model: Model) -> Model:
+    """Undo the rounding of each parameter that equals its rounded default.
+
+    A default such as 1/3 thus stays exact, and giving it is the same as leaving it out.
+    """
+    parameters = given_parameters(model)
+    for name, value in parameters.items():
+        default = type(model).model_fields[name].default
+        if isinstance(default, float) and round_significant(default) == value:
+            parameters[name] = default
+    if parameters == given_parameters(model):
+        return model
+    return type(model)(**parameters)
+
+
+def command_parts(label: str, table: dict[str, Any], context: SweepContext) -> Iterator[Part]:
+    """Yield a part for each combination of parameters in a table with ``kind = "command"``."""
+    control = context.control
+    axes = context.complete_axes(pop_axes(table, control), defaults={})
+    parameters = _pop_parameters(table)
+    settings = _validate_external_table(CommandTable, table, context)
+    placeholders = {name for argument in settings.command for name in names_in_template(argument)}
+    parameters = context.add_shared_parameters(
+        parameters, placeholders - {control, *BUILT_IN_PLACEHOLDERS}
+    )
     for name in parameters:
         check_name(name, "a parameter", (control, "quantization", *BUILT_IN_PLACEHOLDERS))
-    for values, _, listed in _combinations(parameters):
-        source = Command(given, control, _plain(values))
+
+    varying = _names_with_lists(parameters)
+    for combination in _combinations(parameters):
+        source = Command(settings, control, _plain_parameters(combination.rounded))
         source.check(axes)
-        yield Part(_label(label, source.parameters, listed), source, axes, label)
-    named |= {name for path in given.inputs for name in names_in_template(path)}
-    for name in sorted({*listed, *[control] * (len(axes.controls) > 1)} - named):
+        yield Part(_part_label(label, source.parameters, varying), source, axes, family=label)
+
+    # A value that varies must reach the program, through its command or its input files' names.
+    if len(axes.controls) > 1:
+        varying.add(control)
+    placeholders |= {name for path in settings.inputs for name in names_in_template(path)}
+    for name in sorted(varying - placeholders):
         warnings.warn(
             f'the command of "{label}" has no {{{name}}}, so the program is never told of it',
             stacklevel=2,
         )
 
 
-def files_parts(label: str, table: dict[str, Any], setting: Setting) -> Iterator[Part]:
-    """The names give the axes. The table's own axes and parameters only choose among them."""
-    control, chosen, parameters = setting.control, setting.own_axes(table), _parameters(table)
-    given = _table(FilesTable, table, setting)
-    read_options(given.read)
-    names = dict.fromkeys(names_in_template(given.pattern))
-    listed = [name for name in names if name not in (control, "time", "seed")]
-    for name in (*listed, *parameters):
-        check_name(name, "a parameter", (control, "quantization"))
-    wanted = {name: [v for v, _ in parse_values(value)] for name, value in parameters.items()}
-    wanted |= {name: list(values) for name, values in chosen.items() if name in names}
-    fixed = {name: values for name, values in wanted.items() if name not in names}
-    for name, default in ((control, setting.axes.get(control, ())), ("seed", (0,))):
-        fixed |= {} if name in names else {name: list(chosen.get(name, default))}
-    for name, values in fixed.items():
-        if len(values) != 1:
-            raise InputError(f"put {{{name}}} in the pattern, or give this model one value of it")
+def files_parts(label: str, table: dict[str, Any], context: SweepContext) -> Iterator[Part]:
+    """Yield a part for each combination of parameters found by a table with ``kind = "files"``.
 
-    listing = list_pattern(given.pattern, given.folder, control)
-    setting.listings.append(listing)
-    models: defaultdict[str, dict[FileKey, Path]] = defaultdict(dict)
-    described, varying = (
-        {},
-        [name for name in listed if name not in parameters or is_collection(parameters[name])],
-    )
-    for path, found in listing.matches.items():
-        found = {**{name: values[0] for name, values in fixed.items()}, **found}
-        if any(found[name] not in values for name, values in wanted.items()):
+    The axes and the parameters come from the names of the files. For a name that is in the pattern,
+    the table's own values only select among the files. For any other name, they supply the one
+    value that all the files share.
+    """
+    control = context.control
+    table_axes = pop_axes(table, control)
+    parameters = _pop_parameters(table)
+    settings = _validate_external_table(FilesTable, table, context)
+    read_options(settings.read)  # Raises if they are not valid.
+    placeholders = list(dict.fromkeys(names_in_template(settings.pattern)))
+    pattern_parameters = [name for name in placeholders if name not in (control, "time", "seed")]
+    for name in (*pattern_parameters, *parameters):
+        check_name(name, "a parameter", (control, "quantization"))
+
+    allowed_values = {
+        name: [rounded for rounded, _ in parse_values(value)] for name, value in parameters.items()
+    }
+    for name, axis in table_axes.items():
+        if name in placeholders:
+            allowed_values[name] = list(axis)
+    constants = _values_outside_pattern(placeholders, allowed_values, table_axes, context)
+    # A parameter that the table restricts to a single value is left out of the labels.
+    varying = [
+        name
+        for name in pattern_parameters
+        if name not in parameters or is_collection(parameters[name])
+    ]
+
+    listing = list_pattern(settings.pattern, settings.folder, control)
+    context.listings.append(listing)
+    paths_by_label: defaultdict[str, dict[FileKey, Path]] = defaultdict(dict)
+    parameters_by_label = {}
+    for path, values_in_name in listing.matches.items():
+        values = {**constants, **values_in_name}
+        if any(values[name] not in allowed for name, allowed in allowed_values.items()):
             continue
         with error_context(path):
-            value, seed = (parse_axis(name, [found.pop(name)])[0] for name in (control, "seed"))
-            place = (
-                value,
-                seed,
-                parse_axis("time", [found.pop("time")])[0] if "time" in found else None,
-            )
-            name = _label(label, found, varying)
-        if (rival := models[name].setdefault(place, path)) != path:
-            when = "" if place[2] is None else f", time {place[2]:g}"
-            raise InputError(
-                f"{rival} and {path} both claim {control} {value:g}, seed {seed}{when}"
-            )
-        described[name] = _plain(found)
-    if not models:
-        raise InputError(f"no file that matches the pattern has the given {', '.join(wanted)}")
-    family = tuple(path for paths in models.values() for path in paths.values())
-    for name, paths in models.items():
-        axes = Axes(tuple(sorted({p[0] for p in paths})), (), tuple(sorted({p[1] for p in paths})))
-        source = Files(given, described[name], chosen, paths, family)
-        yield Part(name, source, axes, label)
+            key = _pop_file_key(values, control)
+            part_label = _part_label(label, values, varying)
+        other_path = paths_by_label[part_label].setdefault(key, path)
+        if other_path != path:
+            raise InputError(f"{other_path} and {path} both claim {_format_file_key(key, control)}")
+        parameters_by_label[part_label] = _plain_parameters(values)
+    if not paths_by_label:
+        raise InputError(
+            f"no file that matches the pattern has the given {', '.join(allowed_values)}"
+        )
+
+    all_paths = tuple(path for paths in paths_by_label.values() for path in paths.values())
+    for part_label, paths in paths_by_label.items():
+        axes = Axes(
+            controls=tuple(sorted({value for value, _, _ in paths})),
+            times=(),  # They are not known until discovery has read the files.
+            seeds=tuple(sorted({seed for _, seed, _ in paths})),
+        )
+        source = Files(settings, parameters_by_label[part_label], table_axes, paths, all_paths)
+        yield Part(part_label, source, axes, family=label)
 
 
-def _table(kind: Any, table: dict[str, Any], setting: Setting) -> Any:
+def _values_outside_pattern(
+    placeholders: Collection[str],
+    allowed_values: Mapping[str, list[Any]],
+    table_axes: AxesByName,
+    context: SweepContext,
+) -> dict[str, Any]:
+    """Return the single value of each parameter, control or seed that the file names lack."""
+    candidates = {
+        name: values for name, values in allowed_values.items() if name not in placeholders
+    }
+    defaults = {context.control: context.axes.get(context.control, ()), "seed": (0,)}
+    for name, default in defaults.items():
+        if name not in placeholders:
+            candidates[name] = list(table_axes.get(name, default))
+    for name, values in candidates.items():
+        if len(values) != 1:
+            raise InputError(f"put {{{name}}} in the pattern, or give this model one value of it")
+    return {name: values[0] for name, values in candidates.items()}
+
+
+def _pop_file_key(values: dict[str, Any], control: str) -> FileKey:
+    """Remove the control, the seed and any time from a file's values, leaving its parameters."""
+    (control_value,) = parse_axis(control, [values.pop(control)])
+    (seed,) = parse_axis("seed", [values.pop("seed")])
+    time = None
+    if "time" in values:
+        (time,) = parse_axis("time", [values.pop("time")])
+    return control_value, seed, time
+
+
+def _format_file_key(key: FileKey, control: str) -> str:
+    control_value, seed, time = key
+    text = f"{control} {control_value:g}, seed {seed}"
+    return text if time is None else f"{text}, time {time:g}"
+
+
+EXTERNAL_KINDS = {"command": command_parts, "files": files_parts}
+"""The kinds of source that are not `Model` classes, and the function that expands each."""
+
+
+def _validate_external_table(
+    table_class: type[_Table], table: dict[str, Any], context: SweepContext
+) -> _Table:
+    """Validate the keys of a command or of files, with ``folder`` relative to the sweep's."""
     if FILM in table:
-        raise InputError(NO_FILM)
+        raise InputError(ONLY_MODELS_CAN_BE_FILMED)
     table = {key: str(value) if isinstance(value, Path) else value for key, value in table.items()}
-    if isinstance(folder := table.get("folder", ""), str):
-        table["folder"] = setting.folder / Path(folder).expanduser()
-    return validate_table(kind, table, ("kind", "parameters", setting.control, "time", "seed"))
+    folder = table.get("folder", "")
+    if isinstance(folder, str):  # Anything else is left for the validation to refuse.
+        table["folder"] = context.folder / Path(folder).expanduser()
+    removed_keys = ("kind", "parameters", context.control, "time", "seed")
+    return validate_table(table_class, table, removed_keys)
 
 
-def _parameters(table: dict[str, Any]) -> dict[str, Any]:
-    if not isinstance(parameters := table.pop("parameters", {}), Mapping):
+def _pop_parameters(table: dict[str, Any]) -> dict[str, Any]:
+    """Remove the key ``parameters`` from the table of a command or of files, and return it."""
+    parameters = table.pop("parameters", {})
+    if not isinstance(parameters, Mapping):
         raise InputError("parameters must be a table, such as { rho = [0.7, 0.8] }")
     return dict(parameters)
 
 
-def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
-    for name, value in values.items():
-        if (
-            not isinstance(value, bool | int | float | str)
-            or value in (np.inf, -np.inf)
-            or value != value
-        ):
+def _plain_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Check that each value is a finite number, a string or a boolean, and normalize numbers."""
+    for name, value in parameters.items():
+        is_finite_float = isinstance(value, float) and math.isfinite(value)
+        if not (is_finite_float or isinstance(value, bool | int | str)):
             raise InputError(f"the parameter {name} must be a number, a string or a boolean")
-    return {name: plain_number(value) for name, value in values.items()}
+    return {name: plain_number(value) for name, value in parameters.items()}
 
 
-def _combinations(
-    table: Mapping[str, Any],
-) -> Iterator[tuple[dict[str, Any], dict[str, Any], list[str]]]:
-    """Each choice from the lists, rounded and as given; and the names that have lists."""
-    listed, choices = [key for key, value in table.items() if is_collection(value)], []
-    for key, value in table.items():
-        with error_context(key):
+class _Combination(NamedTuple):
+    """One value for each parameter of a table."""
+
+    rounded: dict[str, Any]
+    unrounded: dict[str, Any]
+    """The same values exactly as the user gave them."""
+
+
+def _combinations(parameters: Mapping[str, Any]) -> Iterator[_Combination]:
+    """Yield every way to choose one value for each parameter. The last parameter varies fastest."""
+    choices = []
+    for name, value in parameters.items():
+        with error_context(name):
             choices.append(parse_values(value))
     if not 0 < math.prod(map(len, choices)) <= MAX_MODELS:
-        raise InputError(f"the lists for {', '.join(listed)} must make 1 to {MAX_MODELS} models")
+        names = ", ".join(name for name, value in parameters.items() if is_collection(value))
+        raise InputError(f"the lists for {names} must make 1 to {MAX_MODELS} models")
     for pairs in itertools.product(*choices):
-        plain, given = (
-            {key: pair[i] for key, pair in zip(table, pairs, strict=True)} for i in (0, 1)
-        )
-        yield plain, given, listed
+        combination = _Combination(rounded={}, unrounded={})
+        for name, (rounded, unrounded) in zip(parameters, pairs, strict=True):
+            combination.rounded[name] = rounded
+            combination.unrounded[name] = unrounded
+        yield combination
 
 
-def _with_exact_defaults(model: Model) -> Model:
-    """A default such as 1/3 stays exact, so that naming it is the same as leaving it out."""
-    values, fields = given_parameters(model), type(model).model_fields
-    for name, value in values.items():
-        if (
-            isinstance(default := fields[name].default, float)
-            and round_significant(default) == value
-        ):
-            values[name] = default
-    return model if values == given_parameters(model) else type(model)(**values)
+def _names_with_lists(parameters: Mapping[str, Any]) -> set[str]:
+    """Return the names of the parameters that are given as a list or a range of values."""
+    return {name for name, value in parameters.items() if is_collection(value)}
 
 
-def _label(family: str, parameters: Mapping[str, Any], listed: Iterable[str]) -> str:
-    label = family + "".join(f"-{key}-{parameters[key]}" for key in sorted(listed))
+def _part_label(family: str, parameters: Mapping[str, Any], varying: Iterable[str]) -> str:
+    """Return the table's label `family`, followed by the value of each parameter in `varying`.
+
+    >>> _part_label("manna", {"z_max": 1, "size": 16}, ["size"])
+    'manna-size-16'
+    """
+    label = family + "".join(f"-{name}-{parameters[name]}" for name in sorted(varying))
     check_label(label)
     return label
-
-
-SETTINGS = ("keep", "until", "least_time")
-KEYS = ("control", "time", "seed", "estimators", "measurements", *SETTINGS, FILM, "models")
-OUTSIDE = {"command": command_parts, "files": files_parts}
-
-Table = tuple[str, type[Model] | str, dict[str, Any]]
-"""A label, a class or one of the kinds in `OUTSIDE`, and the other keys."""
-
-
-def kept(value: Any) -> Any:
-    """A copy that can be read again, whatever the caller does with the original."""
-    if isinstance(value, Mapping):
-        return {key: kept(item) for key, item in value.items()}
-    if isinstance(value, Iterator):
-        return items_of(value)
-    return value.copy() if isinstance(value, Iterable) and hasattr(value, "copy") else value
-
-
-def tables_of(models: Any, folder: Path, values: Mapping[str, Any]) -> Iterator[Table]:
-    """Every form of `models`, as the labelled tables of a sweep file."""
-    if isinstance(models, Mapping):
-        entries = list(models.items())
-    else:
-        several = isinstance(models, Iterable) and not isinstance(models, Model | str)
-        entries = [(_default_label(model), model) for model in (models if several else [models])]
-    if not entries:
-        if "model" in values:
-            raise InputError(unknown_name_message("key", "model", KEYS))
-        raise InputError("there are no models; add a table such as [models.manna]")
-    for label, entry in entries:
-        check_label(label)
-        if isinstance(entry, Model):
-            yield label, type(entry), given_parameters(entry)
-        elif isinstance(entry, Mapping):
-            table = kept(entry)
-            kind = table.pop("kind", label)
-            with error_context(f"models.{label}"):
-                outside = isinstance(kind, str) and kind in OUTSIDE
-                kind = kind if outside else model_class(kind, folder)
-            yield label, kind, table
-        else:
-            raise InputError(f"models.{label}: expected a model or a table of keys, got {entry!r}")
-
-
-def _default_label(model: Any) -> str:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"models: expected tables such as [models.manna], or models such as Manna(size=64); "
-            f"got {model!r}"
-        )
-    return type(model).__name__.lower() if ":" in model.kind else model.kind
-
-
-def parameter_names(kind: type[Model] | str, table: Mapping[str, Any]) -> set[str]:
-    if not isinstance(kind, str):
-        return {*kind.model_fields, kind.control}
-    return set(names_in_template(str(table.get("command", ""))))
-
-
-def control_for(given: Any, tables: list[Table], values: Mapping[str, Any]) -> Control:
-    classes = [kind for _, kind, _ in tables if not isinstance(kind, str)]
-    with error_context("control"):
-        table = {"name": given} if isinstance(given, str) else given
-        if table is None:
-            names = {kind.control for kind in classes} or _guessed(tables, values)
-            if len(names) > 1:
-                raise InputError(
-                    f"{' and '.join(sorted(names))} cannot be mixed: a sweep has one control axis"
-                )
-            table = {"name": names.pop()}
-        if not (isinstance(table, Mapping) and all(isinstance(v, str) for v in table.values())):
-            raise InputError(
-                'expected a name, or { name = "...", description = "...", unit = "..." }'
-            )
-        for key in table.keys() - vars(Control("")).keys():
-            raise InputError(unknown_name_message("key", key, vars(Control(""))))
-        control = Control(table.get("name", ""))
-        check_control_name(control.name)
-    for kind in reversed(classes):
-        if kind.control == control.name:
-            control = control.updated(control_of(kind))
-        elif control.name not in kind.model_fields:
-            raise InputError(
-                f"{kind.kind} is swept over {kind.control}, and has no parameter {control.name}; "
-                "a sweep has one control axis"
-            )
-    return control.updated(Control(**table))
-
-
-def _guessed(tables: list[Table], values: Mapping[str, Any]) -> set[str]:
-    keys = {*values}.union(*({*t, *names_in_template(str(t.get("pattern")))} for *_, t in tables))
-    if not keys.intersection(STANDARD_CONTROLS):
-        raise InputError('no model names it; say which parameter is swept, as in control = "noise"')
-    return keys.intersection(STANDARD_CONTROLS)
