@@ -1,4 +1,4 @@
-"""``python -m cidflow``."""
+"""The entry point for ``python -m cidflow``, which is the same as the ``cidflow`` command."""
 
 from cidflow.cli import main
 

@@ -41,12 +41,13 @@ NAMES = {
 FLAGS = {
     "run": (
         "--store --workers --scheduler --cluster --slice-seconds --refine --dry-run "
-        "--replace --accept-change --precision --budget"
+        "--replace --accept-change --precision --budget --verbose -v"
     ),
     "presets": (""),
     "remeasure": (
         "--estimator --scan --bins --workers --scheduler --cluster --field --sectors "
-        "--levels --limits --given-occupancy --function --name --replace --accept-change"
+        "--levels --limits --given-occupancy --function --name --replace --accept-change "
+        "--verbose -v"
     ),
     "status": ("--json --verify"),
     "measure": (
@@ -54,13 +55,13 @@ FLAGS = {
         "--bins --bin-size --species --box --periodic --no-periodic --format --dimensions "
         "--key --channel --frame-column --workers --scheduler --store --model --density "
         "--temperature --seed --time --control --values --sectors --limits --columns "
-        "--film --map --window --reverse"
+        "--film --map --window --reverse --verbose -v"
     ),
     "plot": ("--output -o --variable --over --model --times --since --until --band --at"),
     "analyze": ("--json --variable --since --until --model"),
     "report": ("--output -o --variable --since --until --model"),
     "export": ("--output -o"),
-    "serve": ("--workers --cluster"),
+    "serve": ("--workers --cluster --verbose -v"),
     "submit": ("--store --slice-seconds --replace --accept-change --precision --budget"),
     "cancel": (""),
     "pack": ("--output -o --snapshots --no-snapshots"),

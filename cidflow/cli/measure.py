@@ -20,6 +20,7 @@ from cidflow.cli.options import (
     Scan,
     Scheduler,
     Sectors,
+    Verbose,
     check_one_cluster,
     joined,
     numbers,
@@ -99,6 +100,7 @@ def measure(
     reverse: Annotated[
         str | None, _option("A:B,...", "Symbols that swap when time is reversed.")
     ] = None,
+    verbose: Verbose = 0,
 ) -> None:
     """Measure images, movies, arrays, text, particle tables and trajectories."""
     check_one_cluster(workers, scheduler)

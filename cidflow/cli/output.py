@@ -1,4 +1,4 @@
-"""What commands put out: tables, JSON and figures."""
+"""The output of the commands: aligned tables, JSON, figures and formatted numbers."""
 
 import json
 import math
@@ -8,27 +8,49 @@ from typing import Any
 
 from cidflow.core.errors import InputError
 
+_FIGURE_DPI = 150
+
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Columns that line up however narrow the terminal: the first to the left, the rest right."""
-    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+    """Print a table with the first column aligned to the left and the others to the right.
+
+    Cells are never wrapped or shortened, however narrow the terminal is.
+    """
+    lines = [list(header)]
+    for row in rows:
+        lines.append([_format_cell(value) for value in row])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for first, *rest in lines:
         cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
         print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
 
 
+def _format_cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.4g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value)
+
+
 def print_json(value: Any) -> None:
+    """Print `value` as strict JSON. The caller must have replaced any NaN or infinity."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def write_json(value: Any, path: Path) -> None:
+    """Write `value` to a JSON file, creating its folder if necessary."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(value, indent=2) + "\n")
 
 
 def prepare_figure(path: Path) -> None:
-    """Check the name before any work is done, and draw without a screen."""
+    """Check that Matplotlib can write a file of this type, and set it up to draw without a screen.
+
+    Commands call this first, so that a bad name is reported before any work is done.
+    """
     import matplotlib
     from matplotlib.backend_bases import FigureCanvasBase
 
@@ -39,20 +61,27 @@ def prepare_figure(path: Path) -> None:
 
 
 def check_figure(option: str, path: Path, inputs: list[str]) -> None:
-    """Refuse to overwrite a file that Matplotlib did not write, as in ``--preview *.png``."""
-    foreign = path.is_file() and b"matplotlib" not in path.read_bytes().lower()
-    if foreign or path.resolve() in {Path(name).resolve() for name in inputs}:
+    """Call `prepare_figure`, after checking that writing to `path` would destroy no data.
+
+    The path must not be one of the command's `inputs`, nor an existing file that Matplotlib did not
+    write. That happens easily with a shell pattern, as in ``--preview *.png``. `option` is the flag
+    to name in the error.
+    """
+    is_foreign_file = path.is_file() and b"matplotlib" not in path.read_bytes().lower()
+    if is_foreign_file or path.resolve() in {Path(name).resolve() for name in inputs}:
         raise InputError(f"{option} names the picture to write, and {path} would be overwritten")
     prepare_figure(path)
 
 
 def save_figure(figure: Any, path: Path) -> None:
+    """Write a Matplotlib figure to `path`, creating its folder if necessary."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=_FIGURE_DPI)
 
 
 def disk_size(size: float) -> str:
-    """
+    """Format a number of bytes with a decimal prefix, or return "-" for NaN.
+
     >>> disk_size(4096), disk_size(13.2e9)
     ('4.1 kB', '13 GB')
     """
@@ -60,22 +89,18 @@ def disk_size(size: float) -> str:
         return "-"
     for unit in ("kB", "MB", "GB", "TB"):
         size /= 1000
-        if size < 999.5 or unit == "TB":
+        if size < 999.5 or unit == "TB":  # From 999.5, the size would be rounded to 1000.
             break
     return f"{size:.1f} {unit}" if size < 10 else f"{size:.0f} {unit}"
 
 
 def rough(value: float) -> str:
-    """
+    """Format a number to two significant digits, or return "-" for NaN.
+
     >>> rough(12345.6), rough(0.01234)
     ('12,000', '0.012')
     """
-    return "-" if math.isnan(value) else f"{float(f'{value:.2g}'):,.12g}"
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return "-" if value != value else f"{value:.4g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if math.isnan(value):
+        return "-"
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.12g}"

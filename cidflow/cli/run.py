@@ -1,8 +1,13 @@
-"""The commands that start work."""
+"""The commands ``run``, ``remeasure`` and ``presets``.
 
+The heavy modules are imported inside the functions, so that ``cidflow --help`` starts quickly.
+"""
+
+import functools
 import math
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,6 +26,7 @@ from cidflow.cli.options import (
     SliceSeconds,
     Store,
     SweepArgument,
+    Verbose,
     Workers,
     check_one_cluster,
     joined,
@@ -34,7 +40,10 @@ from cidflow.sweep.presets import preset_names, preset_summary, preset_text
 if TYPE_CHECKING:
     import xarray as xr
 
+    from cidflow.progress.forecast import Forecast
     from cidflow.sweep.sweep import Sweep
+
+_SECONDS_PER_HOUR = 3600
 
 
 def run(
@@ -54,47 +63,56 @@ def run(
     accept_change: AcceptChange = None,
     precision: Precision = None,
     budget: Budget = None,
+    verbose: Verbose = 0,
 ) -> None:
     """Compute what a store lacks of a sweep."""
     check_one_cluster(workers, scheduler, cluster)
-    if refine and (precision is not None or budget is not None):
+    has_goal = precision is not None or budget is not None
+    if refine and has_goal:
         raise InputError("--precision and --budget choose their own points; leave out --refine")
+
     with stopping_on_signals():
-        from cidflow.api import run
+        from cidflow.api.run import run as run_sweep
         from cidflow.clusters.factory import job_script
         from cidflow.sweep.sweep import Sweep
 
-        loaded = Sweep.load(sweep)
+        loaded_sweep = Sweep.load(sweep)
         if dry_run:
             if cluster is not None:
                 print(job_script(cluster))
-            _print_forecast(loaded, store, cluster, replace or [], accept_change or [])
-            if precision is not None or budget is not None:
+            _print_forecast(
+                loaded_sweep,
+                store=store,
+                cluster=cluster,
+                replace=replace or [],
+                accept_change=accept_change or [],
+            )
+            if has_goal:
                 print("What --precision and --budget would add is not known beforehand.")
             return
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
-        with joined(scheduler) as client:
-            options: dict[str, Any] = {"workers": workers, "cluster": cluster}
-            changes: dict[str, Any] = {
-                "replace": replace or (),
-                "accept_change": accept_change or (),
-                "precision": precision,
-                "budget": budget,
-            }
-            results = run.run(
-                loaded, store, client, slice_seconds=slice_seconds, **options, **changes
-            )
-            for step in range(1, refine + 1):
-                from cidflow import analysis
 
-                loaded, before = analysis.refine(loaded, results), loaded
-                if loaded == before:
-                    print("There is no transition to refine.", file=sys.stderr)
-                    break
-                print(f"Refining, round {step} of {refine}: {loaded}", file=sys.stderr)
-                results = run.run(loaded, store, client, slice_seconds=slice_seconds, **options)
-    _print_summary(results.sel(model=list(loaded.models)))
+        with joined(scheduler) as client:
+            compute = functools.partial(
+                run_sweep,
+                store=store,
+                client=client,
+                workers=workers,
+                cluster=cluster,
+                slice_seconds=slice_seconds,
+            )
+            results = compute(
+                loaded_sweep,
+                replace=replace or (),
+                accept_change=accept_change or (),
+                precision=precision,
+                budget=budget,
+            )
+            if refine:
+                loaded_sweep, results = _refine(loaded_sweep, results, compute, rounds=refine)
+
+    _print_summary(results.sel(model=list(loaded_sweep.models)))
     if "outcome" in results.attrs:
         print(results.attrs["outcome"])
     print(f"The results are in {store}")
@@ -131,13 +149,14 @@ def remeasure(
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
+    verbose: Verbose = 0,
 ) -> None:
     """Measure a store's snapshots in another way, as a new variable of its results."""
     check_one_cluster(workers, scheduler, cluster)
     with stopping_on_signals(), joined(scheduler) as client:
-        from cidflow.api import run
+        from cidflow.api.run import remeasure as remeasure_store
 
-        values = run.remeasure(
+        values = remeasure_store(
             store,
             client,
             estimator=estimator,
@@ -170,41 +189,85 @@ def presets(
         print(f"{preset:{width}}  {preset_summary(preset)}")
 
 
+def _refine(
+    sweep: "Sweep", results: "xr.Dataset", compute: Callable[["Sweep"], "xr.Dataset"], rounds: int
+) -> tuple["Sweep", "xr.Dataset"]:
+    """Add control values near the transitions and `compute` them, up to `rounds` times.
+
+    Return the last sweep and its results.
+    """
+    from cidflow import analysis
+
+    for round_number in range(1, rounds + 1):
+        refined = analysis.refine(sweep, results)
+        if refined == sweep:
+            print("There is no transition to refine.", file=sys.stderr)
+            break
+        print(f"Refining, round {round_number} of {rounds}: {refined}", file=sys.stderr)
+        sweep = refined
+        results = compute(sweep)
+    return sweep, results
+
+
 def _print_forecast(
-    sweep: "Sweep", store: str | None, cluster: str | None, replace: list[str], accept: list[str]
+    sweep: "Sweep",
+    *,
+    store: str | None,
+    cluster: str | None,
+    replace: list[str],
+    accept_change: list[str],
 ) -> None:
-    from cidflow.clusters.factory import worker_memory
+    """Print the estimated cost of the part of `sweep` that the store lacks, for ``--dry-run``."""
     from cidflow.engine.preflight import validate_against_store
     from cidflow.progress.forecast import forecast
     from cidflow.store.format.location import store_root
 
     root = None if store is None else store_root(store)
-    parts = forecast(plan := validate_against_store(sweep, root, replace, accept), root)
-    rows: list[list[Any]] = [
-        [part.label, part.runs, part.snapshots, part.disk_bytes, part.core_seconds / 3600]
-        for part in parts
-    ]
-    rows.append(["total", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
-    print_table(
-        ["to do", "runs", "snapshots", "disk", "core-hours"],
-        ([*row[:3], disk_size(row[3]), rough(row[4])] for row in rows),
-    )
+    plan = validate_against_store(sweep, root, replace, accept_change)
+    forecasts = forecast(plan, root)
+
+    rows = [_forecast_row(model.label, [model]) for model in forecasts]
+    rows.append(_forecast_row("total", forecasts))
+    print_table(["to do", "runs", "snapshots", "disk", "core-hours"], rows)
     if plan.settles:
         print(
             "That is if no run settles. Each that does saves nearly all of its cost; to see how "
             "many do, run a small size first."
         )
-    if known := [part for part in parts if not math.isnan(part.memory_bytes)]:
-        most = max(known, key=lambda part: part.memory_bytes)
-        print(f'A worker needs about {disk_size(most.memory_bytes)} of memory, for "{most.label}".')
-        if cluster and (given := worker_memory(cluster)) and given < most.memory_bytes:
-            print(f"That is more than the {disk_size(given)} a core in {cluster}: raise `memory`.")
+    _print_memory_forecast(forecasts, cluster)
     print("These are rough: they are scaled up from short trials on this machine.")
-    if math.isnan(rows[-1][-1]):
+    if any(math.isnan(model.core_seconds) for model in forecasts):
         print("A dry run calls no program and reads no data, so it cannot tell what those cost.")
 
 
+def _forecast_row(title: str, forecasts: Sequence["Forecast"]) -> list[str | float]:
+    """Return a row of the table of costs, with the sums over `forecasts`."""
+    return [
+        title,
+        sum(model.runs for model in forecasts),
+        sum(model.snapshots for model in forecasts),
+        disk_size(sum(model.disk_bytes for model in forecasts)),
+        rough(sum(model.core_seconds / _SECONDS_PER_HOUR for model in forecasts)),
+    ]
+
+
+def _print_memory_forecast(forecasts: Sequence["Forecast"], cluster: str | None) -> None:
+    """Print the memory that a worker needs, and say so if the cluster file provides less."""
+    from cidflow.clusters.factory import worker_memory
+
+    with_estimate = [model for model in forecasts if not math.isnan(model.memory_bytes)]
+    if not with_estimate:
+        return
+    largest = max(with_estimate, key=lambda model: model.memory_bytes)
+    needed = largest.memory_bytes
+    print(f'A worker needs about {disk_size(needed)} of memory, for "{largest.label}".')
+    available = worker_memory(cluster) if cluster else None
+    if available and available < needed:
+        print(f"That is more than the {disk_size(available)} a core in {cluster}: raise `memory`.")
+
+
 def _print_summary(results: "xr.Dataset") -> None:
+    """Print a row for each model, with its size and its lowest mean CID at the last time."""
     from cidflow.analysis.selection import control_name, mean_and_spread, select_model, stops_in
 
     rows = []
@@ -212,18 +275,15 @@ def _print_summary(results: "xr.Dataset") -> None:
         cid = select_model(results, label, "cid")
         if not cid.size:
             continue
-        last, computed = mean_and_spread(cid)[0].isel(time=-1), results["done"].sel(model=label)
-        runs, snapshots = int(computed.any("time").sum()), int(computed.sum())
-        lowest = [float(last.min()), f"{float(last.idxmin()):g}"]
-        rows.append([label, runs, snapshots, f"{float(last['time']):g}", *lowest])
-    header = [
-        "model",
-        "runs",
-        "snapshots",
-        "last time",
-        "lowest CID",
-        f"at {control_name(results)}",
-    ]
-    print_table(header, rows)
-    if stops := stops_in(results):
-        print(f"Runs that were stopped early: {int(results[stops].count()):,}.")
+        final_cid = mean_and_spread(cid)[0].isel(time=-1)
+        done = results["done"].sel(model=label)
+        runs = int(done.any("time").sum())
+        snapshots = int(done.sum())
+        last_time = f"{float(final_cid['time']):g}"
+        control_at_minimum = f"{float(final_cid.idxmin()):g}"
+        rows.append([label, runs, snapshots, last_time, float(final_cid.min()), control_at_minimum])
+
+    control = control_name(results)
+    print_table(["model", "runs", "snapshots", "last time", "lowest CID", f"at {control}"], rows)
+    if stop_coordinate := stops_in(results):
+        print(f"Runs that were stopped early: {int(results[stop_coordinate].count()):,}.")

@@ -15,13 +15,14 @@ from cidflow.cli.options import (
     Store,
     StoreOption,
     SweepArgument,
+    Verbose,
     Workers,
     stopping_on_signals,
 )
 from cidflow.core.errors import InputError
 
 
-def serve(workers: Workers = None, cluster: Cluster = None) -> None:
+def serve(workers: Workers = None, cluster: Cluster = None, verbose: Verbose = 0) -> None:
     """Keep a cluster, and drive the sweeps that are submitted, until stopped."""
     with stopping_on_signals():
         from cidflow.clusters.factory import choose_pool
