@@ -113,6 +113,13 @@ class Binning:
         self.how = f"each {sides_text}, in {self._box_description}"
 
     @property
+    def is_categorical(self) -> bool:
+        """Whether the symbols stand for species, or for sectors of the default turn."""
+        if self._grading:
+            return bool(self._grading.sectors) and not self._grading.limits
+        return self._options.species
+
+    @property
     def settled(self) -> dict[str, Any]:
         """The reading options that reproduce this binning without reading any other frame."""
         options: dict[str, Any] = {"bins": self.bins, "bin_size": None, "dimensions": self.ndim}

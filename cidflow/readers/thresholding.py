@@ -50,6 +50,11 @@ class LatticeQuantizer:
         return (frame.values > np.float64(self.rule)).view(np.uint8)
 
     @property
+    def is_categorical(self) -> bool:
+        """Whether the symbols stand for sectors of the default turn."""
+        return isinstance(self.rule, Grading) and bool(self.rule.sectors) and not self.rule.limits
+
+    @property
     def settled(self) -> dict[str, Any]:
         """The reading options that reproduce this quantizer without reading any frame."""
         if self.rule is None:

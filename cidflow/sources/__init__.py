@@ -1,4 +1,5 @@
-"""Where snapshots come from: a model, the user's program, or the user's files.
+"""Sources of snapshots: a Python model, the user's own program, or existing files.
 
-`base.Source` is all that the engine knows of them.
+The engine knows a source only through the interface `base.Source`. The subpackages `model`,
+`command` and `files` implement it, and so does the module `imported`.
 """

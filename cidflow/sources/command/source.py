@@ -1,4 +1,9 @@
-"""The user's own program as a source of snapshots: its table, and the files that it is made of."""
+"""The driver's side of the user's program: its table in a sweep, and the files that it consists of.
+
+A program has two kinds of files. *Inputs* are copied into the store, and from there into the folder
+of each call. *In-place* files, which are the program and its scripts unless those are listed as
+inputs, are run from their original location. The digests of both identify the model.
+"""
 
 import contextlib
 import functools
@@ -9,6 +14,7 @@ import os
 import stat
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,38 +26,42 @@ from cidflow.core.errors import InputError
 from cidflow.core.filesystem import atomic_copy, file_digest, make_folder
 from cidflow.core.validation import StringList, error_context
 from cidflow.sources.base import SliceFunction, Source
+from cidflow.sources.command.call_folder import stored_input_path
 from cidflow.sources.command.frame_times import NO_STOP_AND_NO_RESTART, Timing
-from cidflow.sources.command.program import Program, input_copy
+from cidflow.sources.command.program import Program
 from cidflow.sources.command.restart_files import BYTECODE_FOLDER, SCRIPT_SUFFIXES, is_code
+from cidflow.sources.command.segment_runner import SegmentRunner
 from cidflow.sources.frames import read_options
 from cidflow.sources.patterns import fill_template, names_in_template
+from cidflow.sources.slice_context import SliceContext
 from cidflow.store.format.code_record import CodeRecord
 from cidflow.store.format.model_entry import StoredModel
 
 BUILT_IN_PLACEHOLDERS = ("seed", "stream", "start", "stop")
-_EXECUTABLE = stat.S_IXUSR | stat.S_IXGRP | stat.S_IXOTH
-_SYSTEM = ("/bin/", "/usr/bin/", "/usr/local/bin/", f"{sys.prefix}/bin/")
+"""The placeholders that every command has, besides its control and its parameters."""
+
+_EXECUTE_PERMISSIONS = stat.S_IXUSR | stat.S_IXGRP | stat.S_IXOTH
+
+_SYSTEM_FOLDERS = ("/bin/", "/usr/bin/", "/usr/local/bin/", f"{sys.prefix}/bin/")
 """Programs here may be updated, or differ from node to node, with no change to a model."""
 
 
-def _arguments(value: Any) -> Any:
-    if isinstance(value, str):
+def _stringify_arguments(command: Any) -> Any:
+    """Convert the numbers and paths in a command to strings, and leave mistakes to pydantic."""
+    if isinstance(command, str):
         raise ValueError('should be a list of arguments, such as ["./sim", "{stop}"], not a line')
-    plain = isinstance(value, list | tuple) and all(type(item) is not bool for item in value)
-    return (
-        [str(v) if isinstance(v, int | float | os.PathLike) else v for v in value]
-        if plain
-        else value
-    )
+    if not isinstance(command, list | tuple) or any(isinstance(item, bool) for item in command):
+        return command
+    return [str(item) if isinstance(item, int | float | os.PathLike) else item for item in command]
 
 
 class CommandTable(pydantic.BaseModel):
-    """The keys of ``kind = "command"``; ``docs/own-program.md`` describes them."""
+    """The keys of a sweep's table with ``kind = "command"``; see ``docs/own-program.md``."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     command: Annotated[
-        list[str], pydantic.BeforeValidator(_arguments), pydantic.Field(min_length=1)
+        list[str], pydantic.BeforeValidator(_stringify_arguments), pydantic.Field(min_length=1)
     ]
     output: str
     inputs: StringList = []
@@ -65,38 +75,29 @@ class CommandTable(pydantic.BaseModel):
 
 @dataclass(frozen=True, repr=False)
 class Command(Source):
+    """The user's program, with one value for each of its parameters."""
+
     given: CommandTable
+    """The table as the user gave it."""
     control: str
+    """The name of the sweep's control."""
     parameters: dict[str, Any]
 
+    def __repr__(self) -> str:
+        return f"<Command {' '.join(self.given.command)}>"
+
     def check(self, axes: Axes) -> None:
-        given = self.given
+        """Raise an InputError unless the command can be swept over these axes."""
+        output = self.given.output
         for value in axes.controls:
-            values = {
-                **dict.fromkeys(BUILT_IN_PLACEHOLDERS, 0),
-                self.control: value,
-                **self.parameters,
-            }
-            with error_context("command"):
-                for argument in given.command:
-                    if "\0" in fill_template(argument, values):
-                        raise InputError("an argument cannot hold a null character")
-            for key, names in (("output", [given.output]), ("restart", given.restart)):
-                with error_context(key):
-                    for name in names:
-                        _check_inside(fill_template(name, values))
-        if given.output in {*self._inputs, *self._in_place}:
-            raise InputError(f"{given.output} cannot be both an input and the output")
-        read_options(given.read)
-        told = [a for a in given.command if self.control in names_in_template(a)]
-        calls = {
-            tuple(fill_template(a, values | {self.control: v}) for a in told) for v in axes.controls
-        }
-        if told and len(calls) < len(axes.controls):
-            raise InputError(f"the format of {{{self.control}}} writes two of its values alike")
+            self._check_templates(value)
+        if output in {*self._inputs, *self._in_place_files}:
+            raise InputError(f"{output} cannot be both an input and the output")
+        read_options(self.given.read)
+        self._check_controls_differ(axes.controls)
         if self._timing.repeats_output(axes.times):
             raise InputError(NO_STOP_AND_NO_RESTART)
-        if sum(time > 0 for time in axes.times) > 1 and not given.restart:
+        if sum(time > 0 for time in axes.times) > 1 and not self.given.restart:
             warnings.warn(
                 "the command names no restart files, so nothing passes from one call to the next, "
                 "and a run's snapshots may not be of one trajectory",
@@ -104,139 +105,196 @@ class Command(Source):
             )
 
     def table(self) -> dict[str, Any]:
-        given = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
+        keys = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
         read = read_options(self.given.read)
-        return {"kind": "command", **given, "read": read, "parameters": self.parameters}
+        return {"kind": "command", **keys, "read": read, "parameters": self.parameters}
 
     def entry(self, axes: Axes) -> StoredModel:
-        given = self.given
-        texts = {"the command": given.command, "output": given.output, "restart": given.restart}
-        texts["the list of inputs"] = sorted(self._inputs)
-        digests = {
-            name: hashlib.sha256(json.dumps(text).encode()).hexdigest()
-            for name, text in texts.items()
+        # These names are stored, and a message quotes the one whose digest has changed.
+        descriptions = {
+            "the command": self.given.command,
+            "output": self.given.output,
+            "restart": self.given.restart,
+            "the list of inputs": sorted(self._inputs),
         }
-        digests |= {**self._digests, **{n: file_digest(p) for n, p in self._in_place.items()}}
-        settings = {"read": read_options(given.read), "positions": given.positions}
+        digests = {
+            name: hashlib.sha256(json.dumps(description).encode()).hexdigest()
+            for name, description in descriptions.items()
+        }
+        digests |= self._input_digests
+        digests |= {name: file_digest(path) for name, path in self._in_place_files.items()}
         stored = StoredModel(
-            "command", self.parameters, {}, {}, "", settings, CodeRecord(digests), False
+            kind="command",
+            parameters=self.parameters,
+            fields={},
+            observables={},
+            time_unit="",
+            settings={"read": read_options(self.given.read), "positions": self.given.positions},
+            rules=CodeRecord(digests),
+            rebuildable=False,
         )
         return stored.with_request(axes)
 
     def prepare(self, folder: Path) -> None:
-        """Workers use copies, so that editing an input cannot reach a sweep under way."""
+        """Copy the inputs into the store, so that editing one cannot affect a running sweep."""
         make_folder(folder, parents=True)
         for name, path in self._inputs.items():
-            copy, digest = input_copy(folder, self._digests[name]), self._digests[name]
+            digest = self._input_digests[name]
+            copy = stored_input_path(folder, digest)
             make_folder(copy.parent)
-            is_usable = os.access(copy, os.R_OK) and file_digest(copy) == digest
-            if not is_usable and atomic_copy(path, copy) != digest:
+            if os.access(copy, os.R_OK) and file_digest(copy) == digest:
+                continue
+            if atomic_copy(path, copy) != digest:
                 copy.unlink()
                 raise InputError(f"{path} changed while it was being read; run the sweep again")
 
     def slice_function(self, value: float, seed: int) -> SliceFunction:
-        return self._program.run_slice
+        return functools.partial(_run_slice, self._program)
 
-    def __repr__(self) -> str:
-        return f"<Command {' '.join(self.given.command)}>"
+    def _example_values(self, value: float) -> dict[str, Any]:
+        """Return placeholder values for a value of the control, with 0 for the built-in ones."""
+        return {**dict.fromkeys(BUILT_IN_PLACEHOLDERS, 0), self.control: value, **self.parameters}
+
+    def _check_templates(self, value: float) -> None:
+        """Check the command and the file names as they are filled in for a value of the control."""
+        values = self._example_values(value)
+        with error_context("command"):
+            for argument in self.given.command:
+                if "\0" in fill_template(argument, values):
+                    raise InputError("an argument cannot hold a null character")
+        with error_context("output"):
+            _check_inside_folder(fill_template(self.given.output, values))
+        with error_context("restart"):
+            for name in self.given.restart:
+                _check_inside_folder(fill_template(name, values))
+
+    def _check_controls_differ(self, controls: Sequence[float]) -> None:
+        """Raise an InputError if a format, such as ``.1f``, gives two controls the same command."""
+        templates = [text for text in self.given.command if self.control in names_in_template(text)]
+        if not templates:
+            return
+        distinct_calls = set()
+        for value in controls:
+            values = self._example_values(value)
+            distinct_calls.add(tuple(fill_template(text, values) for text in templates))
+        if len(distinct_calls) < len(controls):
+            raise InputError(f"the format of {{{self.control}}} writes two of its values alike")
 
     @functools.cached_property
     def _program(self) -> Program:
-        given, paths = self.given, self._in_place
-        restart_names = set(map(os.path.normpath, given.restart))
+        """The description that is sent to the workers."""
+        table, in_place = self.given, self._in_place_files
+        restart_names = {os.path.normpath(name) for name in table.restart}
         return Program(
-            arguments=[str(paths.get(argument, argument)) for argument in given.command],
-            in_place={str(path): file_digest(path) for path in paths.values()},
+            arguments=[str(in_place.get(argument, argument)) for argument in table.command],
+            in_place={str(path): file_digest(path) for path in in_place.values()},
             control=self.control,
             parameters=self.parameters,
-            inputs=self._digests,
+            inputs=self._input_digests,
             executable_inputs=frozenset(
-                name for name, path in self._inputs.items() if path.stat().st_mode & _EXECUTABLE
+                name
+                for name, path in self._inputs.items()
+                if path.stat().st_mode & _EXECUTE_PERMISSIONS
             ),
             code_inputs=frozenset(
                 name
                 for name, path in self._inputs.items()
-                if is_code(name, path, given.command, name in restart_names)
+                if is_code(name, path, table.command, is_restart_file=name in restart_names)
             ),
-            restart=given.restart,
-            output=given.output,
-            read=read_options(given.read),
-            positions=given.positions,
-            timeout=given.timeout,
-            longest_leg=given.longest_leg,
+            restart=table.restart,
+            output=table.output,
+            read=read_options(table.read),
+            positions=table.positions,
+            timeout=table.timeout,
+            longest_leg=table.longest_leg,
             timing=self._timing,
         )
 
     @property
     def _timing(self) -> Timing:
-        given = self.given
-        texts = [*given.command, given.output, *given.restart]
-        names = {name for text in texts for name in names_in_template(text)}
+        templates = [*self.given.command, self.given.output, *self.given.restart]
+        placeholders = {name for template in templates for name in names_in_template(template)}
         return Timing(
-            knows_stop="stop" in names,
-            knows_start="start" in names,
-            has_restart=bool(given.restart),
+            knows_stop="stop" in placeholders,
+            knows_start="start" in placeholders,
+            has_restart=bool(self.given.restart),
         )
 
     @functools.cached_property
-    def _digests(self) -> dict[str, str]:
+    def _input_digests(self) -> dict[str, str]:
         return {name: file_digest(path) for name, path in self._inputs.items()}
 
     @functools.cached_property
     def _inputs(self) -> dict[str, Path]:
-        """Each file by its name in the run's folder. One from further up loses its folders."""
-        found: dict[str, Path] = {}
-        for entry in self.given.inputs:
+        """The path of each input file, by its name in a call's folder.
+
+        An input from outside the sweep's folder keeps only the last part of its path.
+        """
+        inputs: dict[str, Path] = {}
+        for template in self.given.inputs:
             with error_context("inputs"):
-                text = fill_template(entry, self.parameters)
-            path = self.given.folder / Path(text).expanduser()
+                entry = fill_template(template, self.parameters)
+            path = self.given.folder / Path(entry).expanduser()
             if not path.exists():
                 raise InputError(f"the input {path} does not exist")
-            name = Path(text) if _is_inside(text) else Path(path.resolve().name)
-            for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-                key = str(name / file.relative_to(path))
-                wanted = file.is_file() and BYTECODE_FOLDER not in file.parts
-                if wanted and found.setdefault(key, file) != file:
-                    raise InputError(f"two inputs would both be copied to {key}")
-        return found
+            destination = Path(entry) if _stays_inside_folder(entry) else Path(path.resolve().name)
+            members = sorted(path.rglob("*")) if path.is_dir() else [path]
+            for member in members:
+                if not member.is_file() or BYTECODE_FOLDER in member.parts:
+                    continue
+                name = str(destination / member.relative_to(path))
+                if inputs.setdefault(name, member) != member:
+                    raise InputError(f"two inputs would both be copied to {name}")
+        return inputs
 
     @functools.cached_property
-    def _in_place(self) -> dict[str, Path]:
-        """The program and its scripts, where they are named by a path and are no inputs."""
-        found = {}
-        for number, argument in enumerate(self.given.command):
-            if not ("/" in argument if number == 0 else argument.lower().endswith(SCRIPT_SUFFIXES)):
+    def _in_place_files(self) -> dict[str, Path]:
+        """The program and its scripts, if they are named by a path and are not inputs.
+
+        The key is the command's argument, or "argument: module" for a module that a script imports.
+        """
+        files = {}
+        for position, argument in enumerate(self.given.command):
+            is_program = position == 0
+            if is_program and "/" not in argument:  # It is looked up on the PATH.
                 continue
-            path = self.given.folder / os.path.expanduser(argument)  # noqa: PTH111 (any text)
-            if os.path.normpath(argument) in self._inputs or names_in_template(argument):
+            if not is_program and not argument.lower().endswith(SCRIPT_SUFFIXES):
                 continue
-            if argument.startswith(_SYSTEM):
+            is_input = os.path.normpath(argument) in self._inputs
+            if is_input or names_in_template(argument) or argument.startswith(_SYSTEM_FOLDERS):
                 continue
-            if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long argument)
-                found[argument] = path
-                found |= {
-                    f"{argument}: {p.relative_to(path.parent)}": p for p in _imported_by(path)
-                }
-            elif number == 0 and not Path(argument).is_absolute():  # Nodes may have other paths.
+            # An argument may be any text, of any length. Unlike Path, os.path never raises for it.
+            path = self.given.folder / os.path.expanduser(argument)  # noqa: PTH111
+            if os.path.isfile(path):  # noqa: PTH113
+                files[argument] = path
+                for module in _local_imports(path):
+                    files[f"{argument}: {module.relative_to(path.parent)}"] = module
+            elif is_program and not Path(argument).is_absolute():
+                # An absolute path is let through, since it may exist only on the workers' nodes.
                 raise InputError(f"the program {path} does not exist")
-        return found
+        return files
 
 
-def _imported_by(script: Path) -> list[Path]:
-    """The modules beside a Python script that it imports, at first or second hand."""
+def _run_slice(program: Program, context: SliceContext) -> None:
+    SegmentRunner(program, context).run()
+
+
+def _local_imports(script: Path) -> list[Path]:
+    """Return the modules beside a Python script that it imports, directly or indirectly."""
     if script.suffix != ".py":
         return []
     finder = modulefinder.ModuleFinder([str(script.parent)])
-    with contextlib.suppress(Exception):  # A script that cannot be read will say so itself.
+    with contextlib.suppress(Exception):  # A broken script will report its error when it is run.
         finder.run_script(str(script))
     files = (getattr(module, "__file__", None) for module in finder.modules.values())
     return sorted({Path(file) for file in files if file} - {script})
 
 
-def _is_inside(name: str) -> bool:
+def _stays_inside_folder(name: str) -> bool:
+    """Return whether `name` is a relative path that does not lead out of its folder."""
     return not (Path(name).is_absolute() or name.startswith("~") or ".." in Path(name).parts)
 
 
-def _check_inside(name: str) -> None:
-    if not (_is_inside(name) and Path(name).parts):
+def _check_inside_folder(name: str) -> None:
+    if not (_stays_inside_folder(name) and Path(name).parts):
         raise InputError(f'"{name}" must be a name inside the folder in which the program runs')

@@ -1,11 +1,11 @@
-"""Runs that exist already as a source of snapshots."""
+"""Existing files as a source of snapshots: their table in a sweep, and reading them in a slice."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pydantic
 
@@ -13,14 +13,14 @@ from cidflow.core.axes import Axes
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.readers.series import Series
 from cidflow.sources.base import Discovery, SliceFunction, Source
-from cidflow.sources.files.index import FileDiscovery, FileKey, FileRecord
-from cidflow.sources.frames import check_fit, read_options, snapshot_arrays
-from cidflow.sources.slice_context import SliceContext
+from cidflow.sources.files.index import FileDiscovery, FileKey, FileRecord, RunKey, run_of
+from cidflow.sources.frames import read_options, snapshot_arrays, warn_if_bin_size_differs
+from cidflow.sources.slice_context import SliceContext, SnapshotReport
 from cidflow.store.format.model_entry import StoredModel
 
 
 class FilesTable(pydantic.BaseModel):
-    """The keys of ``kind = "files"``; ``docs/own-data.md`` describes them."""
+    """The keys of a sweep's table with ``kind = "files"``; see ``docs/own-data.md``."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
 
@@ -30,82 +30,112 @@ class FilesTable(pydantic.BaseModel):
     folder: Path
 
 
+class _IndexedFile(NamedTuple):
+    """A file together with its record in the file index."""
+
+    path: Path
+    record: FileRecord
+
+
 @dataclass(frozen=True, repr=False)
 class Files(Source):
+    """The files that match a pattern and share one value for each of its parameters."""
+
     given: FilesTable
+    """The table as the user gave it."""
     parameters: dict[str, Any]
     chosen: dict[str, tuple[Any, ...]]
-    """The values of the axes to keep to, where the table gives some."""
+    """For each axis that the table restricts, the values to use."""
     paths: dict[FileKey, Path]
     family: tuple[Path, ...]
-    """The files of all the models that the pattern makes."""
-    records: dict[tuple[float, int], list[tuple[Path, FileRecord]]] = field(default_factory=dict)
-    """What each run's files hold, once they are surveyed."""
+    """The files of all the labels that the pattern produces, which are quantized alike."""
+    files_by_run: dict[RunKey, list[_IndexedFile]] = field(default_factory=dict)
+    """The files of each run. This is empty until the discovery has indexed them."""
 
     discovers_points = True
-
-    def table(self) -> dict[str, Any]:
-        given = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
-        table = {"kind": "files", **given, "read": read_options(self.given.read)}
-        chosen = {name: list(values) for name, values in self.chosen.items()}
-        return {**table, "parameters": self.parameters, **chosen}
-
-    def entry(self, axes: Axes) -> StoredModel:
-        """The survey requests the points, as only the files can tell their times."""
-        settings = {"read": read_options(self.given.read), "positions": self.given.positions}
-        return StoredModel("files", self.parameters, {}, {}, "", settings, axes=axes)
-
-    def discovery(
-        self, stored: StoredModel, folder: Path, family: Sequence[StoredModel]
-    ) -> Discovery:
-        def surveyed(records: dict[FileKey, FileRecord]) -> "Files":
-            runs: dict[tuple[float, int], list[tuple[Path, FileRecord]]] = {}
-            for place, record in records.items():
-                runs.setdefault(place[:2], []).append((self.paths[place], record))
-            return dataclasses.replace(self, records=runs)
-
-        times = self.chosen.get("time")
-        return FileDiscovery(
-            self.paths, self.family, times, stored, family, folder, self.given.folder, surveyed
-        )
-
-    def slice_function(self, value: float, seed: int) -> SliceFunction:
-        return functools.partial(
-            _run_slice, self.records[value, seed], read_options(self.given.read)
-        )
 
     def __repr__(self) -> str:
         return f"<Files {self.given.pattern}>"
 
+    def table(self) -> dict[str, Any]:
+        return {
+            "kind": "files",
+            **self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"}),
+            "read": read_options(self.given.read),
+            "parameters": self.parameters,
+            **{axis: list(values) for axis, values in self.chosen.items()},
+        }
 
-def _run_slice(
-    records: list[tuple[Path, FileRecord]], read: dict[str, Any], context: SliceContext
-) -> None:
-    """Read whole files until the slice ends. Finding a file's middle again costs as much."""
-    for path, record in sorted(records, key=lambda pair: pair[1].times):
-        if context.times.keys().isdisjoint(record.times):
+    def entry(self, axes: Axes) -> StoredModel:
+        """Return an entry that requests no points, since only the discovery can find the times."""
+        return StoredModel(
+            kind="files",
+            parameters=self.parameters,
+            fields={},
+            observables={},
+            time_unit="",
+            settings={"read": read_options(self.given.read), "positions": self.given.positions},
+            axes=axes,
+        )
+
+    def discovery(
+        self, stored: StoredModel, folder: Path, family: Sequence[StoredModel]
+    ) -> Discovery:
+        return FileDiscovery(
+            paths=self.paths,
+            wanted_times=self.chosen.get("time"),
+            stored=stored,
+            family_paths=self.family,
+            family_entries=family,
+            source_folder=folder,
+            sweep_folder=self.given.folder,
+            make_source=self._with_records,
+        )
+
+    def slice_function(self, value: float, seed: int) -> SliceFunction:
+        files = self.files_by_run[value, seed]
+        return functools.partial(_run_slice, files, read_options(self.given.read))
+
+    def _with_records(self, records: dict[FileKey, FileRecord]) -> "Files":
+        """Return a copy of this source that knows what its files hold, and so is ready to run."""
+        files_by_run: dict[RunKey, list[_IndexedFile]] = {}
+        for key, record in records.items():
+            files_by_run.setdefault(run_of(key), []).append(_IndexedFile(self.paths[key], record))
+        return dataclasses.replace(self, files_by_run=files_by_run)
+
+
+def _run_slice(files: list[_IndexedFile], options: dict[str, Any], context: SliceContext) -> None:
+    """Read a run's files in the order of time, until the slice ends.
+
+    A slice ends only between files, because returning to the middle of a file would cost as much
+    as reading it again.
+    """
+    for file in sorted(files, key=lambda file: file.record.times):
+        if context.times.keys().isdisjoint(file.record.times):
             continue
         if context.output.snapshots and context.must_stop():
             return
         try:
-            _read_file(path, record, read, context)
+            _store_frames(file, options, context)
         except InputError as error:  # It names the file and the cause, and needs no traceback.
             raise CidflowError(str(error)) from None
         if not context.may_write():
             return
 
 
-def _read_file(path: Path, record: FileRecord, read: dict[str, Any], context: SliceContext) -> None:
+def _store_frames(file: _IndexedFile, options: dict[str, Any], context: SliceContext) -> None:
     """Store a file's wanted frames, and report them once the file is known to be unchanged."""
-    schema, reports = context.files.form, {}
+    path, record = file
+    schema = context.files.form
     assert schema is not None
+    reports: dict[float, SnapshotReport] = {}
     # Each frame goes to its own time, so their order in the file does not matter.
     series = Series(path, schema.options, warn=context.warn, check_order=False)
     for index, (moment, frame) in enumerate(zip(record.times, series.read(path), strict=False)):
         # Unwanted frames are quantized too, so that symbols never depend on the wanted times.
         quantized = series.quantize(path, index, frame)
         arrays = snapshot_arrays(quantized, schema)
-        check_fit(quantized, read, context.warn)
+        warn_if_bin_size_differs(quantized, options, context.warn)
         if not context.may_write():
             return
         if moment in context.times and moment not in reports:

@@ -117,7 +117,7 @@ class SliceRunner:
         context, snapshot = self._context, self._dynamics.snapshot(state)
         if self._film is not None:
             recorder = FilmRecorder(self._film, self._dynamics, context.files, moment)
-            frames = recorder.take(
+            frames = recorder.record(
                 state, self._moves_per_call, context.must_stop, context.may_write
             )
             if frames is None or not context.may_write():
@@ -136,4 +136,4 @@ class SliceRunner:
             if checkpoint.path != saved and checkpoint.state.moves <= state.moves:
                 checkpoint.path.unlink(missing_ok=True)
         for recorder in self._finished_films:
-            recorder.clear()
+            recorder.delete_checkpoints()

@@ -54,7 +54,7 @@ def alive(log):
     return [pid for pid in pids if psutil.pid_exists(pid)]
 
 
-def test_each_leg_is_called_once_and_later_times_go_on(tmp_path):
+def test_each_segment_is_called_once_and_later_times_go_on(tmp_path):
     log, store = tmp_path / "calls", tmp_path / "out.zarr"
     options = f"calls={log}", "s={stream}", "rho={rho}", "text={text}"
     parameters = {"rho": 1.0, "text": "$(id);'{stop}'"}
@@ -77,7 +77,7 @@ def test_each_leg_is_called_once_and_later_times_go_on(tmp_path):
     assert len(list(store.glob("sources/toy/*/*/restart/*"))) == 1
 
 
-def test_long_legs_are_cut(tmp_path):
+def test_long_segments_are_cut(tmp_path):
     drive(toy(f"calls={tmp_path / 'calls'}", time=[0.25, 0.5], longest_leg=0.2), tmp_path / "out")
     assert [call[1] for call in calls(tmp_path / "calls")] == ["0", "0.2", "0.25", "0.4", "0.5"]
     assert_one_trajectory(tmp_path / "out", "toy")
@@ -120,7 +120,7 @@ def test_a_duplicate_that_finishes_after_the_whole_run_changes_nothing(tmp_path)
 
 
 @pytest.mark.slow
-def test_kills_lose_no_leg_and_leave_no_process(tmp_path):
+def test_kills_lose_no_segment_and_leave_no_process(tmp_path):
     log, daemons, store = tmp_path / "calls", tmp_path / "daemons", tmp_path / "out.zarr"
     table = toy_table(f"calls={log}", f"daemon={daemons}", "nap=0.4")
     sweep = write_sweep(

@@ -101,7 +101,7 @@ def test_a_script_in_a_restart_folder_is_not_replaced(tmp_path, command, name, f
     assert f"the stored restart file {name} is not used" in failure(tmp_path / "out")
 
 
-def test_restart_names_that_depend_on_the_leg(tmp_path):
+def test_restart_names_that_depend_on_the_segment(tmp_path):
     script = "cat s_* > old; echo 1 >> old; mv old s_{start}_{stop:.1f}_{stream}; "
     command = ["sh", "-c", script + "echo 0 0 0 $(wc -l < s_{start}_{stop:.1f}_{stream}) > out.txt"]
     keys = {"command": command, "inputs": [], "restart": "s_{start}_{stop:.1f}_{stream}"}
@@ -133,11 +133,11 @@ FULL_DISK_CASES = """
 import pathlib, sys
 from cidflow import Sweep
 from cidflow.engine.driver import Driver
-from cidflow.sources.command import program
+from cidflow.sources.command.segment_runner import SegmentRunner
 
 folder = pathlib.Path(sys.argv[1])
 (folder / "large").write_bytes(bytes(2**21))
-make, good = program.Program.make, "echo 0 1 1 0 > out.txt; "
+run, good = SegmentRunner.run, "echo 0 1 1 0 > out.txt; "
 cases = {
     "input": {"command": ["true"], "inputs": str(folder / "large")},
     "failure": {"command": ["sh", "-c", "head -c 2M /dev/zero > s"]},
@@ -147,13 +147,13 @@ cases = {
     "ordinary": {"command": ["false"]},
 }
 
-def report_error(self, work):
+def report_error(self):
     try:
-        make(self, work)
+        run(self)
     except Exception as error:
         print(name, type(error).__name__)
 
-program.Program.make = report_error
+SegmentRunner.run = report_error
 for name, keys in cases.items():
     table = {"kind": "command", "output": "out.txt", **keys}
     driver = Driver(Sweep({"sim": table}, control="x", x=[1], time=[0])._plan, folder / name)
