@@ -77,27 +77,27 @@ class CommandTable(pydantic.BaseModel):
 class Command(Source):
     """The user's program, with one value for each of its parameters."""
 
-    given: CommandTable
+    definition: CommandTable
     """The table as the user gave it."""
     control: str
     """The name of the sweep's control."""
     parameters: dict[str, Any]
 
     def __repr__(self) -> str:
-        return f"<Command {' '.join(self.given.command)}>"
+        return f"<Command {' '.join(self.definition.command)}>"
 
     def check(self, axes: Axes) -> None:
         """Raise an InputError unless the command can be swept over these axes."""
-        output = self.given.output
+        output = self.definition.output
         for value in axes.controls:
             self._check_templates(value)
         if output in {*self._inputs, *self._in_place_files}:
             raise InputError(f"{output} cannot be both an input and the output")
-        read_options(self.given.read)
+        read_options(self.definition.read)
         self._check_controls_differ(axes.controls)
         if self._timing.repeats_output(axes.times):
             raise InputError(NO_STOP_AND_NO_RESTART)
-        if sum(time > 0 for time in axes.times) > 1 and not self.given.restart:
+        if sum(time > 0 for time in axes.times) > 1 and not self.definition.restart:
             warnings.warn(
                 "the command names no restart files, so nothing passes from one call to the next, "
                 "and a run's snapshots may not be of one trajectory",
@@ -105,16 +105,16 @@ class Command(Source):
             )
 
     def table(self) -> dict[str, Any]:
-        keys = self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
-        read = read_options(self.given.read)
+        keys = self.definition.model_dump(mode="json", exclude_defaults=True, exclude={"read"})
+        read = read_options(self.definition.read)
         return {"kind": "command", **keys, "read": read, "parameters": self.parameters}
 
     def entry(self, axes: Axes) -> StoredModel:
         # These names are stored, and a message quotes the one whose digest has changed.
         descriptions = {
-            "the command": self.given.command,
-            "output": self.given.output,
-            "restart": self.given.restart,
+            "the command": self.definition.command,
+            "output": self.definition.output,
+            "restart": self.definition.restart,
             "the list of inputs": sorted(self._inputs),
         }
         digests = {
@@ -129,7 +129,10 @@ class Command(Source):
             fields={},
             observables={},
             time_unit="",
-            settings={"read": read_options(self.given.read), "positions": self.given.positions},
+            settings={
+                "read": read_options(self.definition.read),
+                "positions": self.definition.positions,
+            },
             rules=CodeRecord(digests),
             rebuildable=False,
         )
@@ -159,18 +162,20 @@ class Command(Source):
         """Check the command and the file names as they are filled in for a value of the control."""
         values = self._example_values(value)
         with error_context("command"):
-            for argument in self.given.command:
+            for argument in self.definition.command:
                 if "\0" in fill_template(argument, values):
                     raise InputError("an argument cannot hold a null character")
         with error_context("output"):
-            _check_inside_folder(fill_template(self.given.output, values))
+            _check_inside_folder(fill_template(self.definition.output, values))
         with error_context("restart"):
-            for name in self.given.restart:
+            for name in self.definition.restart:
                 _check_inside_folder(fill_template(name, values))
 
     def _check_controls_differ(self, controls: Sequence[float]) -> None:
         """Raise an InputError if a format, such as ``.1f``, gives two controls the same command."""
-        templates = [text for text in self.given.command if self.control in names_in_template(text)]
+        templates = [
+            text for text in self.definition.command if self.control in names_in_template(text)
+        ]
         if not templates:
             return
         distinct_calls = set()
@@ -183,7 +188,7 @@ class Command(Source):
     @functools.cached_property
     def _program(self) -> Program:
         """The description that is sent to the workers."""
-        table, in_place = self.given, self._in_place_files
+        table, in_place = self.definition, self._in_place_files
         restart_names = {os.path.normpath(name) for name in table.restart}
         return Program(
             arguments=[str(in_place.get(argument, argument)) for argument in table.command],
@@ -212,12 +217,12 @@ class Command(Source):
 
     @property
     def _timing(self) -> Timing:
-        templates = [*self.given.command, self.given.output, *self.given.restart]
+        templates = [*self.definition.command, self.definition.output, *self.definition.restart]
         placeholders = {name for template in templates for name in names_in_template(template)}
         return Timing(
             knows_stop="stop" in placeholders,
             knows_start="start" in placeholders,
-            has_restart=bool(self.given.restart),
+            has_restart=bool(self.definition.restart),
         )
 
     @functools.cached_property
@@ -231,10 +236,10 @@ class Command(Source):
         An input from outside the sweep's folder keeps only the last part of its path.
         """
         inputs: dict[str, Path] = {}
-        for template in self.given.inputs:
+        for template in self.definition.inputs:
             with error_context("inputs"):
                 entry = fill_template(template, self.parameters)
-            path = self.given.folder / Path(entry).expanduser()
+            path = self.definition.folder / Path(entry).expanduser()
             if not path.exists():
                 raise InputError(f"the input {path} does not exist")
             destination = Path(entry) if _stays_inside_folder(entry) else Path(path.resolve().name)
@@ -254,7 +259,7 @@ class Command(Source):
         The key is the command's argument, or "argument: module" for a module that a script imports.
         """
         files = {}
-        for position, argument in enumerate(self.given.command):
+        for position, argument in enumerate(self.definition.command):
             is_program = position == 0
             if is_program and "/" not in argument:  # It is looked up on the PATH.
                 continue
@@ -264,7 +269,7 @@ class Command(Source):
             if is_input or names_in_template(argument) or argument.startswith(_SYSTEM_FOLDERS):
                 continue
             # An argument may be any text, of any length. Unlike Path, os.path never raises for it.
-            path = self.given.folder / os.path.expanduser(argument)  # noqa: PTH111
+            path = self.definition.folder / os.path.expanduser(argument)  # noqa: PTH111
             if os.path.isfile(path):  # noqa: PTH113
                 files[argument] = path
                 for module in _local_imports(path):

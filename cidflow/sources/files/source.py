@@ -41,13 +41,13 @@ class _IndexedFile(NamedTuple):
 class Files(Source):
     """The files that match a pattern and share one value for each of its parameters."""
 
-    given: FilesTable
+    definition: FilesTable
     """The table as the user gave it."""
     parameters: dict[str, Any]
-    chosen: dict[str, tuple[Any, ...]]
+    selected_values: dict[str, tuple[Any, ...]]
     """For each axis that the table restricts, the values to use."""
     paths: dict[FileKey, Path]
-    family: tuple[Path, ...]
+    family_paths: tuple[Path, ...]
     """The files of all the labels that the pattern produces, which are quantized alike."""
     files_by_run: dict[RunKey, list[_IndexedFile]] = field(default_factory=dict)
     """The files of each run. This is empty until the discovery has indexed them."""
@@ -55,15 +55,15 @@ class Files(Source):
     discovers_points = True
 
     def __repr__(self) -> str:
-        return f"<Files {self.given.pattern}>"
+        return f"<Files {self.definition.pattern}>"
 
     def table(self) -> dict[str, Any]:
         return {
             "kind": "files",
-            **self.given.model_dump(mode="json", exclude_defaults=True, exclude={"read"}),
-            "read": read_options(self.given.read),
+            **self.definition.model_dump(mode="json", exclude_defaults=True, exclude={"read"}),
+            "read": read_options(self.definition.read),
             "parameters": self.parameters,
-            **{axis: list(values) for axis, values in self.chosen.items()},
+            **{axis: list(values) for axis, values in self.selected_values.items()},
         }
 
     def entry(self, axes: Axes) -> StoredModel:
@@ -74,7 +74,10 @@ class Files(Source):
             fields={},
             observables={},
             time_unit="",
-            settings={"read": read_options(self.given.read), "positions": self.given.positions},
+            settings={
+                "read": read_options(self.definition.read),
+                "positions": self.definition.positions,
+            },
             axes=axes,
         )
 
@@ -83,18 +86,18 @@ class Files(Source):
     ) -> Discovery:
         return FileDiscovery(
             paths=self.paths,
-            wanted_times=self.chosen.get("time"),
+            wanted_times=self.selected_values.get("time"),
             stored=stored,
-            family_paths=self.family,
+            family_paths=self.family_paths,
             family_entries=family,
             source_folder=folder,
-            sweep_folder=self.given.folder,
+            sweep_folder=self.definition.folder,
             make_source=self._with_records,
         )
 
     def slice_function(self, value: float, seed: int) -> SliceFunction:
         files = self.files_by_run[value, seed]
-        return functools.partial(_run_slice, files, read_options(self.given.read))
+        return functools.partial(_run_slice, files, read_options(self.definition.read))
 
     def _with_records(self, records: dict[FileKey, FileRecord]) -> "Files":
         """Return a copy of this source that knows what its files hold, and so is ready to run."""
