@@ -24,7 +24,7 @@ import cidflow
 from benchmarks.scale import Sleeper
 from cidflow.clusters.local import LocalPool
 from cidflow.clusters.security import load_keys
-from cidflow.clusters.worker import QUIET
+from cidflow.clusters.worker import LOW_OVERHEAD_CONFIG
 from cidflow.engine.driver import Driver
 from cidflow.engine.preflight import validate_against_store
 from cidflow.engine.runner import drive
@@ -39,13 +39,13 @@ class Crowd(LocalPool):
 
     most_files = 0
 
-    def _supply(self, threads: dict[str, int], runs: int) -> None:
+    def _scale(self, threads: dict[str, int], runs: int) -> None:
         self.most_files = max(self.most_files, psutil.Process().num_fds())
 
 
 async def host(address: str, keys: Path, workers: int) -> None:
     # So many workers' checks of their one process would use up the machine.
-    dask.config.set({**QUIET, "distributed.admin.tick.interval": "20s"})
+    dask.config.set({**LOW_OVERHEAD_CONFIG, "distributed.admin.tick.interval": "20s"})
     dask.config.set({"distributed.admin.system-monitor.interval": "60s"})
     logging.disable(logging.ERROR)
     options = {"host": "127.0.0.1", "protocol": "tls", "dashboard_address": "127.0.0.1:0"}

@@ -1,6 +1,11 @@
-"""Talking to a batch system. Each call blocks, and any may go unanswered."""
+"""Submitting, querying and cancelling the jobs of any batch system that dask-jobqueue supports.
+
+Every call blocks, and any may go unanswered. `slurm` refines `BatchSystem` for SLURM, and
+`batch_client` makes the calls in the background.
+"""
 
 import asyncio
+import logging
 import os
 import re
 import shlex
@@ -10,137 +15,179 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cidflow.clusters.scripts import end_mark, log_path
+from cidflow.clusters.scripts import end_marker_path, log_path
 from cidflow.core.errors import CidflowError
 from cidflow.core.filesystem import list_folder
 
-SUBMIT_SECONDS = 60.0
-_CALL_SECONDS = 30.0
+logger = logging.getLogger(__name__)
 
-_ENDED_FROM_OUTSIDE = {"CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "REVOKED"}
-_ENDED = {"COMPLETED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "DEADLINE"} | _ENDED_FROM_OUTSIDE
-_NO_ANSWER = re.compile(
+# How long to wait for the submit command, and for any other command of the batch system.
+SUBMIT_TIMEOUT_SECONDS = 60.0
+_COMMAND_TIMEOUT_SECONDS = 30.0
+
+_EXTERNALLY_ENDED_STATES = {"CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "REVOKED"}
+_ENDED_STATES = {
+    "COMPLETED",
+    "FAILED",
+    "TIMEOUT",
+    "OUT_OF_MEMORY",
+    "DEADLINE",
+    *_EXTERNALLY_ENDED_STATES,
+}
+
+# What the commands of batch systems print when they cannot reach their server.
+_NO_ANSWER_OUTPUT = re.compile(
     r"timed? ?out|unable to contact|cannot connect|connection (refused|reset|failure)|zero bytes"
     r"|temporarily un|try again|not responding|communication.* (error|failure)|standby mode",
     re.IGNORECASE,
 )
 
 
-class Refused(CidflowError):
-    """The batch system said no."""
+class RefusedError(CidflowError):
+    """The batch system rejected a request."""
 
 
-class Unanswered(CidflowError):
-    """It said neither yes nor no, and may have done what it was asked."""
+class NoAnswerError(CidflowError):
+    """The batch system did not answer a request, but may have carried it out."""
 
 
 @dataclass(frozen=True)
 class JobId:
+    """The batch system's identifier of a job."""
+
     number: str
     cluster: str = ""
+    """The name of the SLURM cluster, where a site has several."""
 
 
 @dataclass(frozen=True)
 class JobState:
-    """In SLURM's words."""
+    """The state of a job and the reason for it, in SLURM's terms whatever the batch system."""
 
     state: str
     reason: str = ""
     id: JobId | None = None
-    """Only if the batch system lists the job; otherwise the state is a guess."""
+    """Set only if the batch system lists the job. Otherwise the state is inferred."""
 
     @property
-    def ended(self) -> bool:
-        return self.state in _ENDED
+    def has_ended(self) -> bool:
+        return self.state in _ENDED_STATES
 
     @property
-    def blameless(self) -> bool:
-        return self.state in _ENDED_FROM_OUTSIDE
+    def was_ended_externally(self) -> bool:
+        """Whether the job ended through no fault of its own, as by preemption."""
+        return self.state in _EXTERNALLY_ENDED_STATES
 
     @property
-    def suspended(self) -> bool:
+    def is_suspended(self) -> bool:
         return self.state in ("SUSPENDED", "STOPPED")
 
 
 class BatchSystem:
-    """Any that dask-jobqueue knows. Its jobs are followed by the files that they leave."""
+    """A batch system whose queue we cannot list.
+
+    The state of a job is inferred from the files that it writes to `folder`, the cluster's folder.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._cancel_command = folder, ""
+        self._folder = folder
+        self._cancel_command = ""
 
     def submit(self, job: Any) -> JobId:
-        """`job` is dask-jobqueue's."""
+        """Submit a dask-jobqueue job and return its ID, or raise RefusedError or NoAnswerError."""
         self._cancel_command = job.cancel_command
+        logger.debug("Running %s for %s", job.submit_command, job.name)
         try:
-            asyncio.run(asyncio.wait_for(job.start(), SUBMIT_SECONDS))
+            asyncio.run(asyncio.wait_for(job.start(), SUBMIT_TIMEOUT_SECONDS))
         except TimeoutError:
-            raise no_job(job.submit_command, "it timed out") from None
+            raise unanswered_submission(job.submit_command, "it timed out") from None
         except (OSError, RuntimeError, ValueError) as error:
-            said = str(error).partition("stderr:\n")[2].strip() or str(error)
-            raise no_job(job.submit_command, said) from None
+            # dask-jobqueue's error ends with the command's standard error, if the command ran.
+            output = str(error).partition("stderr:\n")[2].strip() or str(error)
+            raise failed_submission(job.submit_command, output) from None
         return JobId(job.job_id)
 
-    def look(self, jobs: Mapping[str, JobId | None]) -> dict[str, JobState]:
-        """The states by name, of those that exist, and of any others of this cluster.
+    def query(self, jobs: Mapping[str, JobId | None]) -> dict[str, JobState]:
+        """Return the states of this cluster's jobs by name, or raise NoAnswerError or OSError.
 
-        A job has no id if its submission went unanswered. Raises Unanswered or OSError.
+        `jobs` maps each name to its ID, or to None if the submission went unanswered. Jobs that do
+        not exist are left out of the result. A subclass may add others of this cluster.
         """
-        files, states = list_folder(self._folder), {}  # NFS would cache a miss.
-        for name, known in jobs.items():
-            if end_mark(self._folder, name).name in files:
+        files = list_folder(self._folder)  # NFS would cache a failed look-up of a single file.
+        states = {}
+        for name, job_id in jobs.items():
+            if end_marker_path(self._folder, name).name in files:
                 states[name] = JobState("COMPLETED")
             elif log_path(self._folder, name).name in files:
                 states[name] = JobState("RUNNING")
-            elif known:
+            elif job_id is not None:
                 states[name] = JobState("PENDING")
         return states
 
-    def cancel(self, ids: list[JobId]) -> list[JobId]:
-        """Returns those that may still be there."""
-        left = []
-        for job in ids:
+    def cancel(self, job_ids: list[JobId]) -> list[JobId]:
+        """Cancel jobs, and return those whose cancellation is not confirmed."""
+        unconfirmed = []
+        for job_id in job_ids:
             try:
-                call(*shlex.split(self._cancel_command), job.number)
-            except Unanswered:
-                left.append(job)
-            except Refused:  # It has ended already.
+                run_command(*shlex.split(self._cancel_command), job_id.number)
+            except NoAnswerError:
+                unconfirmed.append(job_id)
+            except RefusedError:  # The job has ended already.
                 pass
-        return left
+        return unconfirmed
 
-    def leftovers(self) -> list[JobId]:
-        """This cluster's jobs that have not ended, where the batch system can list them."""
+    def remaining_jobs(self) -> list[JobId]:
+        """Return this cluster's jobs that have not ended, where the batch system can list them."""
         return []
 
 
-def no_job(command: str, said: str) -> CidflowError:
-    if _NO_ANSWER.search(said):
-        return Unanswered(f"{command} got no answer: {said}")
-    return Refused(f"{command} refused the job: {said}")
+def unanswered_submission(command: str, detail: str) -> NoAnswerError:
+    """Return the error for a submit `command` that got no answer."""
+    return NoAnswerError(f"{command} got no answer: {detail}")
 
 
-def call(*command: str, seconds: float = _CALL_SECONDS) -> str:
-    """Its output. An error holds what it said."""
+def failed_submission(command: str, output: str) -> CidflowError:
+    """Return the error for a failed submit `command`. Its `output` tells which kind it is."""
+    if _NO_ANSWER_OUTPUT.search(output):
+        return unanswered_submission(command, output)
+    return RefusedError(f"{command} refused the job: {output}")
+
+
+def run_command(*command: str, timeout: float = _COMMAND_TIMEOUT_SECONDS) -> str:
+    """Run a command of the batch system, and return its standard output.
+
+    Raises NoAnswerError if it takes over `timeout` seconds or cannot reach its server, and
+    RefusedError if it fails otherwise. The error's message is what the command printed.
+    """
     # The user's defaults for squeue and scancel would hide jobs.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("SQUEUE_", "SCANCEL_"))
+    }
+    logger.debug("Running %s", shlex.join(map(str, command)))
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=seconds,
+            timeout=timeout,
             env=environment,
             start_new_session=True,
         )
     except subprocess.TimeoutExpired:
-        raise Unanswered(f"it timed out after {seconds:g} s") from None
+        raise NoAnswerError(f"it timed out after {timeout:g} s") from None
     except OSError as error:
-        raise Refused(str(error)) from None
-    said = done.stderr.strip() or done.stdout.strip()
+        raise RefusedError(str(error)) from None
+    output = process.stderr.strip() or process.stdout.strip()
+    if process.returncode or process.stderr.strip():
+        logger.debug("%s exited with status %d: %s", command[0], process.returncode, output)
     # scancel reports a job that it could not reach, and exits with 0 all the same.
-    if _NO_ANSWER.search(said) and (done.returncode or not done.stdout.strip()):
-        raise Unanswered(said)
-    if done.returncode:
-        raise Refused(said)
-    return done.stdout
+    may_have_failed = process.returncode != 0 or not process.stdout.strip()
+    if may_have_failed and _NO_ANSWER_OUTPUT.search(output):
+        raise NoAnswerError(output)
+    if process.returncode != 0:
+        raise RefusedError(output)
+    return process.stdout

@@ -1,4 +1,4 @@
-"""From the user's options to a pool."""
+"""Turning the user's options into a pool or a client, and previewing a cluster for a dry run."""
 
 import json
 import numbers
@@ -19,8 +19,8 @@ from cidflow.clusters.pool import Pool
 from cidflow.clusters.scripts import make_job
 from cidflow.core.errors import InputError
 
-_CONNECT_SECONDS = 10
-_ANY_ADDRESS = "tls://SCHEDULER:PORT"
+_CONNECT_TIMEOUT_SECONDS = 10
+_PLACEHOLDER_ADDRESS = "tls://SCHEDULER:PORT"
 
 
 def choose_pool(
@@ -28,54 +28,72 @@ def choose_pool(
     workers: int | None = None,
     cluster: ClusterLike | None = None,
     *,
-    general: bool = False,
+    general_purpose: bool = False,
 ) -> Callable[[], Pool]:
-    """Check the options now, and return what starts their pool."""
+    """Validate the options now, and return a function that starts their pool later.
+
+    At most one of the first three may be given. The default is a local worker for each core.
+
+    Parameters
+    ----------
+    client
+        A client of a cluster that the user manages.
+    workers
+        The largest number of workers to start on this machine.
+    cluster
+        A cluster file, or a dict of its keys.
+    general_purpose
+        Whether the `cluster` is for the user's own graphs, and not for sweeps.
+    """
     if sum(option is not None for option in (client, workers, cluster)) > 1:
         raise InputError("give only one of a client, a number of workers and a cluster")
     if client is not None:
         if not isinstance(client, Client) or client.asynchronous:
-            found = type(client).__name__
-            raise InputError(f"client must be a blocking distributed.Client, got {found}")
+            type_name = type(client).__name__
+            raise InputError(f"client must be a blocking distributed.Client, got {type_name}")
         return lambda: Pool(client)
     if cluster is not None:
         config = load_config(cluster)
+        # These two calls raise for an unknown interface, and for options that dask-jobqueue lacks.
         config.scheduler_address()
         job_script(cluster)
-        kind = AllocationPool if config.scheduler == "srun" else JobPool
-        return lambda: kind(config, general=general)
+        pool_class = AllocationPool if config.scheduler == "srun" else JobPool
+        return lambda: pool_class(config, general_purpose=general_purpose)
     if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
         raise InputError(f"workers must be a whole number of at least 1, got {workers!r}")
     return lambda: LocalPool(workers)
 
 
 def job_script(cluster: ClusterLike) -> str:
-    """What would be submitted, with stand-ins for the scheduler's address and folder."""
-    config, folder = load_config(cluster), folders.new_name()
+    """Return the job script or ``srun`` command, with placeholders for the address and folder."""
+    config = load_config(cluster)
+    folder = folders.new_folder_path()
     if config.scheduler == "srun":
-        return shlex.join(srun_command(config, _ANY_ADDRESS, folder)) + "\n"
-    return make_job(config, _ANY_ADDRESS, folder, "job1").job_script()
+        return shlex.join(srun_command(config, _PLACEHOLDER_ADDRESS, folder)) + "\n"
+    return make_job(config, _PLACEHOLDER_ADDRESS, folder, "job1").job_script()
 
 
 def worker_memory(cluster: ClusterLike) -> float | None:
-    """The bytes that a job asks for each of its workers; None if that is not known."""
+    """Return the bytes that a job requests for each of its workers, or None if that is unknown."""
     config = load_config(cluster)
     if config.scheduler == "srun" or config.job_memory is None:
         return None
-    is_skipped = any(text in "--mem=" for text in config.skip_directives)
-    if is_skipped and slurm_options(config.directives).keys().isdisjoint(MEMORY_OPTIONS):
+    skips_memory_directive = any(text in "--mem=" for text in config.skip_directives)
+    adds_memory_directive = not slurm_options(config.directives).keys().isdisjoint(MEMORY_OPTIONS)
+    if skips_memory_directive and not adds_memory_directive:
         return None
     return parse_bytes(config.job_memory) / config.cores
 
 
 def connect(scheduler: str) -> Client:
-    """A client of an existing cluster, from its address or its scheduler file."""
+    """Return a client of an existing cluster, given its address or its scheduler file."""
     path = Path(scheduler).expanduser()
     if ":" not in scheduler and not path.is_file():  # Dask would wait for the file for ever.
         raise InputError(f"{scheduler} is neither an address such as tcp://host:8786 nor a file")
+    address = scheduler
     try:
         if path.is_file():
-            scheduler = json.loads(path.read_bytes())["address"]
-        return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            address = json.loads(path.read_bytes())["address"]
+        return Client(address, timeout=_CONNECT_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"cannot connect to the scheduler {scheduler}: {error}") from None
+        raise InputError(f"cannot connect to the scheduler {address}: {error}") from None

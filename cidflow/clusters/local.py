@@ -1,7 +1,9 @@
 """A cluster on this machine: a scheduler in this process, and workers under Dask's nannies."""
 
 import contextlib
+import logging
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -13,73 +15,91 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 
 from cidflow.clusters import local_nannies, worker
-from cidflow.clusters.pool import Pool, log_tail, start_scheduler
+from cidflow.clusters.logs import WorkerLog
+from cidflow.clusters.pool import Pool
+from cidflow.clusters.scheduler import start_scheduler
 from cidflow.clusters.scratch import using_scratch_space
 from cidflow.clusters.worker_checks import WorkersUnavailableError
 from cidflow.core.errors import ScratchSpaceError
 
+logger = logging.getLogger(__name__)
+
 
 class LocalPool(Pool):
-    """Up to `workers` processes of one thread each; by default one for each core we may use."""
+    """A pool of up to `workers` single-threaded processes; by default, one for each usable core.
+
+    Workers are started as runs need them, and stay until the pool closes. Their nannies live in a
+    child process, the *supervisor*, which runs `local_nannies`.
+    """
 
     def __init__(self, workers: int | None = None) -> None:
-        self._most = workers or CPU_COUNT
-        self._nannies: subprocess.Popen[bytes] | None = None
-        self._requested = 0
-        """How many workers the nannies' process has been asked for."""
+        self._worker_limit = workers or CPU_COUNT
+        self._supervisor: subprocess.Popen[bytes] | None = None
+        self._requested_workers = 0
         with ExitStack() as stack, using_scratch_space():
             self.folder = Path(tempfile.mkdtemp(prefix="cidflow-"))
-            self._log = self.folder / "workers.log"
+            self._log_path = self.folder / "workers.log"
             stack.callback(shutil.rmtree, self.folder, ignore_errors=True)
             super().__init__(start_scheduler(stack, self.folder, host="127.0.0.1"))
-            stack.callback(self._stop_nannies)
+            stack.callback(self._stop_supervisor)
             self._stack = stack.pop_all()
 
-    def _supply(self, threads: dict[str, int], runs: int) -> None:
-        wanted = min(self._most, runs)
-        self.notice = self.cap_notice if wanted > self.most_workers else ""
+    def _scale(self, threads: dict[str, int], runs: int) -> None:
+        needed_workers = min(self._worker_limit, runs)
+        self.notice = self.file_limit_notice if needed_workers > self.max_workers else ""
         try:
-            self._check_nannies()
-            self._request_workers(min(wanted, self.most_workers))
+            self._check_supervisor()
+            self._request_workers(min(needed_workers, self.max_workers))
         except ScratchSpaceError as error:
             raise WorkersUnavailableError(f"no worker can start: {error}") from None
 
-    def _check_nannies(self) -> None:
-        """Clear away a nannies' process that has ended, and raise if workers cannot start."""
-        status = self._nannies.poll() if self._nannies else None
+    def _check_supervisor(self) -> None:
+        """Clean up after a supervisor that has ended, and raise if workers cannot start."""
+        status = self._supervisor.poll() if self._supervisor else None
         if status is not None:
-            self._stop_nannies()
+            logger.info("The supervisor of the local workers ended with status %d", status)
+            self._stop_supervisor()
             if status == local_nannies.NO_SPACE_STATUS:
                 raise ScratchSpaceError(self.folder.parent)
-            if -status not in (signal.SIGKILL, signal.SIGTERM):  # Those come from outside.
+            was_killed_externally = -status in (signal.SIGKILL, signal.SIGTERM)
+            if not was_killed_externally:
+                excerpt = WorkerLog(self._log_path).excerpt()
                 raise WorkersUnavailableError(
-                    f"the workers' supervisor ended with status {status}. {log_tail(self._log)}"
+                    f"the workers' supervisor ended with status {status}. {excerpt}"
                 )
-        if self._workers_are_overdue(worker.START_SECONDS):
-            self._stop_nannies()
+        if self._workers_are_overdue(worker.START_TIMEOUT_SECONDS):
+            self._stop_supervisor()
+            excerpt = WorkerLog(self._log_path).excerpt()
             raise WorkersUnavailableError(
-                f"no worker connected in {worker.START_SECONDS} seconds. {log_tail(self._log)}"
+                f"no worker connected in {worker.START_TIMEOUT_SECONDS} seconds. {excerpt}"
             )
 
-    def _request_workers(self, wanted: int) -> None:
-        if wanted <= self._requested:
+    def _request_workers(self, total: int) -> None:
+        """Ask the supervisor to keep at least `total` workers, starting it if necessary."""
+        additional = total - self._requested_workers
+        if additional <= 0:
             return
-        self._nannies = self._nannies or self._start_nannies()
-        assert self._nannies.stdin is not None
+        if self._supervisor is None:
+            self._supervisor = self._start_supervisor()
+        assert self._supervisor.stdin is not None
+        logger.debug("Raising the number of local workers to %d", total)
         with contextlib.suppress(BrokenPipeError):  # The next check finds that it has ended.
-            self._nannies.stdin.write(bytes(wanted - self._requested))
-        self._requested = wanted
+            self._supervisor.stdin.write(bytes(additional))  # Each byte requests one worker.
+        self._requested_workers = total
 
-    def _start_nannies(self) -> subprocess.Popen[bytes]:
+    def _start_supervisor(self) -> subprocess.Popen[bytes]:
         environment = {
             **os.environ,
             **worker.ENVIRONMENT,
-            worker.OWN_PATH: os.environ.get("PYTHONPATH", ""),
+            worker.ORIGINAL_PYTHONPATH_VARIABLE: os.environ.get("PYTHONPATH", ""),
+            # The workers must be able to import whatever this process can.
             "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
         }
-        with using_scratch_space(), self._log.open("wb") as output:
+        command = [sys.executable, "-m", local_nannies.__name__, self.address, str(self.folder)]
+        logger.debug("Running %s", shlex.join(command))
+        with using_scratch_space(), self._log_path.open("wb") as output:
             return subprocess.Popen(
-                [sys.executable, "-m", local_nannies.__name__, self.address, self.folder],
+                command,
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=output,
@@ -88,9 +108,10 @@ class LocalPool(Pool):
                 start_new_session=True,  # Ctrl-C goes to the driver alone.
             )
 
-    def _stop_nannies(self) -> None:
-        if self._nannies is not None:
-            local_nannies.terminate_group(self._nannies.pid)
-            self._nannies.kill()
-            self._nannies.communicate()
-        self._nannies, self._requested = None, 0
+    def _stop_supervisor(self) -> None:
+        if self._supervisor is not None:
+            local_nannies.terminate_group(self._supervisor.pid)
+            self._supervisor.kill()
+            self._supervisor.communicate()
+        self._supervisor = None
+        self._requested_workers = 0

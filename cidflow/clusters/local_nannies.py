@@ -1,4 +1,4 @@
-"""The process that hosts the Dask nannies of a local cluster. Each nanny supervises one worker.
+"""The supervisor process of a `LocalPool`, which hosts one Dask nanny for each worker.
 
 A nanny starts its worker through multiprocessing, which imports the main module again. With the
 nannies in this process, that module is this one, so the user's script needs no ``__main__`` guard.
@@ -29,11 +29,12 @@ from cidflow.clusters.security import load_keys
 NO_SPACE_STATUS = errno.ENOSPC
 """The exit status that reports a full temporary folder, where the log cannot be written."""
 
-_START_ATTEMPTS = 8  # A worker may be killed from outside while it starts.
+# A worker may be killed from outside while it starts, so only this many failures in a row count.
+_MAX_FAILED_STARTS = 8
 
 
 def terminate_group(leader: int) -> None:
-    """End the nannies' process and its workers, even those that hold the GIL.
+    """End the supervisor whose process ID is `leader`, and its workers even if they hold the GIL.
 
     Multiprocessing's resource tracker ignores SIGTERM, and so lives to delete their semaphores.
     """
@@ -42,7 +43,11 @@ def terminate_group(leader: int) -> None:
 
 
 async def _keep_one_worker(address: str, folder: Path) -> None:
-    """A nanny restarts a worker that dies or hangs, but closes with one that shuts itself down."""
+    """Keep one worker connected to the scheduler at `address`, or exit if none can start.
+
+    A nanny restarts a worker that dies or hangs. It closes along with a worker that shuts itself
+    down, however, so this loop then starts another nanny.
+    """
     failed_starts = 0
     while True:
         try:
@@ -55,7 +60,7 @@ async def _keep_one_worker(address: str, folder: Path) -> None:
                 dashboard_address="127.0.0.1:0",
                 security=load_keys(folder),
                 local_directory=str(folder),
-                death_timeout=worker.START_SECONDS,
+                death_timeout=worker.START_TIMEOUT_SECONDS,
                 preload=[worker.__name__],
             ) as nanny:
                 failed_starts = 0
@@ -65,11 +70,12 @@ async def _keep_one_worker(address: str, folder: Path) -> None:
             failed_starts += 1
             if find_space_error(error):
                 os._exit(NO_SPACE_STATUS)
-            if failed_starts == _START_ATTEMPTS:
+            if failed_starts == _MAX_FAILED_STARTS:
                 os._exit(1)
 
 
-def _follow_driver(folder: Path, add_worker: Callable[[], object]) -> None:
+def _read_requests(folder: Path, add_worker: Callable[[], None]) -> None:
+    """Add a worker for each byte on standard input. At its end, delete `folder` and terminate."""
     while os.read(sys.stdin.fileno(), 1):
         add_worker()
     shutil.rmtree(folder, ignore_errors=True)
@@ -77,9 +83,14 @@ def _follow_driver(folder: Path, add_worker: Callable[[], object]) -> None:
 
 
 async def _main(address: str, folder: Path) -> None:
-    loop, requests = asyncio.get_running_loop(), asyncio.Semaphore(0)
-    arguments = folder, lambda: loop.call_soon_threadsafe(requests.release)
-    threading.Thread(target=_follow_driver, args=arguments, daemon=True).start()
+    """Start workers on request, for the scheduler at `address` whose keys are in `folder`."""
+    loop = asyncio.get_running_loop()
+    requests = asyncio.Semaphore(0)
+
+    def add_worker() -> None:
+        loop.call_soon_threadsafe(requests.release)
+
+    threading.Thread(target=_read_requests, args=(folder, add_worker), daemon=True).start()
     async with asyncio.TaskGroup() as tasks:
         while await requests.acquire():
             tasks.create_task(_keep_one_worker(address, folder))
@@ -89,4 +100,4 @@ if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # The driver may have been ignoring it.
     # By default, nannies make malloc return freed memory at once, which slows array code.
     with dask.config.set({"distributed.nanny.pre-spawn-environ": {}}):
-        asyncio.run(_main(sys.argv[1], Path(sys.argv[2])))
+        asyncio.run(_main(address=sys.argv[1], folder=Path(sys.argv[2])))

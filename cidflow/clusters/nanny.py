@@ -1,7 +1,7 @@
-"""Preloaded by the nannies of batch jobs and ``srun``, to close them when the scheduler is gone.
+"""A preload module that closes the nannies of batch jobs and ``srun`` when the scheduler is gone.
 
-Dask leaves it to the worker to notice that. A worker that holds the GIL cannot, and would occupy
-its node until the walltime. A nanny that closes kills such a worker.
+Dask leaves it to the worker to notice a lost scheduler. A worker that holds the GIL cannot, and
+would occupy its node until the walltime. A nanny that closes kills such a worker.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ _watchers: set[asyncio.Task[None]] = set()  # The event loop keeps only weak ref
 
 
 async def dask_setup(nanny: Any) -> None:
-    """Dask calls this in each nanny that preloads this module."""
+    """Start watching the scheduler. Dask calls this in each nanny that preloads this module."""
     connection = await connect(
         nanny.scheduler_addr, timeout=nanny.death_timeout, **nanny.connection_args
     )
@@ -23,6 +23,7 @@ async def dask_setup(nanny: Any) -> None:
 
 
 async def _close_with_scheduler(nanny: Any, connection: Comm) -> None:
+    """Close the nanny once its idle `connection` to the scheduler breaks."""
     try:
         with contextlib.suppress(OSError):
             await connection.read()  # Nothing is ever sent, so this waits until it breaks.

@@ -1,4 +1,8 @@
-"""Recognizing the errors that a full disk or a full temporary folder causes."""
+"""Recognizing the errors that a full disk or a full temporary folder causes.
+
+A host's temporary folder is called its *scratch space*. When that is full, the fault lies with
+the host, and not with the store or the run.
+"""
 
 import contextlib
 import errno
@@ -10,24 +14,26 @@ from pathlib import Path
 
 from cidflow.core.errors import ScratchSpaceError
 
-NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
-_PROBE_BYTES = 2**12
+NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT)
+
+# The size of the file that tests for free space: one block of most file systems.
+_TEST_FILE_BYTES = 2**12
 # NumPy reports a full disk with an OSError that has no error number, so only its text can tell.
 _NUMPY_NO_SPACE = re.compile(r"\d+ requested and \d+ written|Not enough free space")
 
 
 def find_space_error(error: BaseException) -> OSError | ScratchSpaceError | None:
     """Return `error`, or the first of its causes, that reports a lack of space or of quota."""
-    seen: set[int] = set()
+    visited: set[int] = set()  # A chain of causes can contain a cycle.
     cause: BaseException | None = error
-    while cause is not None and id(cause) not in seen:
+    while cause is not None and id(cause) not in visited:
         if isinstance(cause, ScratchSpaceError):
             return cause
         if isinstance(cause, OSError) and (
-            cause.errno in NO_SPACE or _NUMPY_NO_SPACE.match(str(cause))
+            cause.errno in NO_SPACE_ERRNOS or _NUMPY_NO_SPACE.match(str(cause))
         ):
             return cause
-        seen.add(id(cause))
+        visited.add(id(cause))
         cause = cause.__cause__ or cause.__context__
     return None
 
@@ -41,17 +47,20 @@ def temporary_folder() -> str:
 
 
 def temporary_folder_is_full() -> bool:
-    """Try to write a small temporary file."""
+    """Return whether writing a small temporary file fails for lack of space or of quota."""
     try:
         with tempfile.TemporaryFile(dir=temporary_folder()) as file:
-            file.write(bytes(_PROBE_BYTES))
+            file.write(bytes(_TEST_FILE_BYTES))
     except OSError as error:
-        return error.errno in NO_SPACE
+        return error.errno in NO_SPACE_ERRNOS
     return False
 
 
 def scratch_error(error: OSError | ScratchSpaceError) -> ScratchSpaceError:
-    """Describe a lack of space outside the store, naming the folder if the error gives one."""
+    """Convert a lack of space outside the store to an error that names the full folder.
+
+    That is the temporary folder, unless `error` names a file somewhere else.
+    """
     if isinstance(error, ScratchSpaceError):
         return error
     folder = temporary_folder()
@@ -68,7 +77,8 @@ def using_scratch_space() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if cause := find_space_error(error):
+        cause = find_space_error(error)
+        if cause is not None:
             raise scratch_error(cause) from None
         if isinstance(error, OSError) and temporary_folder_is_full():
             raise ScratchSpaceError(temporary_folder()) from None

@@ -1,3 +1,4 @@
+import logging
 import os
 import re
 import shlex
@@ -103,7 +104,8 @@ def test_dask_jobqueue_is_kept_from_taking_over_ctrl_c():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\nTrue\n"
 
 
-def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypatch):
+def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG, "cidflow.clusters")
     commands = {
         "qsub": 'cp "$1" "$0.$$"\nsetsid bash "$0.$$" </dev/null >/dev/null 2>&1 &\necho $!.server',
         "qdel": 'echo "$1" >>"$0.log"\nkill -KILL -- "-$1"',
@@ -117,4 +119,18 @@ def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypa
         small, tmp_path / "out", cluster={**config, "interface": "lo", "cores": 1, "max_jobs": 1}
     )
     assert_same_store(tmp_path / "out", reference)
-    assert len((tmp_path / "qdel.log").read_text().split()) == 1
+    (number,) = (tmp_path / "qdel.log").read_text().split()
+
+    records = [record for record in caplog.records if record.name.startswith("cidflow.clusters")]
+    events = [record.getMessage() for record in records if record.levelno == logging.INFO]
+    submitted, started, cancelled = (event for event in events if "job1" in event)
+    assert submitted.startswith(f"Submitted job1 (ID {number})")
+    assert started == f"Started job1 (ID {number})"
+    assert cancelled.startswith(f"Cancelling job1 (ID {number}): ")
+    assert any(re.fullmatch(r"Worker tls://127\.0\.0\.1:\d+ joined", event) for event in events)
+    assert (
+        "cidflow.clusters.batch",
+        logging.DEBUG,
+        f"Running qdel {number}",
+    ) in caplog.record_tuples
+    assert max(record.levelno for record in records) == logging.INFO

@@ -1,6 +1,8 @@
 import asyncio
 import contextlib
 import json
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -26,7 +28,7 @@ def ask(address, security):
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_nobody_gets_in_without_the_keys():
     with contextlib.closing(LocalPool(1)) as pool:
-        wait_for(lambda: pool.tend([], 1))
+        wait_for(lambda: pool.maintain([], 1))
         keys, stranger = load_keys(pool.folder), Security.temporary()
         # This one trusts the cluster, so it is the cluster that must say no.
         trusting = Security(
@@ -49,7 +51,7 @@ def test_nobody_gets_in_without_the_keys():
         assert all(
             path.stat().st_mode & 0o077 == 0 for path in [pool.folder, *pool.folder.glob("*.pem")]
         )
-        nannies = psutil.Process(pool._nannies.pid)
+        nannies = psutil.Process(pool._supervisor.pid)
         processes = [psutil.Process(), nannies, *nannies.children()]
         listeners = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
         assert len(listeners) >= 4
@@ -78,3 +80,17 @@ def test_a_scheduler_file_that_is_not_there(command, small_file, tmp_path):
     code, _, errors = command("run", small_file, "--store", tmp_path, "--scheduler", "absent.json")
     assert code == 2
     assert "neither an address" in errors
+
+
+def test_the_limit_on_open_files_is_raised_and_then_respected():
+    script = (
+        "import resource\nfrom cidflow.clusters.local import LocalPool\n"
+        "from tests.helpers import wait_for\n"
+        "resource.setrlimit(resource.RLIMIT_NOFILE, (40, 70))\npool = LocalPool(50)\n"
+        "wait_for(lambda: pool.maintain([], 50))\n"
+        "limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]\n"
+        "print(limit, pool._requested_workers, pool.notice)\n"
+        "pool.close()"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.startswith("70 1 the limit on open files")

@@ -72,9 +72,9 @@ def test_the_other_workers_finish_the_sweep(tmp_path, client, move_scratch, styl
 
 def test_a_worker_is_avoided_once_its_scratch_space_is_found_full(client):
     workers, (full, other) = Pool(client), client.nthreads()
-    wait_for(lambda: workers.tend([], 1) == 2)
-    workers.vetting.note_full_scratch(full, None, "no room")
-    assert workers.tend([], 1) == 1
+    wait_for(lambda: workers.maintain([], 1) == 2)
+    workers.health.record_full_scratch(full, None, "no room")
+    assert workers.maintain([], 1) == 1
     for number in range(6):
         key = f"where-{number}"
         (future,) = workers.submit({key: Task(key, lambda: get_worker().address)})
@@ -85,7 +85,7 @@ def test_a_worker_is_avoided_once_its_scratch_space_is_found_full(client):
 def test_with_no_fit_worker_the_error_names_tmpdir_and_the_host(
     tmp_path, client, move_scratch, small_scratch, monkeypatch, style
 ):
-    monkeypatch.setattr(worker_checks, "_GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(worker_checks, "_SCRATCH_GRACE_SECONDS", 0.5)
     move_scratch(list(client.nthreads()))
     with pytest.raises(CidflowError) as caught:
         cidflow.run(spooling(style), tmp_path / "out", client)

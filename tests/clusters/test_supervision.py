@@ -119,10 +119,10 @@ def test_a_local_worker_that_closes_itself_is_replaced():
         dask_worker.loop.add_callback(dask_worker.close)
 
     with contextlib.closing(local.LocalPool(2)) as workers:
-        wait_for(lambda: workers.tend([], 2) == 2)
+        wait_for(lambda: workers.maintain([], 2) == 2)
         leaving = min(workers.client.nthreads())
         workers.client.run(close, workers=[leaving], on_error="ignore")
-        wait_for(lambda: workers.tend([], 2) == 2 and leaving not in workers.vetting.fit)
+        wait_for(lambda: workers.maintain([], 2) == 2 and leaving not in workers.health.verified)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or sys.version_info >= (3, 14), reason="needs fork")

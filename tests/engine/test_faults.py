@@ -248,7 +248,7 @@ def test_slices_fit_in_a_workers_lifetime(client):
     client.run(lambda dask_worker: setattr(dask_worker, "lifetime", 40))
     try:
         workers = pool.Pool(client)
-        wait_for(lambda: workers.tend([], 1))
+        wait_for(lambda: workers.maintain([], 1))
     finally:
         client.run(lambda dask_worker: setattr(dask_worker, "lifetime", None))
     assert workers.longest_slice == 10

@@ -83,7 +83,8 @@ def test_a_served_sweep_outlasts_one_trouble_after_another(tmp_path, home):
 
 def test_a_store_that_stays_unwritable_is_let_go_and_can_be_cancelled(tmp_path):
     sweep, store = sleepy_file(tmp_path / "sweep.toml"), tmp_path / "out.zarr"
-    with serving(tmp_path, "from cidflow.engine import dispatcher\ndispatcher._STALL_SECONDS = 1"):
+    prelude = "from cidflow.engine import dispatcher\ndispatcher._MAX_STALL_SECONDS = 1"
+    with serving(tmp_path, prelude):
         job = cidflow.submit(sweep, store, slice_seconds=0.3)
         wait_for(lambda: snapshots_done(store))
         with unwritable(store):
