@@ -1,4 +1,8 @@
-"""The commands of the service."""
+"""The commands ``serve``, ``submit`` and ``cancel``.
+
+Their docstrings are their help texts. Each imports what it needs when it is called, so that the
+command line starts quickly.
+"""
 
 import contextlib
 import shlex
@@ -28,7 +32,7 @@ def serve(workers: Workers = None, cluster: Cluster = None, verbose: Verbose = 0
         from cidflow.clusters.factory import choose_pool
         from cidflow.service import serving
 
-        serving.serve(choose_pool(workers=workers, cluster=cluster), _log)
+        serving.serve(choose_pool(workers=workers, cluster=cluster), report=_print_with_time)
 
 
 def submit(
@@ -43,7 +47,8 @@ def submit(
     """Hand a sweep to the service, and return at once."""
     from cidflow.service import submitting, tickets
 
-    if not tickets.service_is_running():  # This process will not be there to drive it.
+    # Without a service, a thread would drive the sweep, and stop as soon as this command exits.
+    if not tickets.service_is_running():
         raise InputError("no service is running; start one with `cidflow serve`, or use `run`")
     job = submitting.submit(
         sweep,
@@ -61,9 +66,11 @@ def cancel(store: Store) -> None:
     """Stop the sweep that is running in a store, keeping what is done."""
     from cidflow.service.job import Job
 
-    print("Cancelled." if Job(store).cancel() else "No sweep is running there.")
+    was_active = Job(store).cancel()
+    print("Cancelled." if was_active else "No sweep is running there.")
 
 
-def _log(message: str) -> None:
+def _print_with_time(message: str) -> None:
+    """Print a line of the service's output to standard error, after the date and time."""
     with contextlib.suppress(OSError):  # The log may lie on the file system that is in trouble.
         print(time.strftime("%F %T"), message, file=sys.stderr, flush=True)

@@ -1,1 +1,1 @@
-"""How far a sweep has got, what the rest will cost, and how both are shown."""
+"""The progress of a sweep, estimates of its remaining cost, and the displays that show both."""

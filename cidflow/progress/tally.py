@@ -1,4 +1,4 @@
-"""How a sweep is getting on, in numbers and in words."""
+"""The progress of a sweep: as counts (`Progress`), and as a display shows it (`Tally`)."""
 
 import html
 import math
@@ -7,23 +7,31 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tally:
-    """What a display shows: a bar, and words beside it."""
+    """The content of a progress display: a bar filled to `done` out of `total`, and its text."""
 
     done: int
     total: int
     text: str
     notice: str = ""
+    """An explanation of any delay, which is shown in parentheses after the text."""
 
     def __str__(self) -> str:
-        return self.text + (f" ({self.notice})" if self.notice else "")
+        return f"{self.text} ({self.notice})" if self.notice else self.text
 
     def html(self) -> str:
+        """Return the bar and its text as HTML."""
         bar = f'<progress value="{self.done}" max="{self.total}"></progress>'
         return f"<div>{bar} {html.escape(str(self))}</div>"
 
 
 @dataclass(frozen=True)
 class Progress:
+    """The numbers of runs and snapshots of a sweep by state, and the state of its workers.
+
+    A running driver writes these fields to a status file, so their names are part of the store
+    format.
+    """
+
     runs: int
     runs_done: int
     runs_running: int
@@ -33,27 +41,30 @@ class Progress:
     core_seconds_left: float | None = None
     """A rough forecast from the pace of each run's latest slice; None before there is one."""
     workers: int | None = None
-    """Worker threads; None if no driver is running."""
+    """The number of worker threads; None if no driver is running."""
     jobs_waiting: int = 0
-    """Batch jobs that are still in the queue."""
+    """The number of batch jobs that are still in the queue."""
     notice: str = ""
-    """Why they wait, or what else keeps workers away."""
+    """Why those jobs wait, or what else is delaying the sweep."""
 
     @property
     def runs_remaining(self) -> int:
+        """The number of runs that are neither done, running nor failed."""
         return self.runs - self.runs_done - self.runs_running - self.runs_failed
 
     @property
     def seconds_left(self) -> float | None:
-        threads = min(self.workers or 0, self.runs_remaining + self.runs_running)
-        if self.core_seconds_left is None or not threads:
+        """The forecast of the remaining wall time; None without a cost estimate or a worker."""
+        busy_threads = min(self.workers or 0, self.runs_remaining + self.runs_running)
+        if self.core_seconds_left is None or not busy_threads:
             return None
-        return self.core_seconds_left / threads
+        return self.core_seconds_left / busy_threads
 
     def __str__(self) -> str:
         return str(self.tally())
 
     def tally(self) -> Tally:
+        """Summarize the progress for a display, with a bar that counts snapshots."""
         parts = [
             f"{self.snapshots_done:,}/{self.snapshots:,} snapshots",
             f"{self.runs_done:,}/{self.runs:,} runs",
@@ -66,20 +77,34 @@ class Progress:
                 parts.append(f"{format_count(self.jobs_waiting, 'job')} waiting in the queue")
             if self.seconds_left is not None:
                 parts.append(f"about {format_duration(self.seconds_left)} left")
-        return Tally(self.snapshots_done, self.snapshots, ", ".join(parts), self.notice)
+        return Tally(
+            done=self.snapshots_done,
+            total=self.snapshots,
+            text=", ".join(parts),
+            notice=self.notice,
+        )
 
 
 def format_count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    """Return a number with its noun, in the plural where needed.
+
+    >>> format_count(1, "run"), format_count(1200, "run")
+    ('1 run', '1,200 runs')
+    """
+    suffix = "" if number == 1 else "s"
+    return f"{number:,} {noun}{suffix}"
 
 
 def format_duration(seconds: float) -> str:
-    """
-    >>> [format_duration(s) for s in (0.2, 100, 9000, 4e5)]
+    """Return a duration, rounded, in the unit that suits its size.
+
+    >>> [format_duration(seconds) for seconds in (0.2, 100, 9000, 4e5)]
     ['1 s', '2 min', '2.5 h', '4.6 days']
     """
     if seconds < 90:
         return f"{math.ceil(seconds)} s"
-    if seconds < 5400:
+    if seconds < 90 * 60:
         return f"{seconds / 60:.0f} min"
-    return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:.1f} days"
+    if seconds < 48 * 3600:
+        return f"{seconds / 3600:.1f} h"
+    return f"{seconds / 86400:.1f} days"
