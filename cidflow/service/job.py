@@ -69,9 +69,12 @@ class Job:
 
     Examples
     --------
+    Any store will do. This one is made from a single array:
+
+    >>> import numpy as np
     >>> import cidflow
-    >>> sweep = cidflow.Sweep(cidflow.models.Bernoulli(size=16), density=[0.5], time=[0])
-    >>> _ = cidflow.run(sweep, "out.zarr", workers=1, progress=False)
+    >>> grids = [np.eye(8, dtype=int)]
+    >>> _ = cidflow.import_files(grids, "out.zarr", model="demo", density=0.125, progress=False)
     >>> job = cidflow.Job("out.zarr")
     >>> job.status()
     out.zarr is done: 1/1 snapshots, 1/1 runs
