@@ -1,3 +1,4 @@
+import logging
 import os
 import random
 import shutil
@@ -9,6 +10,16 @@ import pytest
 
 from tests.clusters.slurm_tools import DEPLOY, SCANCEL, call, queue
 from tests.helpers import wait_for
+
+
+@pytest.fixture
+def cluster_log(caplog, monkeypatch):
+    """`caplog`, with all that the clusters log."""
+    # Otherwise pytest adds its handler to these loggers, whose handlers a new cluster silences.
+    for name in "distributed", "bokeh":
+        monkeypatch.setattr(logging.getLogger(name), "propagate", True)
+    caplog.set_level(logging.DEBUG, "cidflow.clusters")
+    return caplog
 
 
 @pytest.fixture(scope="module")

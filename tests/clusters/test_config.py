@@ -104,8 +104,7 @@ def test_dask_jobqueue_is_kept_from_taking_over_ctrl_c():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\nTrue\n"
 
 
-def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypatch, caplog):
-    caplog.set_level(logging.DEBUG, "cidflow.clusters")
+def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypatch, cluster_log):
     commands = {
         "qsub": 'cp "$1" "$0.$$"\nsetsid bash "$0.$$" </dev/null >/dev/null 2>&1 &\necho $!.server',
         "qdel": 'echo "$1" >>"$0.log"\nkill -KILL -- "-$1"',
@@ -121,7 +120,9 @@ def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypa
     assert_same_store(tmp_path / "out", reference)
     (number,) = (tmp_path / "qdel.log").read_text().split()
 
-    records = [record for record in caplog.records if record.name.startswith("cidflow.clusters")]
+    records = [
+        record for record in cluster_log.records if record.name.startswith("cidflow.clusters")
+    ]
     events = [record.getMessage() for record in records if record.levelno == logging.INFO]
     submitted, started, cancelled = (event for event in events if "job1" in event)
     assert submitted.startswith(f"Submitted job1 (ID {number})")
@@ -132,5 +133,5 @@ def test_the_pbs_file_on_a_stand_in_for_pbs(small, reference, tmp_path, monkeypa
         "cidflow.clusters.batch",
         logging.DEBUG,
         f"Running qdel {number}",
-    ) in caplog.record_tuples
+    ) in cluster_log.record_tuples
     assert max(record.levelno for record in records) == logging.INFO

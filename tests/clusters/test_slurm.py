@@ -1,6 +1,5 @@
 """On a real SLURM, which these tests start on loopback."""
 
-import logging
 import re
 import signal
 import subprocess
@@ -75,15 +74,14 @@ def test_the_shipped_file_asks_for_no_more_jobs_than_the_work_needs(small, refer
         ({"python": "/no/python", "max_jobs": 5}, "(?s)before a worker.*/no/python: No such file"),
     ],
 )
-def test_jobs_that_cannot_work_are_reported(small, tmp_path, caplog, table, message):
-    caplog.set_level(logging.INFO, "cidflow.clusters")
+def test_jobs_that_cannot_work_are_reported(small, tmp_path, cluster_log, table, message):
     with pytest.raises(CidflowError, match=message):
         cidflow.run(small, tmp_path, cluster={"interface": "lo", **table})
     if "queue" in table:
-        assert "Could not submit job1: sbatch refused the job" in caplog.text
+        assert "Could not submit job1: sbatch refused the job" in cluster_log.text
     else:
         ended = r"job\d \(ID \d+\) ended with state FAILED \(reason: NonZeroExitCode\)"
-        assert re.search(ended, caplog.text)
+        assert re.search(ended, cluster_log.text)
 
 
 def test_workers_that_cannot_see_the_store_are_found_before_any_work(small, tmp_path):
