@@ -44,6 +44,7 @@ def test_the_order_of_files_that_have_no_times(grids, text, tmp_path, names):
         "t0.1 t0.15 t0.2 t0.25 t0.30",
         "dt1e-3 dt5e-3 dt1e-2",
         "t5e3 t2e4 t1e5",
+        "r2.5e-4 r1.5e-3",
         "h-1.0 h-0.5 h0.0 h0.5",
         "run-1 run-2 run-10",
         "run0.500 run0.1000",
