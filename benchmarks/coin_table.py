@@ -6,7 +6,8 @@ enumeration; the rest are means over seeded samples. It takes a few minutes and 
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 from cidflow.measure.lz77 import count_factors
 from cidflow.measure.normalization import code_length
 

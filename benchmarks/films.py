@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from scipy.special import rel_entr
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 Generator = np.random.Generator
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import cidflow
 from cidflow import sequences
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models import Clg, Ising, Manna, RandOrg
 from cidflow.models.base import Model, State
 from cidflow.models.protocol import Dynamics

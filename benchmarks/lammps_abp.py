@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.inputs import start
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models import Abp
 from cidflow.models.base import State
 from cidflow.models.soft_disks import energy_and_forces

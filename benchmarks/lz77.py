@@ -13,7 +13,7 @@ import cidflow
 from benchmarks.films import ring
 from benchmarks.inputs import REPETITIVE, TYPICAL, coins, snapshot
 from benchmarks.timing import Row, best_times
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import estimate
 from cidflow.measure.lz77 import count_factors, cross_lengths, suffix_array
 from cidflow.measure.symbols import encode

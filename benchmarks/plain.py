@@ -5,7 +5,8 @@ import math
 import numba
 import numpy as np
 
-from cidflow.core.jit import Array, i64, u64
+from cidflow.core.jit import i64, u64
+from cidflow.core.typing import Array
 from cidflow.models.cells import wrapped
 from cidflow.models.elementary import direction
 from cidflow.models.streams import below, draw, load, save, uniform

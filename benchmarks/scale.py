@@ -12,10 +12,10 @@ import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 import cidflow
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.engine.driver import Driver
 from cidflow.engine.task_queue import AnyTask
-from cidflow.engine.tasks import Report
+from cidflow.engine.tasks import TaskResult
 from cidflow.sources.slice_context import SliceOutput, SnapshotReport
 
 THREADS = 500
@@ -48,9 +48,9 @@ def paper_shape(nap: float, seeds: int = SEEDS, times: int = TIMES) -> cidflow.S
     return cidflow.Sweep(Sleeper(nap=nap), density=density, time=range(times), seed=seeds)
 
 
-def instant_report(task: AnyTask) -> Report[SliceOutput]:
+def instant_report(task: AnyTask) -> TaskResult[SliceOutput]:
     snapshot = SnapshotReport({"woke": 0.0}, {"cid": 1, "cid_raw": 1, "factors": 1})
-    return Report(SliceOutput(dict.fromkeys(task.order.request.times, snapshot)))
+    return TaskResult(SliceOutput(dict.fromkeys(task.spec.request.times, snapshot)))
 
 
 def driver_alone(root: Path, seeds: int) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def driver_alone(root: Path, seeds: int) -> tuple[float, float]:
     driver = Driver(paper_shape(0, seeds)._plan, root)
     planned = time.perf_counter()
     while task := driver.schedule.next_task():
-        driver.schedule.on_report(task, instant_report(task))
+        driver.schedule.on_result(task, instant_report(task))
     driver.close()
     return planned - started, time.perf_counter() - started
 

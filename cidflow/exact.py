@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,8 @@ import numbers
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 
 __all__ = [
     "baum_sweet",

@@ -43,7 +43,7 @@ def drive(sweep, root, slice_seconds=60.0, *, trial=False, precision=None, budge
         while not driver.schedule.finished:
             if task := driver.schedule.next_task():
                 tasks.append(task)
-                driver.schedule.on_report(task, task.function(task.order))
+                driver.schedule.on_result(task, task.function(task.spec))
             if driver.schedule.finished:
                 driver.advance_round()
     finally:

@@ -98,7 +98,7 @@ def _film_rates():
     for seed, shape in enumerate([(4000,), (3000,), (64, 12, 12), (80, 40)]):
         # Each site steps around a ring of three symbols, more often forwards than backwards.
         steps = np.array([1, 1, 1, 0, 0, 2])[_integers(seed, 6, shape)]
-        labels, turned, alphabet = rates.labelled(steps.cumsum(axis=0) % 3)
+        labels, turned, alphabet = rates.encode_film(steps.cumsum(axis=0) % 3)
         yield dataclasses.astuple(rates.entropy_rate(labels, alphabet))
         for method in rates.METHODS:
             yield dataclasses.astuple(rates.entropy_production(labels, turned, alphabet, method))

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import films
 from benchmarks.films import chain, chain_rate, hidden_rate, ring_matrix
 from cidflow.analysis import entropy_production, entropy_rate
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 STEPS, SAMPLES = 10**6, 12
 

@@ -13,17 +13,17 @@ import xarray as xr
 from cidflow.analysis.selection import (
     by_model,
     control_name,
-    describe,
     late_time_mean,
     mean_and_error,
     output_name,
     select_model,
     select_variable,
+    set_long_names,
     size_families,
 )
 from cidflow.analysis.stacks import with_name
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _MIN_SIZES = 3  # A line has two parameters, and its error needs one more point.
 
@@ -120,7 +120,7 @@ def extrapolate(results: xr.Dataset, *, sizes: int = 5, since: float | None = No
         "normalized": "entropy",
         output_name("rate", raw): "effective rate A*",
     }
-    return describe(limits, **long_names)
+    return set_long_names(limits, **long_names)
 
 
 def _extrapolate_family(raw: xr.DataArray, cid: xr.DataArray, sizes: int) -> xr.Dataset:
@@ -297,7 +297,7 @@ def ordering_gap(
     if not gap[name].size:
         raise InputError(f"{model} and {reference} have values at no {control} in common")
     long_names = {name: f"{variable} of {reference} less that of {model}", "gap_error": "error"}
-    return describe(gap, **long_names)
+    return set_long_names(gap, **long_names)
 
 
 def _final_mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

@@ -15,13 +15,13 @@ import xarray as xr
 
 from cidflow.core.axes import STACK_DIMS, STANDARD_CONTROLS, STOPPED_COORDINATE
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.sweep.measurements import FILM_RATES
 
 FLAT_SPAN = 10
 """A ratio of times: a run that was stopped early at time t was flat from t / FLAT_SPAN to t."""
 
-FROM_SIZE = ("sites", "bins", "quantization")
+SIZE_DERIVED_COORDINATES = ("sites", "bins", "quantization")
 """The coordinates of a model that follow from its size, and so are not independent parameters."""
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -122,7 +122,7 @@ def select_variable(results: xr.Dataset, variable: str, *, held: bool = True) ->
         values = values.assign_coords(model=[""])
     values = values.transpose(*dims).compute().sortby([control, "time"])
 
-    stop_coordinate = stops_in(values)
+    stop_coordinate = stop_coordinate_name(values)
     if stop_coordinate is None:
         return values
     if held:
@@ -186,7 +186,7 @@ def size_families(values: xr.DataArray, size: str = "size") -> dict[str, list[in
     Returns the indices along ``model`` of each family. The key is the label of the family's first
     member, without its size unless another family already has that key.
     """
-    size_dependent = ("model", size, *FROM_SIZE)
+    size_dependent = ("model", size, *SIZE_DERIVED_COORDINATES)
     other_parameters = [
         coord.values
         for name, coord in values["model"].coords.items()
@@ -212,7 +212,7 @@ def size_families(values: xr.DataArray, size: str = "size") -> dict[str, list[in
 # Runs that were stopped early
 
 
-def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:
+def stop_coordinate_name(data: xr.Dataset | xr.DataArray) -> str | None:
     """Return the name of the coordinate that holds the runs' early stop times, or None."""
     for name, coord in data.coords.items():
         if coord.attrs.get("role") == STOPPED_COORDINATE:
@@ -222,7 +222,7 @@ def stops_in(data: xr.Dataset | xr.DataArray) -> str | None:
 
 def stop_times(results: xr.Dataset) -> Array:
     """Return the stop time of each run that was stopped before the last time in `results`."""
-    stop_coordinate = stops_in(results)
+    stop_coordinate = stop_coordinate_name(results)
     stops = results[stop_coordinate].values.ravel() if stop_coordinate else np.empty(0)
     return stops[stops < results["time"].values.max()]
 
@@ -266,7 +266,7 @@ def hold_last(results: xr.Dataset) -> xr.Dataset:
            [0.9, 0.8, 0.7]])
     """
     _check_is_dataset(results)
-    stop_coordinate = stops_in(results)
+    stop_coordinate = stop_coordinate_name(results)
     if stop_coordinate is None:
         return results
     times = results["time"]
@@ -370,7 +370,7 @@ def with_parameters(output: xr.Dataset, values: xr.DataArray) -> xr.Dataset:
     return output.assign_coords(coords)
 
 
-def describe(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
+def set_long_names(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
     """Set the ``long_name`` attribute of the named variables in place, and return the Dataset."""
     for name, long_name in long_names.items():
         dataset[name].attrs["long_name"] = long_name

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from cidflow.analysis.selection import marked_controls
 from cidflow.core.axes import STACK_DIMS
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import estimate, estimate_each
 from cidflow.measure.grading import Grading
 from cidflow.measure.quantization import bin_counts, box_fractions, count_in_bins, grade_in_bins
@@ -45,7 +45,7 @@ def stack_dims(data: xr.DataArray | xr.Dataset) -> list[str]:
     return [*controls, *STACK_DIMS]
 
 
-def check_single(data: xr.DataArray | xr.Dataset) -> None:
+def check_single_lattice(data: xr.DataArray | xr.Dataset) -> None:
     """Raise InputError if `data` is a stack, which could pass for a lattice of more dimensions."""
     lattice_dims = tuple(dim for dim in data.dims if dim not in stack_dims(data))
     if isinstance(data, xr.Dataset) or len(lattice_dims) < len(data.dims):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeGuard, cast, overload
 from numpy.typing import ArrayLike
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import check_method, estimate
 from cidflow.measure.estimators.entropy import EstimateWithError
 from cidflow.measure.grading import Grading
@@ -134,9 +134,9 @@ def cid(
 
         return cid_of_stack(x, dims, estimator, scan, normalize)
     if _is_xarray(x):
-        from cidflow.analysis.stacks import check_single
+        from cidflow.analysis.stacks import check_single_lattice
 
-        check_single(x)
+        check_single_lattice(x)
     result = estimate(x, estimator, scan)
     return result.cid if normalize else result.cid_raw
 

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
 from cidflow.core.signals import interruptible
+from cidflow.core.typing import Array
 from cidflow.engine.frame_stream import Measured, measure_series
 from cidflow.measure.estimators import Estimate, check_method
 from cidflow.measure.symbols import MAX_SITES
@@ -20,7 +20,7 @@ from cidflow.progress.displays import make_display
 from cidflow.readers.frames import Lattice
 from cidflow.readers.listing import Files
 from cidflow.readers.options import ReadOptions
-from cidflow.readers.series import Quantized, Series
+from cidflow.readers.series import QuantizedFrame, Series
 from cidflow.sweep.measurements import Compression
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ def measure_files(
     return dataset.set_coords(["file", "frame_in_file", "time"])
 
 
-def _result_row(item: Quantized, estimate: Estimate) -> dict[str, Any]:
+def _result_row(item: QuantizedFrame, estimate: Estimate) -> dict[str, Any]:
     """Return one frame's value of each variable and coordinate that `measure_files` returns."""
     quantization = item.quantization
     if item.choice.how:
@@ -222,7 +222,7 @@ def _result_row(item: Quantized, estimate: Estimate) -> dict[str, Any]:
         **vars(estimate),
         "factors": math.nan if estimate.factors is None else estimate.factors,
         "quantization": quantization,
-        **item.understood,
+        **item.read_description,
     }
 
 
@@ -300,7 +300,7 @@ def read_film(files: Files | ArrayLike, **options: Unpack[ReadOptions]) -> xr.Da
         if not grids:
             is_picture = isinstance(item.frame, Lattice) and item.frame.grey
             origin = "upper" if is_picture else "lower"
-            attrs = {"quantization": item.quantization, **item.understood, "origin": origin}
+            attrs = {"quantization": item.quantization, **item.read_description, "origin": origin}
         elif grid.shape != grids[0].shape:
             raise InputError(
                 f"{item.place} has the shape {grid.shape}, and the first frame {grids[0].shape}"

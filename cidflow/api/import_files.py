@@ -26,8 +26,8 @@ from cidflow.measure.estimators import Estimate, check_method
 from cidflow.models.fields import Field
 from cidflow.readers.listing import Files
 from cidflow.readers.options import Options
-from cidflow.readers.series import Quantized
-from cidflow.sources.frames import grid_field, storable
+from cidflow.readers.series import QuantizedFrame
+from cidflow.sources.frames import grid_field, to_storable_grid
 from cidflow.sources.imported import ImportedRun, SpooledFrame
 from cidflow.store.format.location import StorePath, store_root
 from cidflow.store.format.model_entry import StoredModel
@@ -180,7 +180,7 @@ def _spool_frames(stream: Iterable[Measured], extra: Compression, folder: Path) 
         first = first or frame
         with error_context(frame.place):
             _check_alike(frame, first)
-            grid = storable(frame.grid, lambda symbol: codes.setdefault(symbol, len(codes)))
+            grid = to_storable_grid(frame.grid, lambda symbol: codes.setdefault(symbol, len(codes)))
             path, values = folder / str(len(frames)), _stored_values(estimates, extra)
             frames.append(SpooledFrame.write(path, grid, grid_field(first), values))
         file_times.append(frame.frame.time)
@@ -198,7 +198,7 @@ def _stored_values(estimates: list[Estimate], extra: Compression) -> dict[str, f
     return values
 
 
-def _check_alike(frame: Quantized, first: Quantized) -> None:
+def _check_alike(frame: QuantizedFrame, first: QuantizedFrame) -> None:
     if (frame.grid.shape, frame.quantization) != (first.grid.shape, first.quantization):
         raise InputError(
             f"it has shape {frame.grid.shape} and {frame.quantization}, where the first frame has "

@@ -5,8 +5,11 @@ plan from a sweep. `remeasure` plans one further measurement of snapshots that a
 """
 
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cidflow.clusters.config import ClusterLike
 from cidflow.clusters.factory import choose_pool
@@ -235,6 +238,8 @@ def remeasure(
             "function": function,
         }
     )
+    if not all(isinstance(flag, Integral | np.bool_) for flag in (replace, accept_change)):
+        raise InputError("replace and accept_change take True or False here, and no names")
     if measurement == Compression():
         raise InputError("that is the store's own cid; give another estimator, scan or bins")
     if name is None:
@@ -244,7 +249,7 @@ def remeasure(
     root = store_root(store)
     check_name(name, "a measurement", cid=True)
 
-    manifest = Manifest.read(root).in_use()
+    manifest = Manifest.read(root).without_removed_models()
     labels = _labels_to_measure(measurement, models, manifest, root)
     start_pool = choose_pool(client, workers, cluster)
     plan = Plan(
@@ -262,7 +267,7 @@ def _labels_to_measure(
 ) -> tuple[str, ...]:
     """Validate the `requested` labels, or choose all that can be measured if it is None."""
     obstacles = {
-        label: why_no_snapshots(model) or measurement.objection(model.fields)
+        label: why_no_snapshots(model) or measurement.incompatibility(model.fields)
         for label, model in manifest.models.items()
     }
     if requested is None:

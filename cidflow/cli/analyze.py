@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cidflow.cli.options import AsJson, Readable, Variable, numbers
-from cidflow.cli.output import disk_size, prepare_figure, print_json, print_table, save_figure
+from cidflow.cli.options import AsJson, Readable, Variable, parse_numbers
+from cidflow.cli.output import format_bytes, prepare_figure, print_json, print_table, save_figure
 from cidflow.core.errors import InputError, unknown_name_message
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def plot(
         run = _select_run(store, results, control_value=at)
         plots.movie(run.sel(time=slice(since, until)), output)
     elif over is None:
-        curve_times = numbers("--times", times)
+        curve_times = parse_numbers("--times", times)
         figure = plots.overview(results, variable, times=curve_times, since=since, band=band)
         save_figure(figure, output)
     else:
@@ -111,7 +111,7 @@ def report(
     prepare_figure(output.with_suffix(".png"))  # The report's charts are drawn without a screen.
     results = _load_results(store, models=models, since=since, until=until)
     write_report(store, results, output, variable=variable, since=since, until=until)
-    print(f"Wrote {output} ({disk_size(output.stat().st_size)})")
+    print(f"Wrote {output} ({format_bytes(output.stat().st_size)})")
 
 
 def export(

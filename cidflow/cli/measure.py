@@ -22,10 +22,10 @@ from cidflow.cli.options import (
     Sectors,
     Verbose,
     check_one_cluster,
-    joined,
-    numbers,
+    parse_numbers,
+    scheduler_client,
 )
-from cidflow.cli.output import check_figure, print_json, print_table, save_figure, write_json
+from cidflow.cli.output import prepare_new_figure, print_json, print_table, save_figure, write_json
 from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,13 +114,13 @@ def measure(
         "threshold": threshold,
         "levels": levels,
         "as_is": as_is,
-        "bins": numbers("--bins", bins),
+        "bins": parse_numbers("--bins", bins),
         "bin_size": bin_size,
         "species": species,
         "values": values,
         "sectors": sectors,
-        "limits": numbers("--limits", limits),
-        "box": numbers("--box", box),
+        "limits": parse_numbers("--limits", limits),
+        "box": parse_numbers("--box", box),
         "periodic": periodic,
     }
     run_options: dict[str, Any] = {
@@ -128,7 +128,7 @@ def measure(
         "density": density,
         "temperature": temperature,
         "seed": seed,
-        "time": numbers("--time", time),
+        "time": parse_numbers("--time", time),
     }
     if control is not None:
         run_options |= _parse_control(control, reserved={*read_options, "model", "seed", "time"})
@@ -150,7 +150,7 @@ def measure(
 
         check_target(output, (".json",), files)
 
-    with joined(scheduler) as client:
+    with scheduler_client(scheduler) as client:
         if preview is not None:
             _draw_preview(files, read_options, preview)
         if film:
@@ -184,12 +184,12 @@ def _parse_control(text: str, reserved: Collection[str]) -> dict[str, Any]:
     name, equals_sign, value = text.partition("=")
     if not equals_sign or name in reserved:
         raise InputError(f'--control takes a name and a value, as in noise=0.2; got "{text}"')
-    return {"control": name, name: numbers("--control", value)}
+    return {"control": name, name: parse_numbers("--control", value)}
 
 
 def _draw_preview(files: list[str], read_options: dict[str, Any], path: Path) -> None:
     """Save a picture of the first frame beside its grid."""
-    check_figure("--preview", path, files)
+    prepare_new_figure("--preview", path, files)
     from cidflow.plots import preview
 
     save_figure(preview(files, **read_options), path)
@@ -256,7 +256,7 @@ def _print_frame_table(records: list[_Record]) -> None:
 
 def _print_reading_summary(records: list[_Record]) -> None:
     """Print how the files were read and quantized, so that the user can check it."""
-    from cidflow.progress.tally import format_count
+    from cidflow.core.formatting import format_count
 
     groups: dict[tuple[str, str], list[_Record]] = {}
     for record in records:
@@ -340,7 +340,7 @@ def _check_map_options(map_file: Path | None, window: int | None, files: list[st
     elif map_file.suffix.lower() in _DATA_SUFFIXES:
         check_target(map_file, inputs=files)
     else:
-        check_figure("--map", map_file, files)
+        prepare_new_figure("--map", map_file, files)
 
 
 def _parse_symbol_pairs(text: str | None) -> dict[int, int] | None:

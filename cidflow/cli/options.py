@@ -100,7 +100,7 @@ Verbose = Annotated[
 """The option takes effect through its callback, so a command only has to declare it."""
 
 
-def numbers(option: str, text: str | None) -> Any:
+def parse_numbers(option: str, text: str | None) -> Any:
     """Parse the value of an option as one float, or as a list of floats if it has several.
 
     The numbers are separated by commas or by "x", as in ``64x32``. `option` is the flag to name in
@@ -116,7 +116,7 @@ def numbers(option: str, text: str | None) -> Any:
 
 
 @contextmanager
-def joined(scheduler: str | None) -> Iterator["Client | None"]:
+def scheduler_client(scheduler: str | None) -> Iterator["Client | None"]:
     """Yield a client of the cluster that ``--scheduler`` names, or None without that option."""
     if scheduler is None:
         yield None

@@ -60,7 +60,7 @@ def prepare_figure(path: Path) -> None:
     matplotlib.use("agg")
 
 
-def check_figure(option: str, path: Path, inputs: list[str]) -> None:
+def prepare_new_figure(option: str, path: Path, inputs: list[str]) -> None:
     """Call `prepare_figure`, after checking that writing to `path` would destroy no data.
 
     The path must not be one of the command's `inputs`, nor an existing file that Matplotlib did not
@@ -79,10 +79,10 @@ def save_figure(figure: Any, path: Path) -> None:
     figure.savefig(path, dpi=_FIGURE_DPI)
 
 
-def disk_size(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Format a number of bytes with a decimal prefix, or return "-" for NaN.
 
-    >>> disk_size(4096), disk_size(13.2e9)
+    >>> format_bytes(4096), format_bytes(13.2e9)
     ('4.1 kB', '13 GB')
     """
     if math.isnan(size):
@@ -94,10 +94,10 @@ def disk_size(size: float) -> str:
     return f"{size:.1f} {unit}" if size < 10 else f"{size:.0f} {unit}"
 
 
-def rough(value: float) -> str:
+def format_rough(value: float) -> str:
     """Format a number to two significant digits, or return "-" for NaN.
 
-    >>> rough(12345.6), rough(0.01234)
+    >>> format_rough(12345.6), format_rough(0.01234)
     ('12,000', '0.012')
     """
     if math.isnan(value):

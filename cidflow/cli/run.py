@@ -29,11 +29,11 @@ from cidflow.cli.options import (
     Verbose,
     Workers,
     check_one_cluster,
-    joined,
-    numbers,
+    parse_numbers,
+    scheduler_client,
     stopping_on_signals,
 )
-from cidflow.cli.output import disk_size, print_table, rough
+from cidflow.cli.output import format_bytes, format_rough, print_table
 from cidflow.core.errors import InputError
 from cidflow.sweep.presets import preset_names, preset_summary, preset_text
 
@@ -93,7 +93,7 @@ def run(
         if store is None:
             raise InputError("say where the results go, as in --store out.zarr")
 
-        with joined(scheduler) as client:
+        with scheduler_client(scheduler) as client:
             compute = functools.partial(
                 run_sweep,
                 store=store,
@@ -153,7 +153,7 @@ def remeasure(
 ) -> None:
     """Measure a store's snapshots in another way, as a new variable of its results."""
     check_one_cluster(workers, scheduler, cluster)
-    with stopping_on_signals(), joined(scheduler) as client:
+    with stopping_on_signals(), scheduler_client(scheduler) as client:
         from cidflow.api.run import remeasure as remeasure_store
 
         values = remeasure_store(
@@ -165,7 +165,7 @@ def remeasure(
             field=field,
             sectors=sectors,
             levels=levels,
-            limits=numbers("--limits", limits),
+            limits=parse_numbers("--limits", limits),
             given_occupancy=given_occupancy,
             function=function,
             name=name,
@@ -246,8 +246,8 @@ def _forecast_row(title: str, forecasts: Sequence["Forecast"]) -> list[str | flo
         title,
         sum(model.runs for model in forecasts),
         sum(model.snapshots for model in forecasts),
-        disk_size(sum(model.disk_bytes for model in forecasts)),
-        rough(sum(model.core_seconds / _SECONDS_PER_HOUR for model in forecasts)),
+        format_bytes(sum(model.disk_bytes for model in forecasts)),
+        format_rough(sum(model.core_seconds / _SECONDS_PER_HOUR for model in forecasts)),
     ]
 
 
@@ -260,15 +260,22 @@ def _print_memory_forecast(forecasts: Sequence["Forecast"], cluster: str | None)
         return
     largest = max(with_estimate, key=lambda model: model.memory_bytes)
     needed = largest.memory_bytes
-    print(f'A worker needs about {disk_size(needed)} of memory, for "{largest.label}".')
+    print(f'A worker needs about {format_bytes(needed)} of memory, for "{largest.label}".')
     available = worker_memory(cluster) if cluster else None
     if available and available < needed:
-        print(f"That is more than the {disk_size(available)} a core in {cluster}: raise `memory`.")
+        print(
+            f"That is more than the {format_bytes(available)} a core in {cluster}: raise `memory`."
+        )
 
 
 def _print_summary(results: "xr.Dataset") -> None:
     """Print a row for each model, with its size and its lowest mean CID at the last time."""
-    from cidflow.analysis.selection import control_name, mean_and_spread, select_model, stops_in
+    from cidflow.analysis.selection import (
+        control_name,
+        mean_and_spread,
+        select_model,
+        stop_coordinate_name,
+    )
 
     rows = []
     for label in results["model"].values:
@@ -285,5 +292,5 @@ def _print_summary(results: "xr.Dataset") -> None:
 
     control = control_name(results)
     print_table(["model", "runs", "snapshots", "last time", "lowest CID", f"at {control}"], rows)
-    if stop_coordinate := stops_in(results):
+    if stop_coordinate := stop_coordinate_name(results):
         print(f"Runs that were stopped early: {int(results[stop_coordinate].count()):,}.")

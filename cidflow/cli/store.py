@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cidflow.cli.options import AsJson, Readable, Store
-from cidflow.cli.output import disk_size, print_json, print_table, rough
+from cidflow.cli.output import format_bytes, format_rough, print_json, print_table
 from cidflow.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,17 +34,17 @@ def status(
     ] = False,
 ) -> None:
     """Show what is done and what is left. The exit status is 0 only if all is done and sound."""
-    from cidflow.service.job import export_at, status_of
+    from cidflow.service.job import open_if_export, read_any_status
     from cidflow.store.format.location import locate_store
     from cidflow.store.maintenance import verification
 
     location = locate_store(store)
     checked = None
     if verify:
-        if export_at(location) is not None:
+        if open_if_export(location) is not None:
             raise InputError(f"{location} is an export; only a store or a pack can be verified")
         checked = verification.verify(location)
-    report = status_of(location).to_dict()
+    report = read_any_status(location).to_dict()
     if as_json:
         if checked is not None:
             report["damage"] = [_damage_to_json(item) for item in checked.damage]
@@ -93,10 +93,10 @@ def _print_status(report: dict[str, Any]) -> None:
 
 
 def _print_work_left(core_hours: float, wall_seconds: float | None) -> None:
-    from cidflow.progress.tally import format_duration
+    from cidflow.core.formatting import format_duration
 
     wall_time = "" if wall_seconds is None else f", or {format_duration(wall_seconds)}"
-    print(f"Left: about {rough(core_hours)} core-hours{wall_time}.")
+    print(f"Left: about {format_rough(core_hours)} core-hours{wall_time}.")
 
 
 def _print_verification(verification: "Verification") -> None:
@@ -163,7 +163,7 @@ def _print_losses(removal: "Removal") -> None:
     """Print what a removal would delete from each model."""
     print(f"To be deleted from {removal.root}:")
     rows = [
-        [loss.label, loss.results, loss.snapshots, loss.files, disk_size(loss.disk_bytes)]
+        [loss.label, loss.results, loss.snapshots, loss.files, format_bytes(loss.disk_bytes)]
         for loss in removal.losses
     ]
     print_table(["model", "results", "snapshots", "files", "disk"], rows)
@@ -195,7 +195,7 @@ def pack(
     output = output.expanduser()
     root = store_root(store)
     summary = packing.pack(root, output, snapshots=snapshots)
-    print(f"Wrote {output}: {summary.files:,} files, {disk_size(output.stat().st_size)}")
+    print(f"Wrote {output}: {summary.files:,} files, {format_bytes(output.stat().st_size)}")
     _print_links_and_omissions(root, summary)
 
 

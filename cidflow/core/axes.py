@@ -187,7 +187,7 @@ def parse_axis(name: str, value: Any) -> tuple[Any, ...]:
     elif isinstance(value, Mapping):
         values = _expand_range(value)
     else:
-        values = _round_floats([_parse_number(item) for item in items_of(value)])
+        values = _round_floats([_parse_number(item) for item in as_items(value)])
     if not values:
         raise InputError("the list is empty; give at least one value")
     for item, count in Counter(values).items():
@@ -208,7 +208,7 @@ def parse_values(value: Any) -> list[tuple[Any, Any]]:
     """
     if isinstance(value, Mapping):
         return [(item, item) for item in _expand_range(value)]
-    originals = items_of(value)
+    originals = as_items(value)
     rounded = _round_floats([_python_scalar(item) for item in originals])
     return list(zip(rounded, originals, strict=True))
 
@@ -222,7 +222,7 @@ def is_collection(value: Any) -> bool:
     )
 
 
-def items_of(value: Any) -> list[Any]:
+def as_items(value: Any) -> list[Any]:
     """Return a collection's items as a list, or a single value as a list of one.
 
     A collection with more than `MAX_AXIS` items is refused without being read to its end.
@@ -262,7 +262,7 @@ def _parse_seeds(value: Any) -> list[int]:
         count = _parse_integer(value, "the number of seeds", minimum=1)
         _check_axis_length(count)
         return list(range(count))
-    return [_parse_integer(seed, "a seed", minimum=0) for seed in items_of(value)]
+    return [_parse_integer(seed, "a seed", minimum=0) for seed in as_items(value)]
 
 
 def _expand_range(table: Mapping[str, Any]) -> list[float]:

@@ -12,11 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from cidflow.core.kernel_cache import give_cache
+from cidflow.core.typing import Array
 
-Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Kernels index with unsigned integers in their inner loops: Numba then leaves out the test for a

@@ -20,7 +20,8 @@ import numpy as np
 
 from cidflow.core import correctly_rounded
 from cidflow.core.correctly_rounded import LN2
-from cidflow.core.jit import Array, fused_multiply_add, i64, inline, kernel, u64
+from cidflow.core.jit import fused_multiply_add, i64, inline, kernel, u64
+from cidflow.core.typing import Array
 
 Pair = tuple[float, float]
 """A number with about twice the usual precision: the unevaluated sum of a high and a low part."""

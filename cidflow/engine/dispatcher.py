@@ -27,7 +27,7 @@ from cidflow.core.errors import CidflowError
 from cidflow.engine.errors import SweepCancelledError, WriteFailedError
 from cidflow.engine.out_of_memory import OutOfMemoryTracker
 from cidflow.engine.task_queue import AnyTask, TaskQueue
-from cidflow.engine.tasks import BUNDLE_SECONDS, Report, run_bundle
+from cidflow.engine.tasks import BUNDLE_SECONDS, TaskResult, run_bundle
 from cidflow.progress.tally import Progress
 
 logger = logging.getLogger(__name__)
@@ -90,9 +90,9 @@ _Driver = TypeVar("_Driver", bound=Dispatchable)
 class _BundleOutcome(NamedTuple):
     """A bundle that has come back from Dask."""
 
-    future: Future[list[Report[Any]]]
+    future: Future[list[TaskResult[Any]]]
     tasks: list[AnyTask]
-    result: list[Report[Any]] | BaseException
+    result: list[TaskResult[Any]] | BaseException
 
 
 class _Stall(NamedTuple):
@@ -261,32 +261,34 @@ class Dispatcher(Generic[_Driver]):
         longest_slice = min(self._pool.longest_slice, max(self._max_slice_seconds, shortest_slice))
         tasks: list[AnyTask] = []
         while task := driver.schedule.next_task(shortest_slice, longest_slice):
-            if tasks and (task.setbacks.suspect or _group_of(task) != _group_of(tasks[0])):
+            if tasks and (task.retry_state.suspect or _group_of(task) != _group_of(tasks[0])):
                 driver.schedule.put_back(task)
                 break
             tasks.append(task)
             mean_seconds = self._mean_task_seconds.get(_group_of(task), math.inf)
             seconds_with_another = (len(tasks) + 1) * (mean_seconds + _TASK_OVERHEAD_SECONDS)
-            if task.setbacks.suspect or seconds_with_another > BUNDLE_SECONDS:
+            if task.retry_state.suspect or seconds_with_another > BUNDLE_SECONDS:
                 break
         return tasks
 
     def _make_dask_task(self, tasks: list[AnyTask]) -> DaskTask:
         """Return the Dask task that runs a bundle."""
         key = (*tasks[0].name, f"{self._key_token}-{next(self._key_numbers)}")
-        specs = [task.order for task in tasks]
+        specs = [task.spec for task in tasks]
         full_scratch_workers = tuple(self._pool.health.full_scratch)
         return DaskTask(key, run_bundle, tasks[0].function, specs, full_scratch_workers)
 
     # Receiving results
 
-    async def _await_outcome(self, tasks: list[AnyTask], future: Future[list[Report[Any]]]) -> None:
+    async def _await_outcome(
+        self, tasks: list[AnyTask], future: Future[list[TaskResult[Any]]]
+    ) -> None:
         """Wait for a bundle, and queue its outcome for the dispatcher's thread.
 
         This runs on the client's event loop, because fetching a result can take long if its worker
         has just died.
         """
-        result: list[Report[Any]] | BaseException
+        result: list[TaskResult[Any]] | BaseException
         try:
             result = await future
         except (Exception, CancelledError) as error:
@@ -318,23 +320,25 @@ class Dispatcher(Generic[_Driver]):
                 for task in tasks:
                     driver.schedule.on_death(task, 0)  # The task is lost, but no worker died.
             elif isinstance(result, BaseException):
-                failure: Report[Any] = Report(error=f"{type(result).__name__}: {result}")
+                failure: TaskResult[Any] = TaskResult(error=f"{type(result).__name__}: {result}")
                 self._deliver_reports(driver, tasks, [failure] * len(tasks))
             else:
                 self._deliver_reports(driver, tasks, result)
 
     def _deliver_reports(
-        self, driver: _Driver, tasks: list[AnyTask], reports: list[Report[Any]]
+        self, driver: _Driver, tasks: list[AnyTask], reports: list[TaskResult[Any]]
     ) -> None:
         """Pass on the reports of a bundle, and put back the tasks that it had no time for."""
         self._record_durations(driver, _group_of(tasks[0]), reports)
         for task, report in zip(tasks, reports, strict=False):
             self._record_worker_health(driver, task, report)
-            driver.schedule.on_report(task, report)
+            driver.schedule.on_result(task, report)
         for task in tasks[len(reports) :]:
             driver.schedule.put_back(task)
 
-    def _record_durations(self, driver: _Driver, group: str, reports: list[Report[Any]]) -> None:
+    def _record_durations(
+        self, driver: _Driver, group: str, reports: list[TaskResult[Any]]
+    ) -> None:
         """Charge a bundle's time to its driver, and update the averages that size later bundles."""
         seconds = sum(report.seconds for report in reports)
         self._seconds_used[driver] += seconds
@@ -345,7 +349,9 @@ class Dispatcher(Generic[_Driver]):
         previous_mean = self._mean_task_seconds.get(group, task_seconds)
         self._mean_task_seconds[group] = (previous_mean + task_seconds) / 2
 
-    def _record_worker_health(self, driver: _Driver, task: AnyTask, report: Report[Any]) -> None:
+    def _record_worker_health(
+        self, driver: _Driver, task: AnyTask, report: TaskResult[Any]
+    ) -> None:
         """Record what a report shows about its worker's disks and memory."""
         health = self._pool.health
         if report.scratch_full:

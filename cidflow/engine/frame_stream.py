@@ -14,16 +14,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cidflow.core.errors import CidflowError
-from cidflow.core.jit import Array
+from cidflow.core.formatting import format_count
+from cidflow.core.typing import Array
 from cidflow.core.validation import error_context
 from cidflow.engine.retry_policy import RetryState
 from cidflow.engine.task_queue import SliceLimits, Task, TaskHandler, TaskQueue
-from cidflow.engine.tasks import ProbeSpec, Report, probe
+from cidflow.engine.tasks import ProbeSpec, TaskResult, probe
 from cidflow.measure.estimators import Estimate, estimate
 from cidflow.progress.displays import Display
-from cidflow.progress.tally import Progress, Tally, format_count
+from cidflow.progress.tally import Progress, Tally
 from cidflow.readers.frames import Particles
-from cidflow.readers.series import Quantized, Series
+from cidflow.readers.series import QuantizedFrame, Series
 from cidflow.sweep.measurements import Compression
 
 if TYPE_CHECKING:
@@ -33,10 +34,10 @@ if TYPE_CHECKING:
 _MAX_PENDING_BYTES = 2**30
 _MAX_PENDING_FRAMES = 256
 
-Measured = tuple[Quantized, list[Estimate]]
+Measured = tuple[QuantizedFrame, list[Estimate]]
 """A frame, and its estimate by each compression."""
 
-_FrameTask = Task[ProbeSpec, Quantized, Any]
+_FrameTask = Task[ProbeSpec, QuantizedFrame, Any]
 
 
 def measure_series(
@@ -55,7 +56,7 @@ def measure_series(
 
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: display.close(tally()))
-        display.offer(tally)
+        display.refresh(tally)
         stream: Iterable[Measured]
         if start_pool is None:
             stream = ((frame, _estimate(frame.grid, frame.place, compressions)) for frame in series)
@@ -65,7 +66,7 @@ def measure_series(
             stream = stack.enter_context(contextlib.closing(queue.run_on(pool)))
         for measured in stream:
             frames += 1
-            display.offer(tally)
+            display.refresh(tally)
             yield measured
 
 
@@ -74,7 +75,7 @@ def _estimate(grid: Array, place: str, compressions: list[Compression]) -> list[
         return [estimate(grid, method.estimator, method.scan) for method in compressions]
 
 
-class _FrameHandler(TaskHandler[ProbeSpec, Quantized, Any]):
+class _FrameHandler(TaskHandler[ProbeSpec, QuantizedFrame, Any]):
     """Makes a task of each frame as it is read, and gives back the answers in the same order."""
 
     def __init__(self, series: Series, compressions: list[Compression]) -> None:
@@ -116,9 +117,9 @@ class _FrameHandler(TaskHandler[ProbeSpec, Quantized, Any]):
         function = functools.partial(_estimate, frame.grid, frame.place, self._compressions)
         task = Task(
             function=probe,
-            order=ProbeSpec(lease=None, probe=function),
+            spec=ProbeSpec(lease=None, probe=function),
             name=("compress-frames", str(next(self._numbers))),
-            setbacks=RetryState(),
+            retry_state=RetryState(),
             subject=frame,
             handler=self,
         )
@@ -129,7 +130,7 @@ class _FrameHandler(TaskHandler[ProbeSpec, Quantized, Any]):
     def requeue(self, task: _FrameTask) -> None:
         self._requeued.append(task)
 
-    def accept(self, task: _FrameTask, result: Report[Any]) -> None:
+    def accept(self, task: _FrameTask, result: TaskResult[Any]) -> None:
         if result.output is not None:
             self._answers[task] = result.output
 
@@ -191,7 +192,7 @@ class _FrameQueue(TaskQueue):
         """Do nothing, as there is no store."""
 
 
-def _size_of(frame: Quantized) -> int:
+def _size_of(frame: QuantizedFrame) -> int:
     """Return the bytes that a frame and its grid hold."""
     data = frame.frame.positions if isinstance(frame.frame, Particles) else frame.frame.values
     return frame.grid.nbytes + data.nbytes

@@ -48,7 +48,7 @@ class Journal:
         self.failures.append(status_files.Failure(label, value, seed, reason))
         self._failures_saved = False
 
-    def remark(self, messages: Iterable[str]) -> None:
+    def warn(self, messages: Iterable[str]) -> None:
         """Issue and record each of these warnings, unless it has been issued before."""
         for message in messages:
             if message not in self._warnings and len(self._warnings) < _MAX_WARNINGS:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field
 from cidflow.sources.slice_context import MEASUREMENT_TAG
 from cidflow.store.format.manifest import CID_VARIABLES
@@ -100,7 +100,9 @@ class Meter:
             if isinstance(recipe, PickledFunction):
                 snapshot = self._as_dataset(moment, arrays, fields)
                 values[name] = _as_number(name, _unpickle(recipe.data)(snapshot))
-            elif recipe.objection(fields):  # A program's fields are not known until it has run.
+            elif recipe.incompatibility(
+                fields
+            ):  # A program's fields are not known until it has run.
                 continue
             elif isinstance(recipe, ErrorVariable):
                 values[name] = float(getattr(estimate(recipe.of), recipe.part))

@@ -10,13 +10,13 @@ import numpy as np
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.sources.model.trial_checks import run_trials
 from cidflow.store.extension import Extension
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import StoredModel
 from cidflow.store.format.points import blocks_to_mask, table_index
-from cidflow.store.locking import possibly_mixed
+from cidflow.store.locking import possibly_mixed_names
 from cidflow.store.writer import plan_extension, preview_results, read_manifest_or_empty
 from cidflow.sweep.format1 import as_stored, rounded_parameters
 from cidflow.sweep.plan import Plan
@@ -93,7 +93,7 @@ def _with_trials(plan: Plan, root: Path | None, manifest: Manifest) -> Plan:
 
 def _warn_of_needless_replace(plan: Plan, root: Path, extension: Extension) -> None:
     stored = {*extension.before.models, *extension.before.variables}
-    dropped = {*extension.dropped_models, *extension.dropped_variables, *possibly_mixed(root)}
+    dropped = {*extension.dropped_models, *extension.dropped_variables, *possibly_mixed_names(root)}
     for name in sorted((plan.replace & stored) - dropped):
         warnings.warn(
             f'"{name}" is not replaced: it is as the store has it, so its results are kept. To '
@@ -159,7 +159,7 @@ def _warn_of_identical_models(plan: Plan, manifest: Manifest, done: Array) -> No
 
 def _identity(model: StoredModel) -> tuple[Any, ...]:
     """Return all that decides a model's runs, apart from the control and the seed."""
-    digests = model.rules.digests if model.rules else None
+    digests = model.code_record.digests if model.code_record else None
     return model.kind, rounded_parameters(model.parameters), model.settings, digests
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cidflow.core.axes import Axes
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.engine.journal import Journal
 from cidflow.engine.retry_policy import RetryState
-from cidflow.progress.costs import Costs
+from cidflow.progress.costs import CostEstimator
 from cidflow.progress.tally import Progress
 from cidflow.sources.base import Source
 from cidflow.store.format.points import axis_indices, table_index
@@ -64,7 +64,7 @@ class Run:
     """Why one of its snapshots can never be had. It fails for that once the rest are done."""
     tasks_in_flight: int = 0
     failed: bool = False
-    setbacks: RetryState = field(default_factory=RetryState)
+    retry_state: RetryState = field(default_factory=RetryState)
 
     @property
     def label(self) -> str:
@@ -95,7 +95,7 @@ class RunTracker:
     """The runs of one plan: which of them gets the next slice, and how many are done."""
 
     def __init__(self, store: StoreWriter, journal: Journal) -> None:
-        self.costs = Costs()
+        self.costs = CostEstimator()
         self.spent = defaultdict[tuple[str, float], float](float)
         """The core-seconds used for each label and value, until a steered sweep collects them."""
         self._store, self._journal = store, journal

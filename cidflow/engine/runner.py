@@ -36,10 +36,10 @@ def run_in_process(driver: Driver) -> "xr.Dataset":
             if (task := driver.schedule.next_task()) is None:
                 time.sleep(_RETRY_POLL_SECONDS)
                 continue
-            result = task.function(task.order)
+            result = task.function(task.spec)
             if result.unfit:  # There is no other worker to try.
                 raise WriteFailedError(f"cannot write to {driver.root}: {result.unfit}")
-            driver.schedule.on_report(task, result)
+            driver.schedule.on_result(task, result)
     return _load_results(driver)
 
 
@@ -64,7 +64,7 @@ def drive(driver: Driver, start_pool: Callable[[], Pool], display: Display) -> N
         dispatcher.add(driver)
         try:
             while not (ended := dispatcher.turn()):
-                display.offer(lambda: dispatcher.progress(driver).tally())
+                display.refresh(lambda: dispatcher.progress(driver).tally())
         except CidflowError as failure:  # The cluster itself has failed.
             driver.end(failure)
             raise

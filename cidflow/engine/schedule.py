@@ -10,11 +10,11 @@ from cidflow.engine.handlers.compress import CompressHandler
 from cidflow.engine.handlers.discovery import DiscoveryHandler
 from cidflow.engine.handlers.simulate import SimulateHandler
 from cidflow.engine.journal import Journal
+from cidflow.engine.retention_policy import RetentionPolicy
 from cidflow.engine.retry_policy import FIRST_SLICE_SECONDS
 from cidflow.engine.run_state import RunTracker
 from cidflow.engine.task_queue import AnyTask, TaskQueue
-from cidflow.engine.tasks import Report
-from cidflow.engine.thinning import Thinning
+from cidflow.engine.tasks import TaskResult
 from cidflow.progress.tally import Progress
 from cidflow.sources.base import Source
 from cidflow.store.status_files import Failure
@@ -35,7 +35,7 @@ class Schedule(TaskQueue):
         self._store, self._journal = store, journal
         self._runs = RunTracker(store, journal)
         self._sweep = SweepState(plan, store, journal, self._runs)
-        self._thinning = Thinning(store, plan.keep)
+        self._retention = RetentionPolicy(store, plan.keep)
         self._first_slice_seconds = min(FIRST_SLICE_SECONDS, slice_seconds)
         self._discovery = DiscoveryHandler(self._sweep, on_complete=self._after_discovery)
         self._compress = CompressHandler(self._sweep)
@@ -43,7 +43,7 @@ class Schedule(TaskQueue):
         # A run's first turn may yield only batches to measure, so that handler is asked again.
         super().__init__([self._discovery, self._compress, simulate, self._compress])
 
-        journal.remark(store.remarks)
+        journal.warn(store.warnings)
         for part in plan.parts:
             if not part.source.discovers_points:
                 due = (part.axes,) if part.due is None else part.due
@@ -87,11 +87,11 @@ class Schedule(TaskQueue):
             notice = f"looking at files: {answered:,} of {discovery.total:,}"
         return self._runs.progress(notice)
 
-    def on_report(self, task: AnyTask, result: Report[Any]) -> None:
+    def on_result(self, task: AnyTask, result: TaskResult[Any]) -> None:
         if result.disk_full:
             self._count_return(task)
             raise DiskFullError(self._store.root)
-        super().on_report(task, result)
+        super().on_result(task, result)
 
     def save(self) -> None:
         """Write the results, the failures and the warnings so far."""
@@ -100,17 +100,17 @@ class Schedule(TaskQueue):
 
     def close(self) -> None:
         """Delete the snapshots that are no longer to be kept, and save."""
-        self._thinning.end()
+        self._retention.end()
         self.save()
 
     def _add_runs(self, label: str, blocks: Sequence[Axes], source: Source | None) -> None:
         """Queue a model's unfinished runs. Without a source, they are only to be measured."""
-        discarded = self._thinning.begin(label, blocks if source else ())
+        discarded = self._retention.begin(label, blocks if source else ())
         model = self._sweep.model(label)
         if source and model.rebuildable:
             self._store.results.forget_incomplete(label, model, blocks)
         variables = self._sweep.extra_variables(label)
-        self._journal.remark(self._thinning.remarks(label, blocks, variables, source is not None))
+        self._journal.warn(self._retention.warnings(label, blocks, variables, source is not None))
         for axes in blocks:
             self._runs.add_block(
                 label,
@@ -128,11 +128,11 @@ class Schedule(TaskQueue):
             self._journal.retry(label)
             self._add_runs(label, runs_to_blocks(result.runs), source)
             self._runs.add_failed(label, result.failures)
-            self._journal.remark(result.warnings)
+            self._journal.warn(result.warnings)
             self._sweep.warn_of_unmeasurable(label)
         self._commit_plan()
 
     def _commit_plan(self) -> None:
         """Write the manifest, which must list a snapshot as discarded before a task omits it."""
-        self._store.tidy()
+        self._store.delete_discarded_snapshots()
         self._journal.save()

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from cidflow.engine.retry_policy import RetryState
-from cidflow.engine.tasks import Report, TaskSpec
+from cidflow.engine.tasks import TaskResult, TaskSpec
 from cidflow.progress.tally import Progress
 
 logger = logging.getLogger(__name__)
@@ -32,11 +32,11 @@ Output = TypeVar("Output")
 class Task(Generic[Spec, Subject, Output]):
     """A unit of work. Only its function and its spec are sent to a worker."""
 
-    function: Callable[[Spec], Report[Output]]
-    order: Spec
+    function: Callable[[Spec], TaskResult[Output]]
+    spec: Spec
     name: tuple[str, str]
     """The group and the member, as Dask's dashboard shows them."""
-    setbacks: RetryState
+    retry_state: RetryState
     subject: Subject
     """What the handler needs to know when the task returns, such as its run."""
     handler: "TaskHandler[Spec, Subject, Output]"
@@ -68,7 +68,7 @@ class TaskHandler(ABC, Generic[Spec, Subject, Output]):
         """Take back a task whose work is still to be done."""
 
     @abstractmethod
-    def accept(self, task: Task[Spec, Subject, Output], result: Report[Output]) -> None:
+    def accept(self, task: Task[Spec, Subject, Output], result: TaskResult[Output]) -> None:
         """Apply what a task achieved. A task that raised may have achieved something first."""
 
     @abstractmethod
@@ -132,7 +132,7 @@ class TaskQueue(ABC):
         self._count_return(task)
         task.handler.requeue(task)
 
-    def on_report(self, task: AnyTask, result: Report[Any]) -> None:
+    def on_result(self, task: AnyTask, result: TaskResult[Any]) -> None:
         """Apply a task's result, and retry or give up the task if it failed."""
         if result.interrupted:
             self.on_death(task, 1)
@@ -145,7 +145,7 @@ class TaskQueue(ABC):
         task.handler.accept(task, result)
         if result.error is None:
             logger.info("task %s took %.2f s on %s", task, result.seconds, result.worker)
-        elif task.setbacks.allows_retry_after_error():
+        elif task.retry_state.allows_retry_after_error():
             logger.info("task %s failed and will be retried: %s", task, result.error.rstrip())
             self._retry(task)
         else:
@@ -156,14 +156,15 @@ class TaskQueue(ABC):
         """Retry or give up a task that was lost after this many workers died while running it."""
         task.handler.on_worker_death(task)
         self._count_return(task)
-        if task.setbacks.allows_retry_after_death(worker_deaths):
+        if task.retry_state.allows_retry_after_death(worker_deaths):
             logger.info("task %s was lost with its worker and will be retried", task)
             self._retry(task)
             return
         logger.info("task %s was lost with its worker too often and is given up", task)
         task.handler.give_up(
             task,
-            f"Its worker died {task.setbacks.worker_deaths} times in a row during {task.name[0]}, "
+            f"Its worker died {task.retry_state.worker_deaths} times in a row "
+            f"during {task.name[0]}, "
             "with no traceback. It may need more memory than a worker has, crash the process, "
             "hold the GIL for longer than Dask's worker-ttl, "
             "or go for longer than a job's walltime with no chance to save.",

@@ -89,7 +89,7 @@ class BatchOutput:
 
 
 @dataclass
-class Report(Generic[_Output]):
+class TaskResult(Generic[_Output]):
     """How a task ended, and what it produced."""
 
     output: _Output | None = None
@@ -115,10 +115,10 @@ _Spec = TypeVar("_Spec", bound=TaskSpec)
 
 
 def run_bundle(
-    function: Callable[[Any], Report[Any]],
+    function: Callable[[Any], TaskResult[Any]],
     specs: Sequence[TaskSpec],
     full_scratch: Collection[str] = (),
-) -> list[Report[Any]]:
+) -> list[TaskResult[Any]]:
     """Run several short tasks of one kind as one Dask task, since each costs some milliseconds.
 
     If they turn out not to be short, fewer results than specs are returned. The workers listed in
@@ -128,7 +128,7 @@ def run_bundle(
 
     address = get_worker().address
     if address in full_scratch:
-        return [Report(unfit="its temporary folder is full") for _ in specs]
+        return [TaskResult(unfit="its temporary folder is full") for _ in specs]
     deadline = time.monotonic() + 2 * BUNDLE_SECONDS
     results = []
     for spec in specs:
@@ -140,17 +140,19 @@ def run_bundle(
     return results
 
 
-def _task(work: Callable[[_Spec, Report[_Output]], None]) -> Callable[[_Spec], Report[_Output]]:
+def _task(
+    work: Callable[[_Spec, TaskResult[_Output]], None],
+) -> Callable[[_Spec], TaskResult[_Output]]:
     """Make a task from a function that fills in a result. The task itself never raises."""
 
     @functools.wraps(work)
-    def task(spec: _Spec) -> Report[_Output]:
+    def task(spec: _Spec) -> TaskResult[_Output]:
         # A task can reach a new worker before the pool has checked it, or outlive its driver.
         if spec.code != code_identifier():
-            return Report(unfit=f"it has cidflow {code_identifier()}")
+            return TaskResult(unfit=f"it has cidflow {code_identifier()}")
         if not _sees_lease(spec):
-            return Report(unfit=_LEASE_UNSEEN, lease_unseen=True)
-        result = Report[_Output]()
+            return TaskResult(unfit=_LEASE_UNSEEN, lease_unseen=True)
+        result = TaskResult[_Output]()
         started = working_time()
         try:
             work(spec, result)
@@ -169,7 +171,7 @@ def _task(work: Callable[[_Spec, Report[_Output]], None]) -> Callable[[_Spec], R
 
 
 @_task
-def simulate(spec: SliceSpec, result: Report[SliceOutput]) -> None:
+def simulate(spec: SliceSpec, result: TaskResult[SliceOutput]) -> None:
     """Advance a run for one slice, and store and measure the snapshots that fall due."""
     assert spec.lease is not None
     timer = _SliceTimer(spec.lease, spec.request.seconds)
@@ -185,7 +187,7 @@ def simulate(spec: SliceSpec, result: Report[SliceOutput]) -> None:
 
 
 @_task
-def compress(spec: BatchSpec, result: Report[BatchOutput]) -> None:
+def compress(spec: BatchSpec, result: TaskResult[BatchOutput]) -> None:
     """Measure snapshots that are already in the store."""
     snapshots, meter = spec.files.snapshots, copy.copy(spec.meter)
     output = result.output = BatchOutput()
@@ -200,7 +202,7 @@ def compress(spec: BatchSpec, result: Report[BatchOutput]) -> None:
 
 
 @_task
-def probe(spec: ProbeSpec, result: Report[Any]) -> None:
+def probe(spec: ProbeSpec, result: TaskResult[Any]) -> None:
     """Call a function on a worker. If it rejects its input, the InputError is the output."""
     try:
         result.output = spec.probe()
@@ -245,7 +247,7 @@ def _sees_lease(spec: TaskSpec) -> bool:
     return spec.lease is None or os.access(spec.lease, os.F_OK)
 
 
-def _assign_blame(error: Exception, lease: Path | None, result: Report[Any]) -> None:
+def _assign_blame(error: Exception, lease: Path | None, result: TaskResult[Any]) -> None:
     """Note in the result if the fault lies with the store or the worker, and not with the run."""
     space_error = scratch.find_space_error(error)
     if isinstance(space_error, OSError) and _arose_in_store(space_error, lease):

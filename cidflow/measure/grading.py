@@ -9,7 +9,7 @@ import numpy as np
 
 from cidflow.core import portable_math
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # The most sectors or levels. Symbols are int16, and 0 is set aside for an empty bin.
 _MAX_GRADES = 32766

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 
 
 class _Orientation(NamedTuple):

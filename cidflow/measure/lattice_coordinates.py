@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _SAMPLE_SIZE = 1024  # points that suffice to propose a lattice
 _DIGIT_SAMPLE_SIZE = 32  # points whose decimal digits are examined

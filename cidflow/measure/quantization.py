@@ -12,7 +12,7 @@ import numpy as np
 
 from cidflow.core import correctly_rounded
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.grading import Grading
 from cidflow.measure.lattice_coordinates import box_fractions as box_fractions
 from cidflow.measure.lattice_coordinates import lattice_fractions

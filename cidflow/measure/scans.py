@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.hilbert import hilbert_order
 from cidflow.measure.symbols import LatticeLike, as_lattice, gather
 

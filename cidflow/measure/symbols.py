@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 
 LatticeLike: TypeAlias = ArrayLike | bytearray | Sequence[object]
 """A string, bytes, a nested list or an array of symbols."""

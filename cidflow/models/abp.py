@@ -15,7 +15,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 from cidflow.models.base import Snapshot, State, steps_due
 from cidflow.models.cells import wrapped
 from cidflow.models.disks import MAX_SIZE, DiskModel

@@ -12,7 +12,8 @@ that it is about to pick.
 
 import numpy as np
 
-from cidflow.core.jit import Array, inline, leading_zeros, u64
+from cidflow.core.jit import inline, leading_zeros, u64
+from cidflow.core.typing import Array
 from cidflow.models.streams import Words, draw
 
 # How many draws ahead of the current move a kernel prefetches.

@@ -15,7 +15,7 @@ import pydantic
 
 from cidflow.core.axes import is_collection
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.core.validation import check_control_name, check_name, explain_validation_error
 from cidflow.models.definitions import Definition
 from cidflow.models.fields import Field

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import i64, inline, kernel, u64
+from cidflow.core.typing import Array
 
 
 class CellList(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.clock import working_time
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.base import WORK_PER_SECOND, Model, Snapshot, State, steps_due
 
 

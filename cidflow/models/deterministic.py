@@ -8,7 +8,7 @@ import pydantic
 
 from cidflow import sequences
 from cidflow.core.errors import unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.ensembles import StaticModel
 from cidflow.models.fields import Field
 

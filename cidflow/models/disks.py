@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.quantization import count_in_bins, exclusive_bins
 from cidflow.models.base import Model, Snapshot, check_range
-from cidflow.models.fields import MAX_SITES, Field, fits_store
+from cidflow.models.fields import MAX_SITES, Field, fits_symbol_range
 from cidflow.models.streams import uniforms
 
 MAX_SIZE = 4096
@@ -88,7 +88,7 @@ class DiskModel(Model):
     ) -> Snapshot:
         """Count the centres in bins, and return a snapshot with a copy of the positions."""
         grid = count_in_bins(positions, self._side, self.bins)
-        if not fits_store(grid):
+        if not fits_symbol_range(grid):
             raise OverflowError(f"a bin holds {grid.max()} centres; use more bins")
         arrays = {"grid": grid.astype(np.int16), "positions": positions.copy(), **extra_arrays}
         return Snapshot(arrays, observables)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.correctly_rounded import LN2
-from cidflow.core.jit import Array, inline, kernel, u64
+from cidflow.core.jit import inline, kernel, u64
+from cidflow.core.typing import Array
 
 LANES = 64
 """The number of independent random generators that `fill_normal` steps side by side."""

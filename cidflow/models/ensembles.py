@@ -13,7 +13,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 from cidflow.models.base import Model, Snapshot, State, check_range
 from cidflow.models.clg import active_sites
 from cidflow.models.fields import MAX_SITES, Field

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.quantization import box_bounds
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice
 
 MAX_SITES = 2**28
 """The maximum number of sites of a lattice. A snapshot must fit in one compressed chunk."""
 
-LARGEST_SYMBOL = 32767
+MAX_SYMBOL = 32767
 """The largest magnitude of a symbol in a 16-bit grid. The value −32768 marks an unwritten one."""
 
 LATTICE_DIMS = ("w", "z", "y", "x")
@@ -224,7 +224,7 @@ def is_per_particle(field: Field) -> bool:
     return field.dims[0] == "particle"
 
 
-def fits_store(grid: Array, largest: int = LARGEST_SYMBOL) -> bool:
+def fits_symbol_range(grid: Array, largest: int = MAX_SYMBOL) -> bool:
     """Return whether every value of a numeric grid lies within ±`largest`."""
     return max(int(grid.max()), -int(grid.min())) <= largest
 
@@ -281,7 +281,7 @@ def conform_arrays(arrays: Mapping[str, Any], fields: Mapping[str, Field]) -> di
         if holds_symbols:
             largest = np.iinfo(field.dtype).max
             is_text_or_object = array.dtype.kind in "OUST"
-            if is_text_or_object or not fits_store(array, largest):
+            if is_text_or_object or not fits_symbol_range(array, largest):
                 raise ValueError(f'"{name}" must hold whole numbers within ±{largest}')
         elif name in ("positions", "box") and not np.isfinite(array).all():
             raise ValueError(f'the snapshot\'s "{name}" has values that are NaN or infinite')

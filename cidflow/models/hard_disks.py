@@ -11,7 +11,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import i64, inline, kernel, u64
+from cidflow.core.typing import Array
 from cidflow.models.base import Snapshot, State, check_range, steps_due
 from cidflow.models.cells import (
     CellList,

@@ -11,7 +11,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core import correctly_rounded
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import i64, inline, kernel, u64
+from cidflow.core.typing import Array
 from cidflow.models.base import MAX_STEPS, Model, Snapshot, State, check_range, steps_due
 from cidflow.models.fields import MAX_SITES, Field
 from cidflow.models.streams import below, draw, load, save

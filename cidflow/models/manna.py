@@ -11,7 +11,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pydantic
 
-from cidflow.core.jit import Array, i64, inline, kernel, prefetch, u64
+from cidflow.core.jit import i64, inline, kernel, prefetch, u64
+from cidflow.core.typing import Array
 from cidflow.models.active_list import look_ahead, padded_copy, pick_bound
 from cidflow.models.base import Model, Snapshot, State, check_range
 from cidflow.models.fields import MAX_SITES

@@ -10,7 +10,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core import correctly_rounded
-from cidflow.core.jit import Array, inline, kernel, u64
+from cidflow.core.jit import inline, kernel, u64
+from cidflow.core.typing import Array
 from cidflow.models.base import MAX_STEPS, Model, Snapshot, State
 from cidflow.models.fields import Field
 from cidflow.models.streams import Words, below, draw, load, save, uniforms

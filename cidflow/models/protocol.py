@@ -40,7 +40,7 @@ def model_fingerprint(model_class: type[Model]) -> CodeFingerprint:
     )
 
 
-def given_parameters(model: Model) -> dict[str, Any]:
+def explicit_parameters(model: Model) -> dict[str, Any]:
     """Return the parameters that are needed to construct an equal model.
 
     They are those that the caller set, and those from a default factory, which may return another

@@ -10,7 +10,8 @@ from typing import ClassVar, Literal
 import numpy as np
 import pydantic
 
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import i64, inline, kernel, u64
+from cidflow.core.typing import Array
 from cidflow.models.base import Snapshot, State, steps_due
 from cidflow.models.cells import (
     CellList,

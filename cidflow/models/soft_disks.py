@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from cidflow.core.jit import Array, add_pair, i64, inline, kernel, subtract_pair, u64
+from cidflow.core.jit import add_pair, i64, inline, kernel, subtract_pair, u64
+from cidflow.core.typing import Array
 
 DIAMETER = 2.0
 """The diameter of a disk. The unit of length is the radius."""

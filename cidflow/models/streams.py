@@ -14,7 +14,8 @@ import json
 
 import numpy as np
 
-from cidflow.core.jit import Array, inline, kernel, multiply_high, u64
+from cidflow.core.jit import inline, kernel, multiply_high, u64
+from cidflow.core.typing import Array
 
 __all__ = ["below", "draw", "load", "save", "uniform", "uniforms"]
 

@@ -11,7 +11,8 @@ import numpy as np
 import pydantic
 
 from cidflow.core import portable_math
-from cidflow.core.jit import Array, i64, inline, kernel, u64
+from cidflow.core.jit import i64, inline, kernel, u64
+from cidflow.core.typing import Array
 from cidflow.measure.quantization import count_in_bins
 from cidflow.models.base import MAX_STEPS, Model, Snapshot, State
 from cidflow.models.elementary import direction

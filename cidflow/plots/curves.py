@@ -19,7 +19,7 @@ from cidflow.analysis.selection import (
 )
 from cidflow.analysis.wording import format_with_error
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.style import (
     add_legend,
     axes_or_new,

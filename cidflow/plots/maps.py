@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.snapshots import draw_underlay, load_snapshot
 from cidflow.plots.style import BLUE, LEGEND_ABOVE, axes_or_new, label_axes, label_text
 

@@ -16,9 +16,9 @@ from PIL import Image
 from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError
 from cidflow.core.filesystem import refuse_url
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.snapshots import (
-    active_in,
+    active_mask,
     check_field,
     draw_snapshot,
     field_to_draw,
@@ -144,7 +144,7 @@ def _colour_limits(frames: list[xr.Dataset], field: str | None) -> tuple[float, 
     extremes = []
     for frame in map(load_snapshot, frames):
         values = field_to_draw(frame, field).values
-        active = None if field else active_in(frame)
+        active = None if field else active_mask(frame)
         if active is not None:
             values = values[~active]
         if values.size:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.style import BLUE, COLOURS, VERMILION
 
 _AMOUNT_SHADES = mpl.colors.LinearSegmentedColormap.from_list("occupancy", ["white", BLUE])

@@ -10,15 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cidflow.core.jit import Array
+from cidflow.core.formatting import format_count
+from cidflow.core.typing import Array
 from cidflow.plots.painting import as_plane
 from cidflow.plots.style import BLUE, label_axes
-from cidflow.progress.tally import format_count
 from cidflow.readers.binning import Binning
 from cidflow.readers.frames import Particles
 from cidflow.readers.listing import Files
 from cidflow.readers.options import ReadOptions
-from cidflow.readers.series import Quantized, Series
+from cidflow.readers.series import QuantizedFrame, Series
 
 # The frames of a file are counted for at most this long, so that a preview stays quick.
 _MAX_COUNTING_SECONDS = 2.0
@@ -117,9 +117,9 @@ def _numeric_plane(values: Array) -> Array:
     return as_plane(values.astype(np.float64), padding=np.nan)
 
 
-def _caption(series: Series, first: Quantized) -> str:
+def _caption(series: Series, first: QuantizedFrame) -> str:
     """Describe the first file's format, number of frames, columns and box."""
-    reading = first.understood
+    reading = first.read_description
     facts = [
         f"Read as {reading['format']}",
         _describe_frame_count(series, first),
@@ -129,7 +129,7 @@ def _caption(series: Series, first: Quantized) -> str:
     return textwrap.fill("; ".join(fact for fact in facts if fact), _CAPTION_WIDTH)
 
 
-def _describe_frame_count(series: Series, first: Quantized) -> str:
+def _describe_frame_count(series: Series, first: QuantizedFrame) -> str:
     """Say how many frames the first file has, or give a lower bound if counting them is slow."""
     deadline = time.monotonic() + _MAX_COUNTING_SECONDS
     frames = 0

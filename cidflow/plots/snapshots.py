@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 
 from cidflow.analysis.stacks import stack_dims
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.quantization import box_fractions
 from cidflow.models.registry import MODELS
 from cidflow.plots.painting import as_plane, paint
@@ -75,7 +75,7 @@ def draw_snapshot(
     A movie passes `limits`, the range of the colour scale, so that all its frames look alike. The
     legend then lists "active" even in a frame in which nothing is.
     """
-    active = None if field else active_in(frame)
+    active = None if field else active_mask(frame)
     values = field_to_draw(frame, field)
     legend_entries: list[Artist] = []
     if "particle" in values.dims:
@@ -115,7 +115,7 @@ def draw_underlay(ax: Axes, frame: xr.Dataset) -> Array:
 
 def _draw_disks(ax: Axes, frame: xr.Dataset) -> EllipseCollection:
     """Draw the particles to scale in their box, and return them for the caller to colour."""
-    centres, low, high, diameter = disks_of(frame)
+    centres, low, high, diameter = particle_disks(frame)
     disks = EllipseCollection(
         widths=diameter,
         heights=diameter,
@@ -204,7 +204,7 @@ def field_to_draw(frame: xr.Dataset, field: str | None) -> xr.DataArray:
     return frame["positions"] if "positions" in frame else frame["grid"]
 
 
-def active_in(frame: xr.Dataset) -> Array | None:
+def active_mask(frame: xr.Dataset) -> Array | None:
     """Return a mask of the active sites or particles, or None if the model defines no activity.
 
     A user's model stores the mask with the snapshot. A built-in model is rebuilt from the
@@ -233,7 +233,7 @@ class Disks(NamedTuple):
     diameter: float
 
 
-def disks_of(frame: xr.Dataset) -> Disks:
+def particle_disks(frame: xr.Dataset) -> Disks:
     """Return the disks that represent a snapshot's particles.
 
     Particles that have no diameter get half their mean spacing. That spacing is computed for at

@@ -19,7 +19,7 @@ from scipy import stats
 from cidflow.analysis.selection import mean_and_spread, select_model
 from cidflow.analysis.wording import axis_title
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # The size of one plot without its legend, in inches.
 PANEL_WIDTH = 4.8

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cidflow.analysis.selection import control_name, pick_model
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.style import (
     BLUE,
     LEGEND_ABOVE,

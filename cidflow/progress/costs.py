@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable
 
 
-class Costs:
+class CostEstimator:
     """Estimates of the core-seconds that each unfinished run still needs.
 
     A run that has not had a slice yet is assumed to cost the mean of the runs of its model that

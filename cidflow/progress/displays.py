@@ -24,7 +24,7 @@ class Display:
 
     _next_update = 0.0
 
-    def offer(self, progress: Callable[[], Tally], pause: float = 0.25) -> None:
+    def refresh(self, progress: Callable[[], Tally], pause: float = 0.25) -> None:
         """Show the result of `progress()`, unless the last update was under `pause` seconds ago.
 
         This is cheap to call often, because `progress` is called only for an update.

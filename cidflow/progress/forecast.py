@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field
 from cidflow.sources.base import MeasureFunction
 from cidflow.store.format.manifest import Manifest
@@ -98,7 +98,7 @@ def _missing_points(
     variables = [
         name
         for name, measurement in plan.variables.items()
-        if model.fields and not measurement.objection(model.fields)
+        if model.fields and not measurement.incompatibility(model.fields)
     ]
     return unfinished | restored | (discarded & table.lacking(in_table, variables))
 
@@ -143,7 +143,9 @@ def _measure_function(plan: Plan, part: Part) -> MeasureFunction:
     """Return a function that applies to a snapshot every compression that the plan would."""
     compressions = [Compression()]
     for measurement in plan.measurements.values():
-        if isinstance(measurement, Compression) and not measurement.objection(part.source.fields):
+        if isinstance(measurement, Compression) and not measurement.incompatibility(
+            part.source.fields
+        ):
             compressions.append(measurement)
 
     def measure(arrays: dict[str, Array], fields: dict[str, Field]) -> None:

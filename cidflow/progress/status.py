@@ -10,8 +10,9 @@ import numpy as np
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import CidflowError, InputError
-from cidflow.core.jit import Array
-from cidflow.progress.tally import Progress, format_count
+from cidflow.core.formatting import format_count
+from cidflow.core.typing import Array
+from cidflow.progress.tally import Progress
 from cidflow.store import status_files
 from cidflow.store.format.location import StoreLocation
 from cidflow.store.format.manifest import Manifest

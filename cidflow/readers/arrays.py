@@ -10,12 +10,12 @@ import numpy as np
 
 from cidflow.core.axes import STACK_DIMS
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
+from cidflow.core.typing import Array
 from cidflow.measure.symbols import MAX_DIMENSIONS
-from cidflow.readers.frames import Frame, InputFile, Lattice, Particles, check_claim
+from cidflow.readers.frames import Frame, InputFile, Lattice, Particles, check_header_count
 
-TIMES = ("time", "t", "step", "timestep", "iteration", "sweep")
+TIME_DIMS = ("time", "t", "step", "timestep", "iteration", "sweep")
 """The names of dimensions that are taken as time, in lower case."""
 
 _MAX_FRAMES = 10**8  # A header that claims more frames is taken as damaged.
@@ -28,7 +28,7 @@ _MAX_UNAMBIGUOUS_INTEGER_ROWS = 16
 
 
 @dataclass(frozen=True)
-class Labelled:
+class LabelledArray:
     """An array that is read one frame at a time, with the metadata from its file."""
 
     array: Any
@@ -52,7 +52,7 @@ class FrameLayout(NamedTuple):
     """Whether a frame is a list of positions, as opposed to a lattice."""
 
 
-def choose(source: InputFile, names: list[str], hidden: Collection[str] = ()) -> list[str]:
+def select_arrays(source: InputFile, names: list[str], hidden: Collection[str] = ()) -> list[str]:
     """Return the names of the arrays to read, as the option ``key`` selects them from `names`.
 
     A key that is a pattern selects all matches, in natural order. No key is needed if the file has
@@ -80,7 +80,7 @@ def choose(source: InputFile, names: list[str], hidden: Collection[str] = ()) ->
     return selected
 
 
-def frames_of(source: InputFile, labelled: Labelled) -> Iterator[Frame]:
+def array_frames(source: InputFile, labelled: LabelledArray) -> Iterator[Frame]:
     """Yield the frames of an array, reading one at a time.
 
     Axes whose names show that they index frames are treated as the leading ones, wherever they are.
@@ -89,17 +89,17 @@ def frames_of(source: InputFile, labelled: Labelled) -> Iterator[Frame]:
     if array.dtype.hasobject and array.dtype.kind != "T":  # "T" is NumPy's variable-width text.
         raise InputError("the array holds Python objects, which are never loaded")
 
-    frame_dims = (*STACK_DIMS, *labelled.counting, *TIMES)
+    frame_dims = (*STACK_DIMS, *labelled.counting, *TIME_DIMS)
     frame_axes = [axis for axis, dim in enumerate(dims) if dim.lower() in frame_dims]
     if len(frame_axes) >= array.ndim:  # A time series of scalars is one sequence, not many frames.
         frame_axes = []
     axes = [*frame_axes, *(axis for axis in range(array.ndim) if axis not in frame_axes)]
     shape = tuple(array.shape[axis] for axis in axes)
     frame_ndim = array.ndim - len(frame_axes) if frame_axes else None
-    layout = leading_axes(source, shape, array.dtype, frame_ndim)
+    layout = frame_layout(source, shape, array.dtype, frame_ndim)
 
     times = None
-    is_time_series = layout.leading_ndim == 1 and frame_axes and dims[axes[0]].lower() in TIMES
+    is_time_series = layout.leading_ndim == 1 and frame_axes and dims[axes[0]].lower() in TIME_DIMS
     if is_time_series and labelled.times is not None:
         coordinate = np.asarray(labelled.times)
         if coordinate.dtype.kind in "iuf" and coordinate.shape == shape[:1]:
@@ -128,7 +128,7 @@ def as_frame(values: Array, particles: bool, time: float = math.nan) -> Frame:
     return Particles(values.astype(np.float64), time=time)
 
 
-def leading_axes(
+def frame_layout(
     source: InputFile, shape: tuple[int, ...], dtype: Any, frame_ndim: int | None
 ) -> FrameLayout:
     """Decide how to split an array of this shape and type into frames.
@@ -156,8 +156,8 @@ def leading_axes(
         raise InputError(
             f"cannot make frames of {ndim} dimensions from shape {shape}; see --dimensions"
         )
-    check_claim(math.prod(shape[-ndim:]), "sites a frame")
-    check_claim(math.prod(shape[:-ndim]), "frames", _MAX_FRAMES)
+    check_header_count(math.prod(shape[-ndim:]), "sites a frame")
+    check_header_count(math.prod(shape[:-ndim]), "frames", _MAX_FRAMES)
     return FrameLayout(leading_ndim=len(shape) - ndim, is_particles=is_particles)
 
 

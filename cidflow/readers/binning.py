@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.lattice_coordinates import box_fractions, lattice_fractions
 from cidflow.measure.quantization import bin_counts, bin_indices, box_bounds
 from cidflow.readers.frames import Box, Particles
@@ -134,7 +134,7 @@ class Binning:
         sites = self._bin_of_each_particle(frame, warn)
         bin_count, shape = math.prod(self.bins), self.bins[::-1]
         if self._grading:
-            values = values_of(frame)
+            values = particle_values(frame)
             if values.ndim == 1:  # A vector has no unit of angle that could be mistaken.
                 warn_if_degrees(self._grading, values, warn)
             return self._grading.of_bins(values, sites, bin_count).reshape(shape)
@@ -299,7 +299,7 @@ class Binning:
         return self._mixture_symbols.setdefault(mixture, len(self._mixture_symbols) + 1)
 
 
-def values_of(frame: Particles) -> Array:
+def particle_values(frame: Particles) -> Array:
     """Return the number, or the vector, that the option ``values`` selects for each particle."""
     if frame.values is None:
         raise InputError("--values names a column, and this format has none")
@@ -375,6 +375,6 @@ def _value_limits(frames: Iterator[Particles]) -> tuple[float, float]:
     extremes = []
     for frame in frames:
         if len(frame.positions):
-            values = values_of(frame)
+            values = particle_values(frame)
             extremes += [values.min(), values.max()]
     return limits_from_range(float(min(extremes)), float(max(extremes)))

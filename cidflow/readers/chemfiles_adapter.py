@@ -15,12 +15,12 @@ from cidflow.readers.frames import Box, InputFile, Particles, named_values
 _ANGSTROMS_PER_NANOMETRE = 10.0
 
 
-class Unparsed(InputError):
+class ChemfilesParseError(InputError):
     """A file or a frame that chemfiles could not parse."""
 
 
 @contextlib.contextmanager
-def calling(what: str) -> Iterator[list[warnings.WarningMessage]]:
+def translating_errors(what: str) -> Iterator[list[warnings.WarningMessage]]:
     """Translate the errors of chemfiles inside the block, and record its warnings.
 
     The errors need translating because they do not derive from `Exception`. `what` names the format
@@ -30,7 +30,7 @@ def calling(what: str) -> Iterator[list[warnings.WarningMessage]]:
         try:
             yield recorded
         except import_optional("chemfiles").ChemfilesError as error:
-            raise Unparsed(f"cannot be read as {what}: {error}") from None
+            raise ChemfilesParseError(f"cannot be read as {what}: {error}") from None
 
 
 def parse(text: str, name: str) -> Any:
@@ -38,13 +38,13 @@ def parse(text: str, name: str) -> Any:
     # Chemfiles does not copy the buffer, so this variable must keep it alive during the read.
     data = text.encode("ascii", "replace")
     with (
-        calling(name),
+        translating_errors(name),
         import_optional("chemfiles").MemoryTrajectory(data, "r", name) as trajectory,
     ):
         return trajectory.read()
 
 
-def particles_of(
+def to_particles(
     source: InputFile,
     frame: Any,
     unit: str,
@@ -70,7 +70,7 @@ def particles_of(
         The lower corner of the box, which chemfiles does not keep.
     """
     scale = _ANGSTROMS_PER_NANOMETRE if unit == "nm" else 1.0
-    box = Box.of_cell(np.array(frame.cell.matrix).T / scale, unit, origin)
+    box = Box.from_cell(np.array(frame.cell.matrix).T / scale, unit, origin)
 
     used = ["positions"]
     species = None

@@ -45,7 +45,7 @@ def import_optional(name: str) -> Any:
         ) from None
 
 
-class Unpacked(io.RawIOBase):
+class DecompressedStream(io.RawIOBase):
     """The decompressed content of a file, which tolerates truncation.
 
     If the compressed `stream` is truncated, reading ends there without an error, and `is_cut`
@@ -84,11 +84,11 @@ def open_binary(path: Path) -> io.BufferedReader:
     opener = _find_opener(path)
     if opener is None:
         return path.open("rb")
-    return io.BufferedReader(Unpacked(opener(path)), _BUFFER_BYTES)
+    return io.BufferedReader(DecompressedStream(opener(path)), _BUFFER_BYTES)
 
 
 @contextlib.contextmanager
-def plain_copy(path: Path) -> Iterator[Path]:
+def uncompressed_path(path: Path) -> Iterator[Path]:
     """Provide the path of an uncompressed version of a file, for libraries that need one.
 
     A compressed file is decompressed into a temporary file, which lasts until the block ends. Any

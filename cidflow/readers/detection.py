@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.validation import error_context
 from cidflow.readers import unsupported
-from cidflow.readers.compression import plain_copy
+from cidflow.readers.compression import uncompressed_path
 from cidflow.readers.formats import BINARY, FORMATS, TEXT, zarr
-from cidflow.readers.frames import Elsewhere, Format, Frame, InputFile
+from cidflow.readers.frames import DataInOtherFileError, Format, Frame, InputFile
 
 # The options that only some formats use.
 _FORMAT_SPECIFIC_OPTIONS = ("key", "channel", "columns", "frame_column")
@@ -26,13 +26,13 @@ def read_frames(source: InputFile, *, is_only_file: bool = True) -> Iterator[Fra
     with error_context(source.path), ExitStack() as stack:
         try:
             if source.options.format:
-                format = format_named(source.options.format)
+                format = get_format(source.options.format)
             else:
                 format = _detect_format(source)
             source.reading.format = format.name
             warn_of_unused_options(source, format.takes, f'a file of the format "{format.name}"')
             if not format.streams:
-                path = stack.enter_context(plain_copy(source.path))
+                path = stack.enter_context(uncompressed_path(source.path))
                 source = dataclasses.replace(source, path=path)
             frames = format.read(source)
             first = next(frames, None)
@@ -41,7 +41,7 @@ def read_frames(source: InputFile, *, is_only_file: bool = True) -> Iterator[Fra
             yield first
             del first  # Only one frame should be in memory at a time.
             yield from frames
-        except Elsewhere:
+        except DataInOtherFileError:
             if is_only_file:
                 raise
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -52,7 +52,7 @@ def read_frames(source: InputFile, *, is_only_file: bool = True) -> Iterator[Fra
             raise InputError(f"cannot be read, and may be damaged ({error!r})") from error
 
 
-def format_named(name: str) -> Format:
+def get_format(name: str) -> Format:
     """Return the format of this name, or raise InputError if there is none."""
     if name not in FORMATS:
         raise InputError(unknown_name_message("format", name, FORMATS))

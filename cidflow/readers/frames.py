@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.symbols import MAX_SITES
 from cidflow.readers.compression import SUFFIXES, is_compressed, open_binary
 from cidflow.readers.options import Options
@@ -50,7 +50,7 @@ class Box:
     """The unit of length, if the format defines one."""
 
     @classmethod
-    def of_cell(cls, edges: Any, unit: str = "", origin: Any = 0.0) -> "Box | None":
+    def from_cell(cls, edges: Any, unit: str = "", origin: Any = 0.0) -> "Box | None":
         """Build a periodic box from a matrix of edge vectors, or from a vector of side lengths.
 
         Return None for a cell of zeros, which is how formats say that there is no box.
@@ -128,7 +128,7 @@ class InputFile:
         return suffixes[-1] if suffixes else ""
 
     @functools.cached_property
-    def most_bytes(self) -> float:
+    def max_data_bytes(self) -> float:
         """An upper bound on the bytes of data in the file, allowing for internal compression."""
         if is_compressed(self.path):
             return math.inf
@@ -147,7 +147,7 @@ class InputFile:
             description += f" (not {', '.join(unused)})"
         self.reading.columns = description
 
-    def cut_short(self, frames: int) -> None:
+    def report_truncation(self, frames: int) -> None:
         """Report that the file ends in the middle of a frame, after `frames` complete ones.
 
         This is a warning, unless there is no complete frame or the last frame is required. Then it
@@ -178,7 +178,7 @@ class Format:
     """Whether `read` decompresses with `open_binary`. Otherwise it gets an uncompressed file."""
 
 
-class Elsewhere(InputError):
+class DataInOtherFileError(InputError):
     """The file is part of a set, and the requested data are in another file of that set."""
 
 
@@ -220,7 +220,7 @@ def named_values(source: InputFile, columns: dict[str, Callable[[], Any]]) -> Ar
     return np.column_stack([loaders[index]() for index in indices]).astype(np.float64)
 
 
-def check_claim(count: int, what: str, maximum: float = MAX_SITES) -> None:
+def check_header_count(count: int, what: str, maximum: float = MAX_SITES) -> None:
     """Raise InputError if a count in a file's header is implausible. Call it before allocating.
 
     `what` names the things counted. `maximum` is the largest count that the file could hold, and

@@ -10,7 +10,7 @@ import numpy as np
 
 from cidflow.core.errors import InputError
 from cidflow.core.validation import error_context
-from cidflow.readers.arrays import as_frame, leading_axes
+from cidflow.readers.arrays import as_frame, frame_layout
 from cidflow.readers.detection import warn_of_unused_options
 from cidflow.readers.frames import Frame, InputFile
 
@@ -70,7 +70,7 @@ def _split_into_frames(
             f"the shape {array.shape} may be positions or a narrow lattice; give bins for "
             "positions, or dimensions for a lattice"
         )
-    layout = leading_axes(source, array.shape, array.dtype, frame_ndim)
+    layout = frame_layout(source, array.shape, array.dtype, frame_ndim)
     leading_shape = array.shape[: layout.leading_ndim]
     if not math.prod(leading_shape):
         raise InputError("it holds no frames")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cidflow.core.errors import InputError
 from cidflow.core.validation import explain_validation_error
 from cidflow.measure.grading import Grading
-from cidflow.models.fields import LARGEST_SYMBOL
+from cidflow.models.fields import MAX_SYMBOL
 
 
 class ReadOptions(TypedDict, total=False):
@@ -77,7 +77,7 @@ class Options(pydantic.BaseModel):
     columns: _Names = None
     channel: int | None = pydantic.Field(default=None, ge=0)
     threshold: float | None = None
-    levels: int | None = pydantic.Field(default=None, ge=2, le=LARGEST_SYMBOL)
+    levels: int | None = pydantic.Field(default=None, ge=2, le=MAX_SYMBOL)
     sectors: int | None = None
     limits: _Numbers = None
     values: _Names = None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.frames import Frame, Lattice
 
 _SAMPLED_POSITIONS = 100  # This many positions suffice to tell integer coordinates from others.

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.core.validation import error_context
 from cidflow.measure.symbols import as_lattice
 from cidflow.readers import in_memory
 from cidflow.readers.binning import Binning
-from cidflow.readers.detection import format_named, read_frames
+from cidflow.readers.detection import get_format, read_frames
 from cidflow.readers.frames import Frame, InputFile, Lattice, Particles
 from cidflow.readers.listing import list_files, resolve_order
 from cidflow.readers.options import parse_options
@@ -37,7 +37,7 @@ class _NamedFileError(InputError):
 
 
 @dataclass(frozen=True)
-class Quantized:
+class QuantizedFrame:
     """A frame, its grid of symbols, and a record of how the grid was made."""
 
     path: Path
@@ -63,7 +63,7 @@ class Quantized:
         return self.choice.text
 
     @property
-    def understood(self) -> dict[str, str]:
+    def read_description(self) -> dict[str, str]:
         """Descriptions of how the file was read, under the keys "format", "columns" and "box"."""
         box = ""
         if isinstance(self.frame, Particles) and isinstance(self.choice, Binning):
@@ -118,7 +118,7 @@ class Series:
     ) -> None:
         self.options = parse_options(options)
         if self.options.format is not None:
-            format_named(self.options.format)  # Refuse an unknown format before reading anything.
+            get_format(self.options.format)  # Refuse an unknown format before reading anything.
         if in_memory.is_array_data(files):
             self._arrays = files
             self.paths = [in_memory.PLACEHOLDER_PATH]
@@ -145,7 +145,7 @@ class Series:
         self.paths = resolve_order(self.paths, self._first_time, self._warn)
         self._calibration_paths = among or self.paths
 
-    def __iter__(self) -> Iterator[Quantized]:
+    def __iter__(self) -> Iterator[QuantizedFrame]:
         for file_number, path in enumerate(self.paths):
             self.files_done = file_number
             for index, frame in enumerate(self.read(path)):
@@ -161,7 +161,7 @@ class Series:
             return in_memory.read_frames(self._arrays, self._input_file(path))
         return read_frames(self._input_file(path), is_only_file=len(self.paths) == 1)
 
-    def quantize(self, path: Path, index: int, frame: Frame) -> Quantized:
+    def quantize(self, path: Path, index: int, frame: Frame) -> QuantizedFrame:
         """Quantize `frame`, which is number `index` of the file `path`.
 
         The first call for each type of frame chooses the quantization for the whole series.
@@ -174,7 +174,7 @@ class Series:
         with error_context(f"{path}, frame {index}"):
             grid = as_lattice(quantizer.apply(frame, source.warn))  # type: ignore[arg-type]
         self._checker.check_frame(path, index, frame, grid, quantizer.text)
-        return Quantized(
+        return QuantizedFrame(
             path=path,
             index=index,
             frame=frame,

@@ -13,7 +13,8 @@ import numpy as np
 
 from cidflow.core import correctly_rounded
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, fused_multiply_add, kernel
+from cidflow.core.jit import fused_multiply_add, kernel
+from cidflow.core.typing import Array
 from cidflow.measure.grading import Grading
 from cidflow.readers.frames import InputFile, Lattice
 from cidflow.readers.options import Options
@@ -241,7 +242,7 @@ def brightness(source: InputFile, pixels: Array) -> tuple[Array, str]:
     return luma, "luma of RGB"
 
 
-def under_table(source: InputFile, indices: Array, table: Array) -> tuple[Array, str]:
+def indexed_picture_values(source: InputFile, indices: Array, table: Array) -> tuple[Array, str]:
     """Return the number for each pixel of a picture with a lookup table, and a description.
 
     As in ImageJ, the numbers are the stored `indices`, whatever RGB colours `table` gives them.
@@ -262,7 +263,7 @@ def under_table(source: InputFile, indices: Array, table: Array) -> tuple[Array,
     return indices, "values under a lookup table"
 
 
-def check_flat(source: InputFile) -> None:
+def check_two_dimensional(source: InputFile) -> None:
     """Raise InputError if the option ``dimensions`` is set to anything but 2."""
     if source.options.dimensions not in (None, 2):
         raise InputError("its frames have 2 dimensions; for a volume, save them as a TIFF stack")

@@ -14,7 +14,7 @@ from bokeh import embed, models, plotting
 from cidflow.analysis.sections.content import Marker
 from cidflow.analysis.selection import mean_and_spread
 from cidflow.analysis.wording import axis_title
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.style import BLUE, VERMILION
 
 # Thinning leaves at least this many times and control values, whatever the budget.

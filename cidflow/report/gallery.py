@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from cidflow.core.errors import CidflowError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.report.thumbnails import Thumbnail, draw_thumbnail
 from cidflow.store.format.location import StoreLocation
 from cidflow.store.format.model_entry import StoredModel
-from cidflow.store.format.points import discarded_points
+from cidflow.store.retention import Retention
 from cidflow.store.snapshots import Snapshots
 
 _DRAWN_FIELDS = ("grid", "positions", "box", "active")
@@ -73,7 +73,9 @@ def build_gallery(
     """
     axes = model.axes
     control = str(done.dims[0])
-    is_kept = done.reindex(axes.named(control), fill_value=False).values & ~discarded_points(model)
+    is_kept = (
+        done.reindex(axes.named(control), fill_value=False).values & ~Retention(model).discarded
+    )
     is_available = is_kept.any(axis=2)
     gallery = Gallery(available=int(is_available.sum()))
     if not (gallery.available and model.fields):

@@ -8,8 +8,8 @@ import xarray as xr
 
 from cidflow.analysis.selection import control_name, extra_cid_variables, stop_times
 from cidflow.core.axes import format_range
+from cidflow.core.formatting import format_count
 from cidflow.core.version import __version__
-from cidflow.progress.tally import format_count
 from cidflow.store.format.manifest import Manifest
 
 # The literature, keyed by a kind of model, an estimator or a method.

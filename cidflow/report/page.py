@@ -19,14 +19,14 @@ from cidflow.analysis.summary import Summary
 from cidflow.analysis.wording import axis_title
 from cidflow.core.errors import InputError
 from cidflow.core.filesystem import atomic_write, refuse_url
+from cidflow.core.formatting import format_count
 from cidflow.core.version import __version__
-from cidflow.progress.tally import format_count
 from cidflow.report.charts import plot_to_data_url
 from cidflow.report.gallery import Budget, Gallery, build_gallery
 from cidflow.report.methods import describe_methods
 from cidflow.report.model_panel import build_panel
 from cidflow.report.sweep_file import format_sweep_file
-from cidflow.service.job import export_at, status_of
+from cidflow.service.job import open_if_export, read_any_status
 from cidflow.store import status_files
 from cidflow.store.exports import manifest_of
 from cidflow.store.format.location import StoreLocation, locate_store
@@ -80,8 +80,8 @@ def write_report(
     """
     location = locate_store(store)
     manifest = manifest_of(results)
-    status = status_of(location).to_dict()
-    stored_models = Manifest.read(location).models if export_at(location) is None else {}
+    status = read_any_status(location).to_dict()
+    stored_models = Manifest.read(location).models if open_if_export(location) is None else {}
 
     values = select_variable(results, variable)
     labels = values["model"].values.tolist()

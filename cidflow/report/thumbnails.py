@@ -11,9 +11,9 @@ import xarray as xr
 from PIL import Image, ImageColor, ImageDraw
 
 from cidflow.core.errors import CidflowError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.plots.painting import paint
-from cidflow.plots.snapshots import active_in, disks_of
+from cidflow.plots.snapshots import active_mask, particle_disks
 from cidflow.plots.style import BLUE, VERMILION
 
 # The longest side of a picture of a lattice, and of a picture of particles.
@@ -50,7 +50,7 @@ class _Drawing(NamedTuple):
 def draw_thumbnail(snapshot: xr.Dataset) -> Thumbnail:
     """Draw a snapshot's particles if it has any, and otherwise its lattice."""
     try:
-        active = active_in(snapshot)
+        active = active_mask(snapshot)
     except (CidflowError, KeyError):  # The model may have changed since the snapshot was stored.
         active = None
     has_particles = "positions" in snapshot
@@ -101,7 +101,7 @@ def _draw_lattice(grid: xr.DataArray, active: Array | None) -> _Drawing:
 
 def _draw_disks(snapshot: xr.Dataset, active: Array | None) -> Image.Image:
     """Draw particles in three flat colours, as smooth edges would take six times the space."""
-    positions, low, high, diameter = disks_of(snapshot)
+    positions, low, high, diameter = particle_disks(snapshot)
     pixels_per_length = _DISKS_PIXELS / (high - low).max()
     width, height = np.maximum((high - low) * pixels_per_length, 2).astype(int).tolist()
     radius = max(diameter * pixels_per_length / 2 - 0.5, 0.5)

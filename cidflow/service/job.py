@@ -201,7 +201,7 @@ class Job:
             while self._retry(self._is_active, deadline):
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"after {timeout} s, {self.status()}")
-                display.offer(read_tally, _DISPLAY_INTERVAL_SECONDS)
+                display.refresh(read_tally, _DISPLAY_INTERVAL_SECONDS)
                 time.sleep(_POLL_INTERVAL_SECONDS)
             status = self._retry(self.status, deadline)
         except KeyboardInterrupt:
@@ -262,9 +262,9 @@ class Job:
                 handle.update(self._retry(self.status))
 
 
-def status_of(location: StoreLocation) -> Status:
+def read_any_status(location: StoreLocation) -> Status:
     """Return the status of a store, a pack or an export, which may be local or at a URL."""
-    exported_results = export_at(location)
+    exported_results = open_if_export(location)
     if exported_results is not None:
         from cidflow.store.exports import manifest_of
 
@@ -274,7 +274,7 @@ def status_of(location: StoreLocation) -> Status:
     return read_status(location, queue_message=None)
 
 
-def export_at(location: StoreLocation) -> "xr.Dataset | None":
+def open_if_export(location: StoreLocation) -> "xr.Dataset | None":
     """Open the exported results at `location`, or return None if it holds no export."""
     # A local store is recognized without importing xarray, which would double the time of
     # `cidflow status`. Unlike `Path.exists`, `os.path.exists` never raises.

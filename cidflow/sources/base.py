@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from cidflow.core.axes import Axes, TimesByRun
 from cidflow.core.errors import CidflowError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field
 from cidflow.sources.slice_context import SliceContext
 from cidflow.store.format.model_entry import SnapshotSchema, StoredModel

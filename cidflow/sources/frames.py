@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.core.validation import error_context
-from cidflow.models.fields import LARGEST_SYMBOL, MAX_SITES, Field, complete_fields, fits_store
-from cidflow.readers.binning import Binning, values_of
-from cidflow.readers.detection import format_named
+from cidflow.models.fields import MAX_SITES, MAX_SYMBOL, Field, complete_fields, fits_symbol_range
+from cidflow.readers.binning import Binning, particle_values
+from cidflow.readers.detection import get_format
 from cidflow.readers.frames import Particles
 from cidflow.readers.options import parse_options
-from cidflow.readers.series import Quantized
+from cidflow.readers.series import QuantizedFrame
 from cidflow.store.format.model_entry import SnapshotSchema
 
 _BIN_SIZE_TOLERANCE = 0.1
@@ -40,11 +40,11 @@ def read_options(table: Any) -> dict[str, Any]:
             raise InputError("expected a table of the options of measure, such as { bins = 64 }")
         options = parse_options(table)
         if options.format is not None:
-            format_named(options.format)  # This raises for an unknown format.
+            get_format(options.format)  # This raises for an unknown format.
         return options.model_dump(mode="json", exclude_defaults=True)
 
 
-def grid_field(quantized: Quantized) -> Field:
+def grid_field(quantized: QuantizedFrame) -> Field:
     """Return the field that stores grids like this frame's."""
     grid, quantizer = quantized.grid, quantized.choice
     if grid.size > MAX_SITES:
@@ -56,7 +56,9 @@ def grid_field(quantized: Quantized) -> Field:
     return field
 
 
-def schema_of(quantized: Quantized, options: dict[str, Any], *, positions: bool) -> SnapshotSchema:
+def schema_of(
+    quantized: QuantizedFrame, options: dict[str, Any], *, positions: bool
+) -> SnapshotSchema:
     """Return the schema that this frame sets for all the frames of its label.
 
     `options` are those with which the frame was read. `positions` says whether the particles
@@ -73,7 +75,7 @@ def schema_of(quantized: Quantized, options: dict[str, Any], *, positions: bool)
     return SnapshotSchema.from_table(json.loads(json.dumps(schema.to_table())))
 
 
-def snapshot_arrays(quantized: Quantized, schema: SnapshotSchema) -> dict[str, Array]:
+def snapshot_arrays(quantized: QuantizedFrame, schema: SnapshotSchema) -> dict[str, Array]:
     """Return a frame's array for each field. Raise an InputError if it does not fit the schema."""
     grid, quantization = quantized.grid, quantized.quantization
     with error_context(quantized.place):
@@ -83,7 +85,7 @@ def snapshot_arrays(quantized: Quantized, schema: SnapshotSchema) -> dict[str, A
                 f"it has shape {grid.shape} and {quantization}, where the model's other "
                 f"frames have {shape} and {schema.quantization}; give it a label of its own"
             )
-        arrays = {"grid": storable(grid, _stable_symbol_code)}
+        arrays = {"grid": to_storable_grid(grid, _stable_symbol_code)}
     if "positions" not in schema.fields:
         return arrays
 
@@ -93,14 +95,14 @@ def snapshot_arrays(quantized: Quantized, schema: SnapshotSchema) -> dict[str, A
     arrays["positions"] = _stored_positions(frame, binning)
     arrays["box"] = binning.box(frame).edges
     if "values" in schema.fields:
-        values = values_of(frame)
+        values = particle_values(frame)
         if values.ndim > 1:  # A vector is padded or cut to one component for each axis of the grid.
             values = np.pad(values, [(0, 0), (0, 1)])[:, : binning.ndim]
         arrays["values"] = values
     return arrays
 
 
-def storable(grid: Array, encode: Callable[[str], int]) -> Array:
+def to_storable_grid(grid: Array, encode: Callable[[str], int]) -> Array:
     """Return a grid as numbers that a store can hold, or raise an InputError.
 
     Numbers stay as they are, and each symbol of text is replaced by the number that `encode` gives.
@@ -111,13 +113,13 @@ def storable(grid: Array, encode: Callable[[str], int]) -> Array:
         if len(set(codes)) < len(codes):
             raise InputError("there are too many different words for a store; write numbers")
         grid = np.array(codes)[indices]
-    if not fits_store(grid):
-        raise InputError(f"a store takes symbols within ±{LARGEST_SYMBOL}; give --levels")
+    if not fits_symbol_range(grid):
+        raise InputError(f"a store takes symbols within ±{MAX_SYMBOL}; give --levels")
     return grid
 
 
 def warn_if_bin_size_differs(
-    quantized: Quantized, options: dict[str, Any], warn: Callable[[str], None]
+    quantized: QuantizedFrame, options: dict[str, Any], warn: Callable[[str], None]
 ) -> None:
     """Warn if this frame's bins are not of the size that the user's `options` request.
 
@@ -150,7 +152,7 @@ def _particle_fields(
         "box": Field(("edge", "axis"), (ndim, ndim), "float64", {"long_name": "box"}),
     }
     if options.get("values"):
-        is_vector = values_of(frame).ndim > 1
+        is_vector = particle_values(frame).ndim > 1
         fields["values"] = Field.per_particle(", ".join(options["values"]), vector=is_vector)
     return fields
 
@@ -178,9 +180,9 @@ def _stable_symbol_code(symbol: str) -> int:
 
     It is the code point of a single character, and otherwise a negative number from a hash.
     """
-    if len(symbol) == 1 and ord(symbol) <= LARGEST_SYMBOL:
+    if len(symbol) == 1 and ord(symbol) <= MAX_SYMBOL:
         return ord(symbol)
-    return -1 - zlib.crc32(symbol.encode()) % LARGEST_SYMBOL
+    return -1 - zlib.crc32(symbol.encode()) % MAX_SYMBOL
 
 
 def _ignore_warning(message: str) -> None:

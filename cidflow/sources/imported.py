@@ -8,7 +8,7 @@ import numpy as np
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field
 from cidflow.sources.base import SliceFunction, Source
 from cidflow.sources.slice_context import SliceContext, SnapshotReport

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cidflow.core.clock import working_time
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field
 from cidflow.store.format.chunks import DamagedChunkError, Index
 from cidflow.store.format.model_entry import SnapshotSchema

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.axes import Axes, TimesByRun, runs_to_blocks
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.engine.journal import Journal
 from cidflow.steering.early_stopping import DEFAULT_MIN_TIME_SHARE, EarlyStopping, earliest_stop
 from cidflow.steering.options import Goal
@@ -116,7 +116,7 @@ class _SteeredModel:
         self._extra_variables = [
             name
             for name, measurement in plan.measurements.items()
-            if not (stored.fields and measurement.objection(stored.fields))
+            if not (stored.fields and measurement.incompatibility(stored.fields))
         ]
         self._state = AdaptiveState(
             sweep_axes=part.axes,
@@ -146,7 +146,7 @@ class _SteeredModel:
                 f'"{part.label}" has too few times to tell when a run has settled, so all go '
                 "to the end; give five or more a decade"
             )
-            journal.remark([message])
+            journal.warn([message])
 
     def propose_round(self) -> bool:
         """Work out the next round, and return False if there is none."""

@@ -12,7 +12,7 @@ import numpy as np
 from cidflow.analysis.transition.detect import find_singularities
 from cidflow.analysis.transition.locate import minimum_noise
 from cidflow.core.axes import Axes
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.steering.flatness import is_flat, window
 from cidflow.steering.state import TIME_TOLERANCE, AdaptiveState, Rounds
 

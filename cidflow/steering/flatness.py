@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from cidflow.analysis.selection import FLAT_SPAN
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _MIN_TIMES = 8
 _MAX_TIMES = 12  # More times within a decade would be too close to be independent.

@@ -6,7 +6,7 @@ from typing import Any
 
 from cidflow.analysis.transition.finding import Finding
 from cidflow.analysis.wording import format_with_error
-from cidflow.progress.tally import format_duration
+from cidflow.core.formatting import format_duration
 
 
 class Outcome(enum.StrEnum):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cidflow.core.axes import Axes, TimesByRun
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 Rounds = Iterator[str]
 """A rule that changes an `AdaptiveState`, and yields whenever its points are to be computed.

@@ -118,7 +118,7 @@ def _must_drop_model(
     conflict = _model_conflict(label, old, request.models[label], label in request.accept)
     if conflict is None:
         # A model that was only read from files is cheap to read again, and may need another schema.
-        is_from_files = old.form is not None and old.rebuildable
+        is_from_files = old.schema is not None and old.rebuildable
         return may_replace and is_from_files
     if not may_replace and has_data(label):
         raise InputError(conflict)
@@ -127,9 +127,9 @@ def _must_drop_model(
 
 def _merge_entries(old: StoredModel | None, new: StoredModel) -> StoredModel:
     """Return the stored entry, if there is one, with the requests and the code of the `new` one."""
-    base = dataclasses.replace(new, rules=None) if old is None else old
-    code_record = new.rules.after(base.rules) if new.rules else None
-    merged = dataclasses.replace(base, rules=code_record)
+    base = dataclasses.replace(new, code_record=None) if old is None else old
+    code_record = new.code_record.after(base.code_record) if new.code_record else None
+    merged = dataclasses.replace(base, code_record=code_record)
     for block in new.requests:
         merged = merged.with_request(block)
     return merged
@@ -152,9 +152,9 @@ def _model_conflict(
                 f"and {new_value!r} here; use another label or another store, or drop "
                 f"the stored results with --replace {label}"
             )
-    if new.rules is None or accept_code_change:
+    if new.code_record is None or accept_code_change:
         return None
-    change = new.rules.change_from(old.rules)
+    change = new.code_record.change_from(old.code_record)
     if change is None:
         return None
     advice = _conflict_advice(label, noun="label")

@@ -42,7 +42,7 @@ def _mark_as_copy(root: Path) -> None:
     status_files.COPY_REPAIR.write(root, state)
 
 
-def possibly_mixed(root: Path) -> set[str]:
+def possibly_mixed_names(root: Path) -> set[str]:
     """Return the labels and variables of which a copy may hold values from before a replacement."""
     state = status_files.COPY_REPAIR.read(root) or CopyRepairState()
     names = {*state.replaced_labels, *state.replaced_variables} - set(state.repaired_labels)

@@ -16,8 +16,8 @@ import xarray as xr
 
 from cidflow.core.axes import STOPPED_COORDINATE
 from cidflow.core.errors import CidflowError, InputError, unknown_name_message
-from cidflow.core.jit import Array
 from cidflow.core.text import natural_key
+from cidflow.core.typing import Array
 from cidflow.models.fields import is_per_particle
 from cidflow.store.exports import open_export, with_origin
 from cidflow.store.format.coordinates import (
@@ -88,7 +88,7 @@ def open_results(store: StorePath) -> xr.Dataset:
         return export
     manifest = Manifest.read(root)
     done = _read_done(root, manifest)
-    visible = manifest.in_use()
+    visible = manifest.without_removed_models()
     coordinates, orders = _sort_coordinates(result_coordinates(visible), manifest.dims)
     indices = _stored_indices(manifest, visible, orders)
     results = xr.Dataset(_lazy_variables(root, manifest, done, indices), coordinates)
@@ -168,7 +168,7 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
             raise InputError(f"{root}: {unknown_name_message('model', model, [exported_label])}")
         return export
     manifest = Manifest.read(root)
-    visible = manifest.in_use()
+    visible = manifest.without_removed_models()
     if not isinstance(model, str) or model not in visible.models:
         raise InputError(f"{root}: {unknown_name_message('model', model, visible.models)}")
     if reason := why_no_snapshots(manifest.models[model], subject=f'"{model}"'):
@@ -178,7 +178,7 @@ def open_snapshots(store: StorePath, model: str) -> xr.Dataset:
 
 def _read_done(root: StoreLocation, manifest: Manifest) -> Array:
     """Read ``done``. Reading it before any value makes a Dataset show one moment of a sweep."""
-    if not manifest.in_use().models:
+    if not manifest.without_removed_models().models:
         raise InputError(f"{root} holds no sweep yet")
     return _read_intact(root, "done", manifest.shape)
 

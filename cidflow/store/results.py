@@ -18,7 +18,7 @@ import numpy as np
 
 from cidflow.core.axes import Axes, TimesByRun, runs_to_blocks
 from cidflow.core.filesystem import list_folder, remove_stale_temporary_files
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.chunks import (
     Chunks,
     DamagedChunkError,

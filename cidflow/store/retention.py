@@ -18,13 +18,12 @@ import numpy as np
 
 from cidflow.core.axes import Axes
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.chunks import Index
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import DiscardReason, StoredModel
 from cidflow.store.format.points import (
     blocks_to_mask,
-    discarded_points,
     mask_to_blocks,
     requested_points_of_model,
     table_index,
@@ -108,7 +107,7 @@ class Retention:
     @functools.cached_property
     def discarded(self) -> Array:
         """The points whose snapshots are absent on purpose. They need not be done yet."""
-        return discarded_points(self.model)
+        return self._discarded_for(*self.model.discarded)
 
     @functools.cached_property
     def discarded_by_reason(self) -> dict[DiscardReason, Array]:
@@ -270,7 +269,7 @@ def _passed_by_program(root: Path, label: str, model: StoredModel, points: Array
     passed = np.zeros_like(points)
     for control, seed in np.argwhere(points.any(axis=1)).tolist():
         files = RunFiles.of(root, label, model, axes.controls[control], axes.seeds[seed])
-        segments = files.legs.readable()
+        segments = files.segments.readable()
         if segments:
             passed[control, :, seed] = np.less_equal(axes.times, segments[-1].stop)
     return passed

@@ -19,7 +19,7 @@ class RunFiles:
     """The files of one run. The object is small and reads no metadata, so each task carries one."""
 
     snapshots: Snapshots
-    form: SnapshotSchema | None
+    schema: SnapshotSchema | None
     """The schema of a program or of files, if the store already has one."""
     identity: str
     """The kind, parameters, control value and seed as JSON, which checkpoints must match."""
@@ -38,7 +38,7 @@ class RunFiles:
         """Return the files of the run of a model with this control value and seed."""
         return cls(
             snapshots=Snapshots.of(root, label, model),
-            form=model.form,
+            schema=model.schema,
             identity=json.dumps([model.kind, model.parameters, value, seed], sort_keys=True),
             value=value,
             seed=seed,
@@ -62,7 +62,7 @@ class RunFiles:
         return source_folder(self.root, self.snapshots.label)
 
     @property
-    def legs(self) -> RunSegments:
+    def segments(self) -> RunSegments:
         """The segments of this run, if it is the run of a program."""
         return RunSegments(self.source_folder / run_name(self.value, self.seed), self.root)
 

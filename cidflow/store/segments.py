@@ -145,7 +145,7 @@ class RunSegments:
         """Return the path of the stored copy of one of a segment's restart files."""
         return self.segment_folder(segment.number) / RESTART_FOLDER / name
 
-    def damaged_restart(self, segment: Segment) -> list[Path]:
+    def damaged_restart_files(self, segment: Segment) -> list[Path]:
         """Return those of a segment's restart files that are missing or have changed."""
         digests = {
             self.restart_file(segment, name): digest for name, digest in segment.restart.items()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.fields import Field, is_per_particle
 from cidflow.store.format.chunks import Chunks, Index, parse_chunk_name
 from cidflow.store.format.inventory import Inventory

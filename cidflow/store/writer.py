@@ -63,7 +63,7 @@ class StoreWriter:
         The table of results, which `flush` writes too.
     lease
         The lease that keeps other drivers out.
-    remarks
+    warnings
         Warnings for the user from the repair of a copy.
     """
 
@@ -81,7 +81,7 @@ class StoreWriter:
             self.manifest = extension.after
             if not self._committed.models:
                 self._committed.write(root)  # From here on, the folder is recognised as a store.
-            self.remarks = repair_copy(root, self._committed, request)
+            self.warnings = repair_copy(root, self._committed, request)
             self._delete_removed_models()
             # Before the manifest changes, so that no kill leaves old values under new code.
             self._delete_replaced(extension)
@@ -101,14 +101,14 @@ class StoreWriter:
         if model is not self.manifest.models[label]:
             self.manifest = self.manifest.with_models({label: model})
 
-    def learn(self, label: str, form: SnapshotSchema | None = None, particles: int = 0) -> None:
+    def learn(self, label: str, schema: SnapshotSchema | None = None, particles: int = 0) -> None:
         """Record the schema and the number of particles that a task has seen in a snapshot.
 
         The first schema and the largest number are kept. The next `flush` commits them.
         """
         model = self.manifest.models[label]
-        if form and not model.form:
-            model = model.with_form(form)
+        if schema and not model.schema:
+            model = model.with_schema(schema)
         if not model.is_format_1 and particles > model.particles:
             model = dataclasses.replace(model, particles=particles)
         self.update(label, model)
@@ -125,8 +125,8 @@ class StoreWriter:
         for label, (schema, added, withdrawn) in changes.items():
             self.results.clear_points(label, withdrawn)
             model = self.manifest.models[label].with_runs(added, withdrawn)
-            if schema and not model.form:
-                model = model.with_form(schema)
+            if schema and not model.schema:
+                model = model.with_schema(schema)
             models[label] = model
         self._grow(models)
 
@@ -157,9 +157,9 @@ class StoreWriter:
         self.flush()
         self._delete_removed_models()
         self.results = ResultsTable(self.root, manifest)
-        self.tidy()
+        self.delete_discarded_snapshots()
 
-    def tidy(self) -> None:
+    def delete_discarded_snapshots(self) -> None:
         """Flush, and then delete the files of the discarded snapshots that have been measured."""
         self.flush()
         for label, model in self.manifest.models.items():

@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cidflow.core.axes import STANDARD_CONTROLS, Control, items_of
+from cidflow.core.axes import STANDARD_CONTROLS, Control, as_items
 from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.validation import check_control_name, check_label, error_context
 from cidflow.models.base import Model
-from cidflow.models.protocol import control_of, given_parameters
+from cidflow.models.protocol import control_of, explicit_parameters
 from cidflow.models.registry import model_class
 from cidflow.sources.model.film import FILM
 from cidflow.sources.patterns import names_in_template
@@ -58,7 +58,7 @@ def defensive_copy(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: defensive_copy(item) for key, item in value.items()}
     if isinstance(value, Iterator):
-        return items_of(value)
+        return as_items(value)
     if isinstance(value, Iterable) and hasattr(value, "copy"):
         return value.copy()
     return value
@@ -98,7 +98,7 @@ def _model_table(label: str, entry: Any, folder: Path) -> ModelTable:
     """Convert a model, or a table of keys, to a `ModelTable`."""
     check_label(label)
     if isinstance(entry, Model):
-        return ModelTable(label, type(entry), given_parameters(entry))
+        return ModelTable(label, type(entry), explicit_parameters(entry))
     if not isinstance(entry, Mapping):
         raise InputError(f"models.{label}: expected a model or a table of keys, got {entry!r}")
     entries = defensive_copy(entry)

@@ -15,7 +15,7 @@ import pydantic
 from cidflow.core.axes import round_significant
 from cidflow.core.errors import InputError
 from cidflow.core.validation import validate_table
-from cidflow.measure.temporal.rates import reversal
+from cidflow.measure.temporal.rates import reversal_table
 from cidflow.models.fields import LATTICE_DIMS, Field, is_per_particle
 from cidflow.sources.model.film import FILM, Film
 from cidflow.sweep.measurement_parsing import parse_measurement
@@ -52,12 +52,12 @@ def parse_film(table: Any, fields: Mapping[str, Field]) -> Film:
 
     view = parse_measurement({key: table[key] for key in _VIEW_KEYS if key in table})
     assert isinstance(view, Compression)
-    if reason := view.objection(fields):
+    if reason := view.incompatibility(fields):
         raise InputError(reason)
 
     frame_dims, frame_shape = _frame_layout(view, fields)
     _check_film_size(options.frames, sites_per_frame=math.prod(frame_shape))
-    reversal(options.reverse)  # Raises if the list is not a valid time reversal.
+    reversal_table(options.reverse)  # Raises if the list is not a valid time reversal.
 
     interval = round_significant(options.interval)
     settings = {**options.model_dump(exclude_none=True), "interval": interval}

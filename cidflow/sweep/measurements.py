@@ -23,7 +23,7 @@ import numpy as np
 from cidflow.core import user_code
 from cidflow.core.errors import unknown_name_message
 from cidflow.core.fingerprint import INTERPRETER_TAG, CodeFingerprint
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import Estimate, estimate
 from cidflow.measure.estimators.entropy import EstimateWithError
 from cidflow.measure.grading import Grading
@@ -87,7 +87,7 @@ class Compression:
             table["limits"] = list(table["limits"])
         return table
 
-    def objection(self, fields: Mapping[str, Field]) -> str | None:
+    def incompatibility(self, fields: Mapping[str, Field]) -> str | None:
         """Return the reason why snapshots with `fields` cannot be measured, or None if they can."""
         name = self.field or "grid"
         if name not in fields:
@@ -201,7 +201,7 @@ class UserFunction:
         """Return the keys that describe this measurement in a sweep."""
         return {"function": self.function}
 
-    def objection(self, fields: Mapping[str, Field]) -> None:
+    def incompatibility(self, fields: Mapping[str, Field]) -> None:
         """Return None, because the function receives whichever fields a snapshot has."""
 
 
@@ -218,15 +218,15 @@ class FilmRate:
         long_name = self.name.replace("_", " ")
         return {"long_name": long_name, "units": rates.UNITS[long_name], "estimator": "context"}
 
-    def objection(self, fields: Mapping[str, Field]) -> str | None:
+    def incompatibility(self, fields: Mapping[str, Field]) -> str | None:
         """Return the reason why snapshots with `fields` cannot be measured, or None if they can."""
         has_film = FILM in fields and fields[FILM].dims[0] == "frame"
         return None if has_film else "it has no film"
 
     def apply(self, arrays: dict[str, Array], fields: Mapping[str, Field]) -> EstimateWithError:
         """Measure the film of one snapshot, given the snapshot's arrays and their declarations."""
-        reversal = rates.reversal(fields[FILM].attrs.get("reverse"))
-        labels, reversed_labels, alphabet = rates.labelled(arrays[FILM], reversal)
+        reversal = rates.reversal_table(fields[FILM].attrs.get("reverse"))
+        labels, reversed_labels, alphabet = rates.encode_film(arrays[FILM], reversal)
         if self.name == "entropy_rate":
             result = rates.entropy_rate(labels, alphabet)
         else:
@@ -262,9 +262,9 @@ class ErrorVariable:
             attrs.pop("units", None)
         return attrs
 
-    def objection(self, fields: Mapping[str, Field]) -> str | None:
+    def incompatibility(self, fields: Mapping[str, Field]) -> str | None:
         """Return the reason why snapshots with `fields` cannot be measured, or None if they can."""
-        return self.of.objection(fields)
+        return self.of.incompatibility(fields)
 
 
 def error_variables(name: str, measurement: Measurement) -> dict[str, ErrorVariable]:

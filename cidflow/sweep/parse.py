@@ -31,7 +31,7 @@ from cidflow.core.axes import (
 from cidflow.core.errors import InputError, unknown_name_message
 from cidflow.core.validation import check_label, check_name, error_context, validate_table
 from cidflow.models.base import Model
-from cidflow.models.protocol import given_parameters
+from cidflow.models.protocol import explicit_parameters
 from cidflow.sources.command.source import BUILT_IN_PLACEHOLDERS, Command, CommandTable
 from cidflow.sources.files.index import FileKey
 from cidflow.sources.files.source import Files, FilesTable
@@ -160,12 +160,12 @@ def _with_exact_defaults(model: Model) -> Model:
 
     A default such as 1/3 thus stays exact, and giving it is the same as leaving it out.
     """
-    parameters = given_parameters(model)
+    parameters = explicit_parameters(model)
     for name, value in parameters.items():
         default = type(model).model_fields[name].default
         if isinstance(default, float) and round_significant(default) == value:
             parameters[name] = default
-    if parameters == given_parameters(model):
+    if parameters == explicit_parameters(model):
         return model
     return type(model)(**parameters)
 

@@ -498,7 +498,9 @@ def _check_measurements_apply(plan: Plan) -> None:
     """
     fields_by_part = [part.source.fields for part in plan.parts]
     for name, measurement in plan.measurements.items():
-        reasons = [measurement.objection(fields) if fields else None for fields in fields_by_part]
+        reasons = [
+            measurement.incompatibility(fields) if fields else None for fields in fields_by_part
+        ]
         if all(reasons):
             raise InputError(f"measurements.{name}: {reasons[0]}")
 

@@ -137,7 +137,7 @@ def disturbed_store(folder, cluster, least_kills, keep, rng, kills):
             driver.join()
             kills["driver, extending"] += 1
         with contextlib.closing(Driver(cidflow.Sweep.load(sweep)._plan, store)) as planner:
-            orders = (task.order for task in iter(planner.schedule.next_task, None))
+            orders = (task.spec for task in iter(planner.schedule.next_task, None))
             stale += [order for order in orders if isinstance(order, SliceSpec)][-6:]
         driver, enough = start(), min(least_kills, kills.total() + KILLS_A_STAGE)
         while driver.exitcode != 0:

@@ -69,12 +69,12 @@ def test_deaths_shorten_slices_and_never_fail_a_run_that_gets_on(tmp_path):
     while not schedule.finished:
         task = wait_for(schedule.next_task)
         if (
-            task.function is simulate and task.order.request.seconds > 0.06
+            task.function is simulate and task.spec.request.seconds > 0.06
         ):  # No worker lives longer.
             schedule.on_death(task, 1)
             deaths += 1
         else:
-            schedule.on_report(task, task.function(task.order))
+            schedule.on_result(task, task.function(task.spec))
     driver.close()
     assert deaths >= 8
     assert cidflow.Job(tmp_path).status().state == "done"
@@ -211,7 +211,7 @@ def test_a_worker_with_other_code_of_the_same_version_does_no_work(small, tmp_pa
 def test_a_task_from_a_driver_with_other_code_is_refused(small, tmp_path):
     with contextlib.closing(Driver(small._plan, tmp_path)) as driver:
         task = driver.schedule.next_task()
-        order = dataclasses.replace(task.order, code=f"{cidflow.__version__}+0123456789abcdef")
+        order = dataclasses.replace(task.spec, code=f"{cidflow.__version__}+0123456789abcdef")
         assert "it has cidflow" in task.function(order).unfit
     assert not list(tmp_path.glob("snapshots/*/grid/c.*"))
 

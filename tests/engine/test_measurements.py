@@ -122,6 +122,7 @@ def test_a_function_runs_once_a_snapshot_and_resumes(store, client, tmp_path):
         ({"field": "charges"}, "give sectors or levels"),
         ({"field": "charges", "levels": 3}, "levels need limits"),
         ({"field": "velocities", "levels": 3, "limits": (0, 1)}, "holds vectors"),
+        ({"scan": "raster", "replace": ["cid_phases"]}, "True or False"),
         ({"sectors": 4}, "name the field"),
         ({"function": lambda s: 1}, "has no name"),
         ({"function": len, "bins": 4}, "a function takes no bins"),

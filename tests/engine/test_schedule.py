@@ -102,10 +102,10 @@ def test_every_task_may_run_again_at_any_later_time(small, reference, tmp_path):
     driver, history = Driver(small._plan, tmp_path, 1e-3), []
     while not driver.schedule.finished:
         history.append(task := driver.schedule.next_task())
-        task.function(task.order)  # a twin, whose report is lost
-        driver.schedule.on_report(task, task.function(task.order))
+        task.function(task.spec)  # a twin, whose report is lost
+        driver.schedule.on_result(task, task.function(task.spec))
     for task in reversed(history):
-        spec = as_if_damaged(task.order) if task.function is tasks.simulate else task.order
+        spec = as_if_damaged(task.spec) if task.function is tasks.simulate else task.spec
         assert task.function(spec).error is None
     driver.close()
     assert_same_store(tmp_path, reference)
@@ -117,7 +117,7 @@ def test_a_late_task_does_not_write_into_a_new_store_at_the_same_path(small, ref
     stale = drive(manna(density=[2], time=[3]), store)[0]
     shutil.rmtree(store)
     drive(small, store)
-    assert stale.function(stale.order).unfit
+    assert stale.function(stale.spec).unfit
     assert_same_store(store, reference)
 
 

@@ -170,7 +170,7 @@ def test_a_running_sweep_a_pack_and_an_export(report, command, small, reference,
     assert "Nothing has been computed yet" in part(report(tmp_path / "out"), "methods")
     for _ in range(4):
         task = driver.schedule.next_task()
-        driver.schedule.on_report(task, task.function(task.order))
+        driver.schedule.on_result(task, task.function(task.spec))
     driver.save(driver.schedule.progress())
     path = report(tmp_path / "out")
     driver.close()

@@ -86,7 +86,7 @@ def test_kills_slices_and_workers_change_nothing_and_it_can_go_on(stores, tmp_pa
         )
         for _ in range(tasks):
             task = driver.schedule.next_task()
-            driver.schedule.on_report(task, task.function(task.order))
+            driver.schedule.on_result(task, task.function(task.spec))
             driver.advance_round()
         driver._store.release()  # with nothing saved
         assert Job(tmp_path).status().state == "incomplete"

@@ -50,9 +50,9 @@ def test_the_same_results_and_never_more_snapshots(full, tmp_path, keep, most, s
         validate_against_store(sweep(keep), tmp_path, trial=False), tmp_path, slice_seconds
     )
     while task := driver.schedule.next_task():
-        report = task.function(task.order)
+        report = task.function(task.spec)
         assert len(grids(tmp_path)) <= most
-        driver.schedule.on_report(task, report)
+        driver.schedule.on_result(task, report)
     driver.close()
     assert len(grids(tmp_path)) == most
     assert_same_results(tmp_path, full)
@@ -117,7 +117,7 @@ def test_it_may_change_between_a_slice_and_its_report(full, tmp_path, before):
     driver = Driver(validate_against_store(sweep(before), tmp_path, trial=False), tmp_path)
     for _ in range(5):
         task = driver.schedule.next_task()
-        task.function(task.order)
+        task.function(task.spec)
     driver.close()
     drive(sweep("none" if before is None else None), tmp_path)
     assert_same_results(tmp_path, full)
@@ -213,7 +213,7 @@ def test_thinning_an_unfinished_extension_leaves_a_snapshot(tmp_path):
     )
     while driver.schedule.progress().snapshots_done < 3:
         task = driver.schedule.next_task()
-        driver.schedule.on_report(task, task.function(task.order))
+        driver.schedule.on_result(task, task.function(task.spec))
     driver.close()
     Removal.plan(tmp_path, [], "last").carry_out()
     assert [path.name for path in grids(tmp_path)] == ["c.0.1.0.0.0"]

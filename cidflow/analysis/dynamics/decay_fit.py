@@ -16,7 +16,7 @@ from scipy import optimize
 from scipy.optimize import OptimizeResult
 
 from cidflow.analysis.dynamics import thresholds
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _PARAMETER_COUNT = 4  # A, δ, τ and y∞
 _GRID_POINTS = 60  # per parameter, in the search for a starting point

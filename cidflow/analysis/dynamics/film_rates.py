@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from cidflow.analysis.dynamics import thresholds
 from cidflow.analysis.stacks import map_lattices, stack_dims, window_centres
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_array
 from cidflow.measure.temporal import rates
 from cidflow.measure.temporal.rates import DOUBTS, METHODS, Rate
@@ -160,7 +160,7 @@ def entropy_production(
     if method not in METHODS:
         raise InputError(unknown_name_message("method", method, METHODS))
     films, dims = _as_film_stack(film)
-    reversal = rates.reversal(films.attrs.get("reverse") if reverse is None else reverse)
+    reversal = rates.reversal_table(films.attrs.get("reverse") if reverse is None else reverse)
 
     if window is None:
         if step is not None:
@@ -259,12 +259,12 @@ def _as_parts(estimate: Rate) -> list[float]:
 
 
 def _rate_of_film(film: Array, max_drift: int | None) -> list[float]:
-    labels, _, alphabet = rates.labelled(film)
+    labels, _, alphabet = rates.encode_film(film)
     return _as_parts(rates.entropy_rate(labels, alphabet, max_drift))
 
 
 def _production_of_film(film: Array, reversal: dict[Any, Any], method: str) -> list[float]:
-    labels, reversed_labels, alphabet = rates.labelled(film, reversal)
+    labels, reversed_labels, alphabet = rates.encode_film(film, reversal)
     return _as_parts(rates.entropy_production(labels, reversed_labels, alphabet, method))
 
 
@@ -272,7 +272,7 @@ def _production_of_windows(
     film: Array, window: int, step: int, reversal: dict[Any, Any], method: str
 ) -> Array:
     """Return the entropy production of each cube of a film, with its parts along the last axis."""
-    labels, reversed_labels, alphabet = rates.labelled(film, reversal)
+    labels, reversed_labels, alphabet = rates.encode_film(film, reversal)
     steady = is_steady(labels)
     # The labels come without the film's axes of length 1, which the cubes need.
     labels = labels.reshape(film.shape)

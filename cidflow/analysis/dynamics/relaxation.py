@@ -17,14 +17,14 @@ from cidflow.analysis.dynamics.decay_fit import Decay, fit_decay
 from cidflow.analysis.selection import (
     by_model,
     control_name,
-    describe,
     output_name,
     pick_model,
     select_variable,
+    set_long_names,
     with_parameters,
 )
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 SIDES = {"below": -1, "above": 1}
 """The two sides of a transition, and the sign of ρ − ρc on each."""
@@ -119,7 +119,7 @@ def relaxation_times(
         "tau_error": "error",
         output_name("delta", values): "decay exponent",
     }
-    return describe(fits, **long_names)
+    return set_long_names(fits, **long_names)
 
 
 def _fit_model(values: xr.DataArray, control: xr.DataArray, since: float, tail: bool) -> xr.Dataset:
@@ -256,7 +256,7 @@ def critical_exponents(
 
     fits = with_parameters(xr.concat(model_fits, "model", data_vars="all"), tau)
     fits["status"] = fits["status"].astype(object)
-    return describe(fits.assign_attrs(relaxation.attrs), nu="ν∥")
+    return set_long_names(fits.assign_attrs(relaxation.attrs), nu="ν∥")
 
 
 def _critical_value(critical: xr.Dataset | xr.DataArray | float, label: str) -> tuple[float, float]:

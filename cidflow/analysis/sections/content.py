@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 JsonValue: TypeAlias = "Mapping[str, JsonValue] | Sequence[JsonValue] | str | float | None"
 JsonObject: TypeAlias = dict[str, JsonValue]

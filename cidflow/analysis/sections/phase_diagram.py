@@ -8,7 +8,7 @@ import xarray as xr
 
 from cidflow.analysis.sections.content import Chart, PhaseDiagramPlot
 from cidflow.analysis.sections.protocol import AnalysisInput, Section
-from cidflow.analysis.selection import FROM_SIZE
+from cidflow.analysis.selection import SIZE_DERIVED_COORDINATES
 from cidflow.analysis.transition.phase_diagram import phase_diagram
 from cidflow.analysis.wording import axis_title
 from cidflow.core.errors import InputError
@@ -72,7 +72,7 @@ def _find_series(results: xr.Dataset) -> Iterator[_Series]:
     columns = {
         str(name): coord.values
         for name, coord in results["model"].coords.items()
-        if name not in ("model", *FROM_SIZE)
+        if name not in ("model", *SIZE_DERIVED_COORDINATES)
     }
     for parameter, column in columns.items():
         if parameter == "size" or column.dtype.kind not in "iuf":

@@ -20,7 +20,7 @@ from cidflow.analysis.spatial.local_cid import encode_lattice, shuffled_code_len
 from cidflow.analysis.spatial.peak_fit import spectral_length
 from cidflow.analysis.stacks import Dims, Stack, as_lattice_stack, map_lattices, with_name
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import check_method, estimate
 
 _MAX_OFFSETS_PER_AXIS = 4  # The origins of the sublattices are spread evenly over one spacing.

@@ -20,7 +20,7 @@ from cidflow.analysis.stacks import (
     with_name,
 )
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import check_method, estimate, estimate_each
 from cidflow.measure.symbols import as_lattice, encode
 

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, stats
 
 from cidflow.analysis.spatial import thresholds
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _INITIAL_WIDTH = 0.5  # in radians per site
 _SMOOTHING_SHELLS = 9  # in the moving average that gives a ring's initial radius

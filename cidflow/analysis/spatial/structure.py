@@ -14,7 +14,7 @@ from scipy import fft
 from cidflow.analysis.spatial import thresholds
 from cidflow.analysis.stacks import Dims, Stack, as_lattice_stack, map_lattices, with_name
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 
 def pair_correlation(

@@ -38,7 +38,7 @@ import numpy as np
 from scipy import special
 
 from cidflow.analysis.transition import thresholds
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 Term = Literal["step", "right", "left", "kink", "odd", "even", "logarithm", "bump"]
 Tails = Literal["exponential", "algebraic", "gaussian"]

@@ -35,7 +35,7 @@ from cidflow.analysis.transition.finding import Feature, Finding, Order, Verdict
 from cidflow.analysis.transition.scaled_curve import ScaledCurve
 from cidflow.analysis.transition.search import Bend, BendPosterior, background_with, find_bends
 from cidflow.analysis.transition.thresholds import MIN_POINTS
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 _VERDICT_RANKS = {Verdict.FOUND: 0, Verdict.ROUNDED: 1, Verdict.CANNOT_TELL: 2}
 

@@ -37,7 +37,7 @@ import numpy as np
 
 from cidflow.analysis.transition import thresholds
 from cidflow.analysis.transition.scaled_curve import ScaledCurve
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # The constant and the slope are projected out, so the background's series starts at this degree.
 _FIRST_DEGREE = 2

@@ -12,15 +12,15 @@ import xarray as xr
 from cidflow.analysis.selection import (
     by_model,
     control_name,
-    describe,
     late_time_mean,
     select_variable,
+    set_long_names,
 )
 from cidflow.analysis.transition import thresholds
 from cidflow.analysis.transition.detect import find_singularities
 from cidflow.analysis.transition.finding import Finding, Verdict
 from cidflow.core.axes import round_significant
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.sweep.sweep import Sweep, SweepLike, as_sweep, expanded_table
 
 _TEXT_VARIABLES = ("verdict", "order", "feature", "reason", "advice")
@@ -122,7 +122,9 @@ def transitions(
     if every:  # Models with fewer bends than others were padded with NaN.
         for name in _TEXT_VARIABLES:
             bends[name] = bends[name].fillna("")
-    return describe(bends, critical=f"critical {control_name(values)}", critical_error="error")
+    return set_long_names(
+        bends, critical=f"critical {control_name(values)}", critical_error="error"
+    )
 
 
 def find_transitions(values: xr.DataArray, since: float | None = None) -> list[Finding]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from cidflow.analysis.transition import thresholds
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # A Gaussian window with the standard deviation σ averages about 2√π σ independent points.
 _POINTS_PER_SIGMA = 3.5

@@ -31,10 +31,10 @@ import xarray as xr
 
 from cidflow.analysis.selection import (
     control_name,
-    describe,
     each_model,
     late_time_mean,
     select_variable,
+    set_long_names,
     size_families,
 )
 from cidflow.analysis.transition import thresholds
@@ -54,7 +54,7 @@ from cidflow.analysis.transition.locate import (
 from cidflow.analysis.transition.scaled_curve import ScaledCurve
 from cidflow.analysis.transition.search import background_with, find_bends
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # Trial locations are offset by this fraction of the search radius, to keep them off the points.
 _LOCATION_OFFSET = 0.007
@@ -143,7 +143,9 @@ def scaling(
     limits = xr.concat(list(families.values()), "model", data_vars="all", join="outer")
     limits = limits.assign_coords(model=list(families)).assign_attrs(variable=variable, size=size)
     control = control_name(values)
-    return describe(limits, critical=f"critical {control}", bend=control, critical_error="error")
+    return set_long_names(
+        limits, critical=f"critical {control}", bend=control, critical_error="error"
+    )
 
 
 def _analyse_family(family: xr.DataArray, size: str, since: float | None) -> xr.Dataset:

@@ -27,7 +27,7 @@ from cidflow.analysis.transition.bend_models import (
 )
 from cidflow.analysis.transition.evidence import Background, log_sum_exp
 from cidflow.analysis.transition.scaled_curve import ScaledCurve
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # Trial locations are offset by this fraction of their step, to keep them off the curve's points.
 _LOCATION_OFFSET = 0.4

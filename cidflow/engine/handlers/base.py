@@ -9,7 +9,7 @@ from cidflow.engine.meter import Meter, Recipe, recipe_of
 from cidflow.engine.retry_policy import slice_after_death
 from cidflow.engine.run_state import Run, RunTracker
 from cidflow.engine.task_queue import Output, Spec, Task, TaskHandler
-from cidflow.engine.tasks import Report
+from cidflow.engine.tasks import TaskResult
 from cidflow.store.format.model_entry import StoredModel
 from cidflow.store.run_files import RunFiles
 from cidflow.store.writer import StoreWriter
@@ -36,7 +36,7 @@ class SweepState:
         return [
             name
             for name, measurement in self.plan.variables.items()
-            if not (fields and measurement.objection(fields))
+            if not (fields and measurement.incompatibility(fields))
         ]
 
     def warn_of_unmeasurable(self, label: str) -> None:
@@ -44,8 +44,8 @@ class SweepState:
         if not (fields := self.model(label).fields):
             return
         for name, measurement in self.plan.measurements.items():
-            if reason := measurement.objection(fields):
-                self.journal.remark([f'{name} is not measured for "{label}": {reason}'])
+            if reason := measurement.incompatibility(fields):
+                self.journal.warn([f'{name} is not measured for "{label}": {reason}'])
 
     def meter(self, run: Run, *, with_main_cid: bool) -> Meter:
         """Return a meter for the run's extra variables, and optionally for its main CID."""
@@ -93,14 +93,14 @@ class RunTaskHandler(TaskHandler[Spec, RunSubject, Output], Generic[Spec, Output
         self._sweep.runs.give_up(task.subject.run, reason)
 
     def _make_task(
-        self, function: Callable[[Spec], Report[Output]], spec: Spec, subject: RunSubject
+        self, function: Callable[[Spec], TaskResult[Output]], spec: Spec, subject: RunSubject
     ) -> Task[Spec, RunSubject, Output]:
         run = subject.run
         return Task(
             function=function,
-            order=spec,
+            spec=spec,
             name=(f"{function.__name__}-{run.label}", f"{run.value:g} seed={run.seed}"),
-            setbacks=run.setbacks,
+            retry_state=run.retry_state,
             subject=subject,
             handler=self,
         )

@@ -13,7 +13,7 @@ from cidflow.engine.meter import Meter
 from cidflow.engine.retry_policy import allows_rebuild
 from cidflow.engine.run_state import Run
 from cidflow.engine.task_queue import SliceLimits, Task
-from cidflow.engine.tasks import BatchOutput, BatchSpec, Report, compress
+from cidflow.engine.tasks import BatchOutput, BatchSpec, TaskResult, compress
 from cidflow.sources.slice_context import SLOW_MEASUREMENT_SECONDS
 from cidflow.store.segments import BROKEN_RUN_ADVICE
 from cidflow.sweep.measurements import FilmRate
@@ -51,7 +51,7 @@ class CompressHandler(RunTaskHandler[BatchSpec, BatchOutput]):
         if not task.subject.run.failed:
             self.waiting.appendleft(task)
 
-    def accept(self, task: CompressTask, result: Report[BatchOutput]) -> None:
+    def accept(self, task: CompressTask, result: TaskResult[BatchOutput]) -> None:
         run, output, store = task.subject.run, result.output, self._sweep.store
         self._charge(run, result.seconds)
         if output is None or result.error:  # The whole batch is tried again.
@@ -63,7 +63,7 @@ class CompressHandler(RunTaskHandler[BatchSpec, BatchOutput]):
             observables = task.subject.observables.get(moment, {})
             store.results.record(run.point(moment), {**observables, **measured})
         if not run.has_slice:  # Otherwise the failures may be those of its slices.
-            run.setbacks.clear()
+            run.retry_state.clear()
         lost = {}
         for moment, problem in output.damaged.items():
             if advice := self._rebuild(run, moment):

@@ -12,7 +12,7 @@ from cidflow.core.errors import CidflowError
 from cidflow.engine.handlers.base import SweepState
 from cidflow.engine.retry_policy import RetryState
 from cidflow.engine.task_queue import SliceLimits, Task, TaskHandler
-from cidflow.engine.tasks import ProbeSpec, Report, probe
+from cidflow.engine.tasks import ProbeSpec, TaskResult, probe
 from cidflow.sources.base import Discovery, DiscoveryResult
 from cidflow.store.format.layout import source_folder
 
@@ -73,7 +73,7 @@ class DiscoveryHandler(TaskHandler[ProbeSpec, ProbeKey, Any]):
     def requeue(self, task: ProbeTask) -> None:
         self._waiting.appendleft(task)
 
-    def accept(self, task: ProbeTask, result: Report[Any]) -> None:
+    def accept(self, task: ProbeTask, result: TaskResult[Any]) -> None:
         if not result.error:
             self._record(task.subject, result.output)
 
@@ -85,9 +85,9 @@ class DiscoveryHandler(TaskHandler[ProbeSpec, ProbeKey, Any]):
         for number, function in enumerate(discovery.probes):
             task = Task(
                 function=probe,
-                order=ProbeSpec(lease=self._store.lease.path, probe=function),
+                spec=ProbeSpec(lease=self._store.lease.path, probe=function),
                 name=(f"survey-{label}", str(number)),
-                setbacks=RetryState(),
+                retry_state=RetryState(),
                 subject=ProbeKey(label, number),
                 handler=self,
             )

@@ -11,7 +11,7 @@ from cidflow.engine.meter import record_keys
 from cidflow.engine.retry_policy import slice_after_success
 from cidflow.engine.run_state import Run
 from cidflow.engine.task_queue import SliceLimits, Task
-from cidflow.engine.tasks import Report, SliceSpec, simulate
+from cidflow.engine.tasks import SliceSpec, TaskResult, simulate
 from cidflow.sources.slice_context import SliceOutput, SliceRequest
 
 SimulateTask = Task[SliceSpec, RunSubject, SliceOutput]
@@ -42,20 +42,20 @@ class SimulateHandler(RunTaskHandler[SliceSpec, SliceOutput]):
         task.subject.run.has_slice = False
         self._sweep.runs.queue_slice(task.subject.run)
 
-    def accept(self, task: SimulateTask, result: Report[SliceOutput]) -> None:
+    def accept(self, task: SimulateTask, result: TaskResult[SliceOutput]) -> None:
         run, sweep = task.subject.run, self._sweep
         output = result.output or SliceOutput()
         self._charge(run, result.seconds)
-        sweep.journal.remark(output.warnings)
-        if output.schema and not sweep.model(run.label).form:
-            sweep.store.learn(run.label, form=output.schema)
+        sweep.journal.warn(output.warnings)
+        if output.schema and not sweep.model(run.label).schema:
+            sweep.store.learn(run.label, schema=output.schema)
             sweep.warn_of_unmeasurable(run.label)
         measured = self._record(run, output)
 
         reported = output.snapshots.keys() | output.lost.keys()
         run.to_simulate = [moment for moment in run.to_simulate or () if moment not in reported]
         if not (result.error or run.failed):
-            run.setbacks.clear()
+            run.retry_state.clear()
             seconds_left = output.seconds_left if run.to_simulate else 0
             sweep.runs.costs.learn(run.label, run, result.seconds, seconds_left)
             run.slice_seconds = slice_after_success(run.slice_seconds, self._max_slice_seconds)
@@ -113,7 +113,7 @@ class SimulateHandler(RunTaskHandler[SliceSpec, SliceOutput]):
             discarded=discarded,
             record_keys=record_keys(variables) if discarded else {},
             # If a measurement is what kills the workers, the run should still advance.
-            defer_measuring=run.setbacks.suspect or run.label in self._compress.slow_labels,
+            defer_measuring=run.retry_state.suspect or run.label in self._compress.slow_labels,
         )
         spec = SliceSpec(
             lease=sweep.store.lease.path,
@@ -125,7 +125,7 @@ class SimulateHandler(RunTaskHandler[SliceSpec, SliceOutput]):
 
     def _slice_length(self, run: Run, limits: SliceLimits) -> float:
         seconds = run.slice_seconds
-        if not run.setbacks.suspect:
+        if not run.retry_state.suspect:
             seconds = max(seconds, limits.shortest)
         # The lengths vary, because slices that all ended at once would queue for the driver.
         return min(seconds, limits.longest, self._max_slice_seconds) * self._random.uniform(0.75, 1)

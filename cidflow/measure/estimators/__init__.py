@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import block, compressors, context, entropy, lz76, lz77, lz78
 from cidflow.measure.estimators.base import Estimate as Estimate
 from cidflow.measure.estimators.base import Estimator

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 
 # A coder's result for fair coins is a mean over sequences that have about this many sites in all,
 _COIN_SITES = 2**18

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cidflow.core import portable_math
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate, relabel_by_first_appearance
 from cidflow.measure.scans import apply_scan
 

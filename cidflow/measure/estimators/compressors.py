@@ -5,7 +5,7 @@ import lzma
 import zlib
 from collections.abc import Callable
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate, Estimator, estimate_relative_to_coins
 from cidflow.measure.lz77.packing import pack
 from cidflow.measure.scans import apply_scan

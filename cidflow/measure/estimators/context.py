@@ -29,8 +29,9 @@ import numpy as np
 from cidflow.core import correctly_rounded, portable_math
 from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array, i64, inline, kernel, leading_zeros, u64
+from cidflow.core.jit import i64, inline, kernel, leading_zeros, u64
 from cidflow.core.portable_math import scalar_log_gamma, scalar_logaddexp
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate, relabel_by_first_appearance
 from cidflow.measure.estimators.neighbourhoods import Offset, earlier_offsets
 

@@ -1,7 +1,7 @@
 """The ``lz76`` estimator: Lempel and Ziv's complexity of 1976."""
 
 from cidflow.core import correctly_rounded
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate, estimate_relative_to_coins
 from cidflow.measure.lz77 import count_factors
 from cidflow.measure.scans import apply_scan

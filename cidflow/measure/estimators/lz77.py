@@ -5,7 +5,7 @@ The factorization itself is in `cidflow.measure.lz77`.
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate
 from cidflow.measure.lz77 import count_factors, count_rows
 from cidflow.measure.normalization import code_length, coin_code_length

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cidflow.core import correctly_rounded
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.base import Estimate, estimate_relative_to_coins
 from cidflow.measure.scans import apply_scan
 

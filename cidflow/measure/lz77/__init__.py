@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.lz77 import indexed, suffix_array
 from cidflow.measure.symbols import LatticeLike, as_lattice, encode
 

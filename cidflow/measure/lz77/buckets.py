@@ -17,8 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel, u64
+from cidflow.core.jit import kernel, u64
 from cidflow.core.portable_math import scalar_log2
+from cidflow.core.typing import Array
 
 # The probability 1 in fixed point. With 32 bits, the product of two probabilities fits a word.
 _FIXED_POINT_ONE = 2**32 - 1

@@ -25,7 +25,6 @@ import numpy as np
 
 from cidflow.core.jit import (
     MASK_WIDTH,
-    Array,
     i64,
     inline,
     kernel,
@@ -34,6 +33,7 @@ from cidflow.core.jit import (
     prefetch,
     u64,
 )
+from cidflow.core.typing import Array
 from cidflow.measure.lz77.buckets import ArithmeticCode, encode_suffixes
 from cidflow.measure.lz77.packing import PADDING_WORDS, pack, pack_into, word_at
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.jit import Array, inline, kernel, u64
+from cidflow.core.jit import inline, kernel, u64
+from cidflow.core.typing import Array
 
 PADDING_WORDS = 3
 """The words after the last full one: a partial word, and zeros that `word_at` may read."""

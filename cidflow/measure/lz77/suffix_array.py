@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel
+from cidflow.core.jit import kernel
+from cidflow.core.typing import Array
 
 
 def parse(labels: Array, factors: Array, extra_symbols: int = 0, reference_length: int = 0) -> int:

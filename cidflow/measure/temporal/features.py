@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cidflow.core.jit import Array, kernel, u64
+from cidflow.core.jit import kernel, u64
 from cidflow.core.portable_math import scalar_log
+from cidflow.core.typing import Array
 from cidflow.measure.temporal.trees import HASH_MULTIPLIER, prior_count
 
 Feature = tuple[int, ...]

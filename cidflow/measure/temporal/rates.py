@@ -18,7 +18,7 @@ import numpy as np
 from cidflow.core import correctly_rounded
 from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.lz77 import cross_lengths
 from cidflow.measure.symbols import MAX_DIMENSIONS, as_lattice, encode
 from cidflow.measure.temporal.samples import BLOCKS, FilmSamples, Scores
@@ -95,7 +95,7 @@ class EncodedFilm(NamedTuple):
     """A number that exceeds every label of both."""
 
 
-def labelled(film: Array, reverse: Mapping[Any, Any] | None = None) -> EncodedFilm:
+def encode_film(film: Array, reverse: Mapping[Any, Any] | None = None) -> EncodedFilm:
     """Validate a film, and replace its symbols by labels.
 
     `reverse` says what each symbol becomes when time is reversed, as a velocity changes its sign.
@@ -122,7 +122,7 @@ def labelled(film: Array, reverse: Mapping[Any, Any] | None = None) -> EncodedFi
     return EncodedFilm(labels, np.array(conjugates, labels.dtype)[labels], len(label_of))
 
 
-def reversal(reverse: Any) -> dict[Any, Any]:
+def reversal_table(reverse: Any) -> dict[Any, Any]:
     """Validate the user's `reverse` option, and return what each symbol becomes in reversed time.
 
     The option is None, a dict in which each pair need only be given one way round, or a list of

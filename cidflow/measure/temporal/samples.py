@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cidflow.core import correctly_rounded, portable_math
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.temporal.features import (
     DEFAULT_MAX_DRIFT,
     MAX_PATCH_RADIUS,

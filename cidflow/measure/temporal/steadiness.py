@@ -6,7 +6,7 @@ drives it. This test catches only plain changes, so a slow one can pass.
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # The film is cut into this many parts in time. One that is too short for the minimum passes.
 _MAX_PARTS = 12

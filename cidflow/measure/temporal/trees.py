@@ -19,7 +19,8 @@ import numpy as np
 
 from cidflow.core import correctly_rounded, portable_math
 from cidflow.core.correctly_rounded import LN2
-from cidflow.core.jit import Array, kernel, leading_zeros, u64
+from cidflow.core.jit import kernel, leading_zeros, u64
+from cidflow.core.typing import Array
 
 HASH_MULTIPLIER = 0x9E3779B97F4A7C15
 """2^64 divided by the golden ratio, for multiplicative hashing."""

@@ -126,7 +126,7 @@ def _read_box(frame: _FrameVariables, unit: str) -> Box | None:
     edges = import_optional("ase.geometry").cellpar_to_cell(cell_parameters)
     if not is_periodic_in_z:
         edges[2] *= 0
-    box = Box.of_cell(edges, unit=unit, origin=frame.get("cell_origin", 0.0))
+    box = Box.from_cell(edges, unit=unit, origin=frame.get("cell_origin", 0.0))
     if box is None:
         return None
     return dataclasses.replace(box, periodic=(True, True, is_periodic_in_z))

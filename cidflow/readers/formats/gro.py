@@ -18,7 +18,7 @@ from typing import Any
 
 from cidflow.core.errors import InputError
 from cidflow.core.validation import error_context
-from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.chemfiles_adapter import parse, to_particles
 from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import LineReader
 from cidflow.readers.text.trajectories import next_header_line, parse_atom_count
@@ -61,20 +61,20 @@ def read(source: InputFile) -> Iterator[Particles]:
                 count_line = next_header_line(reader)
             except EOFError:
                 if title.strip() or reader.is_truncated:  # Trailing blank lines are harmless.
-                    source.cut_short(index)
+                    source.report_truncation(index)
                 return
             count = parse_atom_count(source, count_line)
             nonblank_lines = (text for _, text in reader if text.strip())
             lines = list(itertools.islice(nonblank_lines, count + 1))  # the atoms and the box
             if len(lines) <= count or not _is_complete_box_line(lines[-1]):
-                source.cut_short(index)
+                source.report_truncation(index)
                 return
             with error_context(f"the frame from line {title_line}"):
                 frame = _parse_frame(count, lines)
 
             time_match = _TIME_IN_TITLE.search(title)
             time = float(time_match[1]) if time_match else math.nan
-            particles = particles_of(source, frame, unit="nm", time=time, names="name")
+            particles = to_particles(source, frame, unit="nm", time=time, names="name")
             # Undo the rounding error of chemfiles's conversion to Å and ours back to nm.
             yield dataclasses.replace(particles, positions=particles.positions.round(_DECIMALS))
 

@@ -18,14 +18,14 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import (
     Box,
     Format,
     InputFile,
     Particles,
-    check_claim,
+    check_header_count,
     named_values,
     starts_with,
 )
@@ -66,10 +66,10 @@ def _read_frames(source: InputFile, trajectory: Any) -> Iterator[Particles]:
         try:
             if trajectory.file.chunk_exists(index, "particles/N"):
                 particle_count = int(trajectory.file.read_chunk(index, "particles/N")[0])
-                check_claim(particle_count, "particles", source.path.stat().st_size)
+                check_header_count(particle_count, "particles", source.path.stat().st_size)
             frame = trajectory[index]
         except (RuntimeError, OSError):
-            source.cut_short(index)
+            source.report_truncation(index)
             return
         lx, ly, lz, xy, xz, yz = frame.configuration.box.astype(np.float64)
         edges = np.array([[lx, 0, 0], [xy * ly, ly, 0], [xz * lz, yz * lz, lz]])

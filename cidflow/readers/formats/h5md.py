@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.arrays import choose
+from cidflow.readers.arrays import select_arrays
 from cidflow.readers.formats import hdf5
 from cidflow.readers.frames import Box, Format, InputFile, Particles, named_values
 
@@ -84,7 +84,7 @@ def read(source: InputFile) -> Iterator[Particles]:
     options = source.options
     with hdf5.open_file(source) as file:
         groups = {name: group for name, group in file["particles"].items() if "position" in group}
-        group_names = choose(source, list(groups))
+        group_names = select_arrays(source, list(groups))
         if len(group_names) > 1:
             raise InputError("--key must name one group of particles")
         group = groups[group_names[0]]
@@ -150,7 +150,7 @@ def _read_box(group: Any, edges: Any, unit: str) -> Box | None:
         edges = attrs.get("edges")
     if edges is None:
         return None
-    box = Box.of_cell(edges, unit=unit, origin=attrs.get("offset", 0.0))
+    box = Box.from_cell(edges, unit=unit, origin=attrs.get("offset", 0.0))
     if box is None:
         return None
     boundaries = attrs.get("boundary", ["periodic"] * len(edges))

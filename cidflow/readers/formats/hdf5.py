@@ -9,8 +9,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from cidflow.readers.arrays import Labelled, choose, frames_of
-from cidflow.readers.compression import import_optional, plain_copy
+from cidflow.readers.arrays import LabelledArray, array_frames, select_arrays
+from cidflow.readers.compression import import_optional, uncompressed_path
 from cidflow.readers.frames import Format, Frame, InputFile
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -29,13 +29,13 @@ def read(source: InputFile) -> Iterator[Frame]:
         datasets = find_datasets(file)
         # A dimension scale is read only if --key names it.
         data_names = [name for name, dataset in datasets.items() if not dataset.is_scale]
-        for name in choose(source, data_names, hidden=datasets):
+        for name in select_arrays(source, data_names, hidden=datasets):
             dataset = datasets[name]
             if dataset.id.get_storage_size() == 0 and not dataset.is_virtual:
                 source.warn(f"{name} was never written, and reads as {dataset.fillvalue}")
             labelled = _with_axis_labels(dataset)
             time = _time_attribute(dataset)
-            for frame in frames_of(source, labelled):
+            for frame in array_frames(source, labelled):
                 yield frame if time is None else dataclasses.replace(frame, time=time)
 
 
@@ -50,7 +50,10 @@ def open_file(source: InputFile) -> Any:
 
 def satisfies(source: InputFile, predicate: Callable[[Any], bool]) -> bool:
     """Apply `predicate` to the open HDF5 file, to detect a convention. It may be compressed."""
-    with plain_copy(source.path) as path, open_file(dataclasses.replace(source, path=path)) as file:
+    with (
+        uncompressed_path(source.path) as path,
+        open_file(dataclasses.replace(source, path=path)) as file,
+    ):
         return predicate(file)
 
 
@@ -71,7 +74,7 @@ def decode_attribute(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _with_axis_labels(dataset: Any) -> Labelled:
+def _with_axis_labels(dataset: Any) -> LabelledArray:
     """Return a dataset together with the names of its axes and the scale of its time axis."""
     names = []
     time_scales = []
@@ -83,7 +86,7 @@ def _with_axis_labels(dataset: Any) -> Labelled:
         names.append(name)
         if name in _TIME_DIMS:
             time_scales.append(scale)
-    return Labelled(dataset, dims=names, times=time_scales[0] if time_scales else None)
+    return LabelledArray(dataset, dims=names, times=time_scales[0] if time_scales else None)
 
 
 def _time_attribute(dataset: Any) -> float | None:

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import Format, InputFile, Lattice, starts_with
-from cidflow.readers.thresholding import brightness, check_flat, under_table
+from cidflow.readers.thresholding import brightness, check_two_dimensional, indexed_picture_values
 
 _SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pbm", ".pgm", ".ppm", ".webp")
@@ -37,7 +37,7 @@ def read(source: InputFile) -> Iterator[Lattice]:
     """Yield the image, or each image of an animation."""
     from PIL import Image
 
-    check_flat(source)
+    check_two_dimensional(source)
     try:
         with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
             image = Image.open(source.path)
@@ -53,7 +53,7 @@ def read(source: InputFile) -> Iterator[Lattice]:
             except EOFError:  # There are no more images.
                 return
             except (OSError, SyntaxError, IndexError, struct.error):
-                source.cut_short(index)
+                source.report_truncation(index)
                 return
             orientation = image.getexif().get(_EXIF_ORIENTATION_TAG, 1)
             details = [description]
@@ -76,7 +76,9 @@ def _pixel_values(source: InputFile, image: Any) -> tuple[Array, str]:
         # space, so its indices mean nothing. Any other palette may be a lookup table.
         has_colours = np.ptp(palette, axis=1).any()
         if has_colours or (len(palette) == _PALETTE_SIZE and image.format != "GIF"):
-            return under_table(source, np.asarray(image), np.resize(palette, (_PALETTE_SIZE, 3)))
+            return indexed_picture_values(
+                source, np.asarray(image), np.resize(palette, (_PALETTE_SIZE, 3))
+            )
 
     pixels = np.asarray(image if image.mode in _DIRECT_MODES else image.convert("RGB"))
     if stored_maximum:

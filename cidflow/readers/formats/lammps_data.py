@@ -25,7 +25,7 @@ import re
 from collections.abc import Iterator
 
 from cidflow.core.errors import InputError
-from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.chemfiles_adapter import parse, to_particles
 from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import LineReader
 
@@ -83,7 +83,7 @@ def read(source: InputFile) -> Iterator[Particles]:
 
     lower_bounds.setdefault("z", _DEFAULT_ZLO)
     origin = [float(lower_bounds[axis]) for axis in "xyz"]
-    yield particles_of(source, frame, unit="", names="type", origin=origin)
+    yield to_particles(source, frame, unit="", names="type", origin=origin)
 
 
 def _read_sections(source: InputFile, count: int) -> tuple[dict[str, list[str]], str | None]:

@@ -26,7 +26,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.frames import Box, Format, InputFile, Particles, find_columns
 from cidflow.readers.options import Options
 from cidflow.readers.text.cells import NumberParser

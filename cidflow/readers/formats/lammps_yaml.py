@@ -49,7 +49,7 @@ def read(source: InputFile) -> Iterator[Particles]:
         except (yaml.YAMLError, KeyError, TypeError, ValueError):
             if not is_last:
                 raise
-            source.cut_short(index)
+            source.report_truncation(index)
             return
         yield _document_to_frame(source, document)
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.core.jit import Array
-from cidflow.readers.arrays import Labelled, choose, frames_of
+from cidflow.core.typing import Array
+from cidflow.readers.arrays import LabelledArray, array_frames, select_arrays
 from cidflow.readers.formats import hdf5
 from cidflow.readers.frames import Format, Frame, InputFile, starts_with
 
@@ -34,9 +34,11 @@ def read(source: InputFile) -> Iterator[Frame]:
         names = [
             name for name, array in arrays.items() if array.size > 1 and array.dtype.kind in "biuf"
         ]
-        for name in choose(source, names):
+        for name in select_arrays(source, names):
             array = arrays[name][()].T if is_hdf5 else arrays[name]
-            yield from frames_of(source, Labelled(_move_frames_first(source, np.squeeze(array))))
+            yield from array_frames(
+                source, LabelledArray(_move_frames_first(source, np.squeeze(array)))
+            )
 
 
 def _find_hdf5_arrays(file: Any) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.formats import sites
 from cidflow.readers.frames import Format, InputFile, Lattice
 from cidflow.readers.text.grid_detection import detect_layout
@@ -144,7 +144,7 @@ def _choose_frame_sizes(source: InputFile, block_sizes: list[int], width: int) -
     # several equal ones do, and so does a single square one.
     size_is_established = len(set(earlier)) == 1 and (len(earlier) > 1 or earlier[0] == width)
     if size_is_established and last < earlier[0]:
-        source.cut_short(len(earlier))
+        source.report_truncation(len(earlier))
         block_sizes = earlier
 
     if len(set(block_sizes)) > 1:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from cidflow.readers.chemfiles_adapter import Unparsed, calling, particles_of
+from cidflow.readers.chemfiles_adapter import ChemfilesParseError, to_particles, translating_errors
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import Format, InputFile, Particles, starts_with
 
@@ -31,7 +31,7 @@ _TRR_SIGNATURE = (1993).to_bytes(4, "big")
 
 def read(format_name: str, source: InputFile) -> Iterator[Particles]:
     """Yield the complete frames of a file. `format_name` is "DCD", "XTC" or "TRR"."""
-    with calling(format_name) as chemfiles_warnings:
+    with translating_errors(format_name) as chemfiles_warnings:
         trajectory = import_optional("chemfiles").Trajectory(str(source.path), "r", format_name)
     # The text of this warning is chemfiles's only sign that it has left out a partial frame.
     is_truncated = any("file size" in str(warning.message) for warning in chemfiles_warnings)
@@ -40,9 +40,9 @@ def read(format_name: str, source: InputFile) -> Iterator[Particles]:
         frame_count = trajectory.nsteps
         for index in range(frame_count):
             try:
-                with calling(format_name):
+                with translating_errors(format_name):
                     frame = trajectory.read()
-            except Unparsed:
+            except ChemfilesParseError:
                 if index < frame_count - 1:
                     raise
                 is_truncated = True
@@ -53,7 +53,7 @@ def read(format_name: str, source: InputFile) -> Iterator[Particles]:
                 continue
             unit = "" if format_name == "DCD" else "nm"
             time = _frame_time(format_name, properties)
-            particles = particles_of(source, frame, unit=unit, time=time)
+            particles = to_particles(source, frame, unit=unit, time=time)
             if format_name == "XTC":
                 # Undo the rounding error of chemfiles's conversion to Å and ours back to nm.
                 positions = particles.positions.astype(np.float32).astype(np.float64)
@@ -61,7 +61,7 @@ def read(format_name: str, source: InputFile) -> Iterator[Particles]:
             yield particles
             frames_yielded += 1
     if is_truncated:
-        source.cut_short(frames_yielded)
+        source.report_truncation(frames_yielded)
 
 
 def _frame_time(format_name: str, properties: dict[str, Any]) -> float:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.compression import import_optional
 from cidflow.readers.frames import Format, InputFile, Lattice
-from cidflow.readers.thresholding import brightness, check_flat, under_table
+from cidflow.readers.thresholding import brightness, check_two_dimensional, indexed_picture_values
 
 _SIGNATURE = re.compile(
     rb"""
@@ -44,7 +44,7 @@ def matches(source: InputFile) -> bool:
 
 def read(source: InputFile) -> Iterator[Lattice]:
     """Yield the frames of a movie, up to the first one that is damaged."""
-    check_flat(source)
+    check_two_dimensional(source)
     av = import_optional("av")
     with source.path.open("rb") as file:
         try:
@@ -63,7 +63,7 @@ def read(source: InputFile) -> Iterator[Lattice]:
                     yield Lattice(np.rot90(values, quarter_turns), grey=True, time=time)
                     frame_count += 1
             except (av.FFmpegError, EOFError):
-                source.cut_short(frame_count)
+                source.report_truncation(frame_count)
 
 
 def _choose_stream(source: InputFile, container: Any) -> Any:
@@ -120,7 +120,7 @@ def _pixel_values(source: InputFile, frame: Any) -> tuple[Array, str]:
     pixel_format = frame.format
     if pixel_format.name == "pal8":
         indices, argb_palette = frame.to_ndarray()
-        return under_table(source, indices, argb_palette[:, 1:])
+        return indexed_picture_values(source, indices, argb_palette[:, 1:])
     if pixel_format.name.startswith("gray"):
         return brightness(source, frame.to_ndarray())
     bits = max(component.bits for component in pixel_format.components)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from cidflow.readers.arrays import TIMES, Labelled, choose, frames_of
+from cidflow.readers.arrays import TIME_DIMS, LabelledArray, array_frames, select_arrays
 from cidflow.readers.compression import import_optional
 from cidflow.readers.formats import hdf5
 from cidflow.readers.frames import Format, Frame, InputFile
@@ -35,8 +35,8 @@ def read(source: InputFile) -> Iterator[Frame]:
             for name, array in group.data_vars.items()
             if array.ndim
         }
-        for name in choose(source, list(arrays)):
-            yield from frames_of(source, _with_axis_labels(arrays[name]))
+        for name in select_arrays(source, list(arrays)):
+            yield from array_frames(source, _with_axis_labels(arrays[name]))
 
 
 @contextmanager
@@ -55,13 +55,13 @@ def open_groups(source: InputFile) -> Iterator[dict[str, Any]]:
         yield {path: stack.enter_context(group) for path, group in groups.items()}
 
 
-def _with_axis_labels(array: Any) -> Labelled:
+def _with_axis_labels(array: Any) -> LabelledArray:
     """Return a DataArray's values together with its dimensions, controls and times."""
     dims = list(map(str, array.dims))
     coordinates = {dim: array[dim] for dim in dims if dim in array.coords}
     controls = [dim for dim, values in coordinates.items() if values.attrs.get("role") == "control"]
-    times = next((values for dim, values in coordinates.items() if dim.lower() in TIMES), None)
-    return Labelled(array.variable, dims=dims, counting=controls, times=times)
+    times = next((values for dim, values in coordinates.items() if dim.lower() in TIME_DIMS), None)
+    return LabelledArray(array.variable, dims=dims, counting=controls, times=times)
 
 
 FORMAT = Format(name="netcdf", read=read, matches=matches, suffixes=(".nc",), takes=("key",))

@@ -15,9 +15,9 @@ from typing import IO
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.readers.arrays import as_frame, choose, leading_axes
+from cidflow.readers.arrays import as_frame, frame_layout, select_arrays
 from cidflow.readers.compression import open_binary
-from cidflow.readers.frames import Format, Frame, InputFile, check_claim, starts_with
+from cidflow.readers.frames import Format, Frame, InputFile, check_header_count, starts_with
 
 _NPY_SIGNATURE = b"\x93NUMPY"
 _ZIP_SIGNATURE = b"PK\3\4"
@@ -40,7 +40,7 @@ def read_npz(source: InputFile) -> Iterator[Frame]:
         with zipfile.ZipFile(source.path) as archive:
             members = archive.namelist()
             names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
-            for name in choose(source, names):
+            for name in select_arrays(source, names):
                 with archive.open(f"{name}.npy") as file:
                     yield from _read_array(source, file)
     except zipfile.BadZipFile as error:
@@ -62,19 +62,21 @@ def _read_array(source: InputFile, file: IO[bytes]) -> Iterator[Frame]:
         shape, is_fortran_order, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
         raise InputError("the array holds Python objects, which are never unpickled")
-    stack_ndim, is_particles = leading_axes(source, shape, dtype, None)
+    stack_ndim, is_particles = frame_layout(source, shape, dtype, None)
     stack_shape = shape[:stack_ndim]
 
     # A chunk is what is read at once. That is one frame, except in Fortran order, where the frames
     # are interleaved and the whole array must be read.
     chunk_shape = shape if is_fortran_order else shape[stack_ndim:]
     chunk_count = 1 if is_fortran_order else math.prod(stack_shape)
-    check_claim(math.prod(chunk_shape), "values", source.most_bytes / max(dtype.itemsize, 1))
+    check_header_count(
+        math.prod(chunk_shape), "values", source.max_data_bytes / max(dtype.itemsize, 1)
+    )
     chunk_bytes = math.prod(chunk_shape) * dtype.itemsize
     for chunk_index in range(chunk_count):
         data = file.read(chunk_bytes)
         if len(data) < chunk_bytes:
-            source.cut_short(chunk_index)
+            source.report_truncation(chunk_index)
             return
         values = np.frombuffer(data, dtype)
         if is_fortran_order:

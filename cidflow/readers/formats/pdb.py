@@ -14,7 +14,7 @@ import re
 from collections.abc import Iterator
 
 from cidflow.core.validation import error_context
-from cidflow.readers.chemfiles_adapter import parse, particles_of
+from cidflow.readers.chemfiles_adapter import parse, to_particles
 from cidflow.readers.frames import Format, InputFile, Particles
 from cidflow.readers.text.lines import LineReader
 
@@ -74,7 +74,7 @@ def read(source: InputFile) -> Iterator[Particles]:
     if atoms and (len(atoms[-1].rstrip()) < _MIN_ATOM_WIDTH or len(atoms) < previous_atom_count):
         is_truncated = True
     if is_truncated:
-        source.cut_short(frame_count)
+        source.report_truncation(frame_count)
     elif atoms:
         yield _parse_frame(source, cell, atoms, first_line)
 
@@ -83,7 +83,7 @@ def _parse_frame(source: InputFile, cell: str, atoms: list[str], first_line: int
     """Parse one frame's records. chemfiles by itself would apply a cell to one model only."""
     with error_context(f"the frame from line {first_line}"):
         frame = parse("".join([cell, *atoms, "END\n"]), "PDB")
-    return particles_of(source, frame, unit="Å", names="type")
+    return to_particles(source, frame, unit="Å", names="type")
 
 
 FORMAT = Format(name="pdb", read=read, matches=matches, suffixes=(".pdb", ".ent"), streams=True)

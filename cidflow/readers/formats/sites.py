@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
-from cidflow.readers.frames import Format, InputFile, Lattice, check_claim, find_columns
+from cidflow.core.typing import Array
+from cidflow.readers.frames import Format, InputFile, Lattice, check_header_count, find_columns
 from cidflow.readers.text.cells import is_integer, is_number
 from cidflow.readers.text.headers import (
     Header,
@@ -104,7 +104,7 @@ class SiteList:
             shape = [axis.length for axis in reversed(axes or [])]
             if sites is None or not (allow_missing or len(sites) == math.prod(shape)):
                 if index > 0 and self._rows_per_frame and len(rows) < self._rows_per_frame:
-                    self._source.cut_short(index)
+                    self._source.report_truncation(index)
                     return
                 raise InputError(
                     f"the rows of frame {index} do not name each site of a lattice once"
@@ -133,7 +133,7 @@ class SiteList:
         if not self._states_are_numbers:
             states = self._table.decode(0, states)
         site_count = math.prod(shape)
-        check_claim(site_count, "sites")
+        check_header_count(site_count, "sites")
         if len(states) < site_count:
             self._source.warn("the sites that are not listed get a symbol of their own")
         grid = np.full(site_count, _unused_symbol(states), states.dtype)

@@ -23,10 +23,17 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.errors import InputError, unknown_name_message
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.compression import import_optional
-from cidflow.readers.frames import Elsewhere, Format, InputFile, Lattice, check_claim, starts_with
-from cidflow.readers.thresholding import brightness, under_table
+from cidflow.readers.frames import (
+    DataInOtherFileError,
+    Format,
+    InputFile,
+    Lattice,
+    check_header_count,
+    starts_with,
+)
+from cidflow.readers.thresholding import brightness, indexed_picture_values
 
 # Classic TIFF and BigTIFF, each in both byte orders.
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -59,12 +66,14 @@ def read(source: InputFile) -> Iterator[Lattice]:
                 yield Lattice(frame, grey=True)
                 frame_count += 1
         except EOFError:
-            source.cut_short(frame_count)
+            source.report_truncation(frame_count)
             return
         if error_log.buffer:
-            source.cut_short(frame_count)
+            source.report_truncation(frame_count)
         elif not frame_count:
-            raise Elsewhere("what you ask for lies in another file of its set; give them all")
+            raise DataInOtherFileError(
+                "what you ask for lies in another file of its set; give them all"
+            )
 
 
 def _choose_series(source: InputFile, tiff: Any) -> list[Any]:
@@ -107,7 +116,7 @@ class _Stack:
         self._array = None  # The whole series, if it cannot be read one page at a time.
 
         page = series.keyframe
-        check_claim(math.prod(page.shape), "pixels")
+        check_header_count(math.prod(page.shape), "pixels")
         axes = series.axes
         shape = series.shape
         outer_ndim = len(axes) - len(page.axes)
@@ -226,7 +235,7 @@ class _Stack:
         if self._channel_count > 1 and pixels.ndim == 2:
             return pixels, f"channel {channel}"
         if photometric == "PALETTE":
-            return under_table(source, pixels, page.colormap.T)
+            return indexed_picture_values(source, pixels, page.colormap.T)
         if pixels.ndim == 3 and channel is None:
             sample_count = pixels.shape[-1]
             is_colour = photometric in ("RGB", "YCBCR") and sample_count <= 4

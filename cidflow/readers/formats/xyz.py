@@ -175,7 +175,7 @@ def _parse_centred_comment(comment: str) -> tuple[_Properties, Box | None]:
         # In a sheared box, the fourth number is the shift along x of the upper face in y.
         if "LeesEdwards" in (box_match["kind"] or "") and len(numbers) > 3:
             edges[1, 0] = numbers[3]
-        box = Box.of_cell(edges, origin=-edges.sum(axis=0) / 2)
+        box = Box.from_cell(edges, origin=-edges.sum(axis=0) / 2)
 
     columns_match = _COLUMN_LIST.search(comment)
     if columns_match:

@@ -12,7 +12,7 @@ from typing import Any
 
 from cidflow.core.errors import InputError
 from cidflow.core.zarr_codecs import refuse_pickle
-from cidflow.readers.arrays import Labelled, choose, frames_of
+from cidflow.readers.arrays import LabelledArray, array_frames, select_arrays
 from cidflow.readers.frames import Format, Frame, InputFile
 
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -43,7 +43,7 @@ def read(source: InputFile) -> Iterator[Frame]:
         data_paths = [
             path for path, array in members.items() if _dimension_names(array) != [_basename(path)]
         ]
-        arrays = [members[path] for path in choose(source, data_paths, hidden=members)]
+        arrays = [members[path] for path in select_arrays(source, data_paths, hidden=members)]
     else:
         arrays = [root]
         if source.options.key is not None:
@@ -56,7 +56,7 @@ def read(source: InputFile) -> Iterator[Frame]:
         _basename(path) for path, array in members.items() if array.attrs.get("role") == "control"
     ]
     for array in arrays:
-        labelled = Labelled(
+        labelled = LabelledArray(
             array,
             dims=_dimension_names(array),
             counting=controls,
@@ -64,8 +64,8 @@ def read(source: InputFile) -> Iterator[Frame]:
             missing=array.attrs.get("_FillValue"),
         )
         try:
-            for index, frame in enumerate(frames_of(source, labelled)):
-                # Chunks are counted only once `frames_of` has accepted the array's shape.
+            for index, frame in enumerate(array_frames(source, labelled)):
+                # Chunks are counted only once `array_frames` has accepted the array's shape.
                 if index == 0 and array.nchunks_initialized < array.nchunks:
                     source.warn(f"some chunks were never written, and read as {array.fill_value}")
                 yield frame

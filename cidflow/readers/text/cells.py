@@ -14,7 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
 """The delimiters in the order in which they are tried. A space stands for any run of whitespace.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.frames import InputFile
 from cidflow.readers.text.cells import (
     SPREADSHEET_ERROR,

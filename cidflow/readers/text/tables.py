@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.readers.frames import InputFile
 from cidflow.readers.text.cells import is_number
 from cidflow.readers.text.headers import FRAMES_FROM_BLOCKS, SINGLE_FRAME, Header
@@ -134,7 +134,7 @@ class Table:
         frame_count = len(starts)
         if self._parser.truncated_line:
             frame_count -= 1  # The incomplete row may belong to the last frame.
-            self._source.cut_short(frame_count)
+            self._source.report_truncation(frame_count)
         boundaries = [*starts, len(self)]
         for index in range(frame_count):
             yield TableFrame(times[index], self.read_rows(boundaries[index], boundaries[index + 1]))

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
-from cidflow.readers.frames import InputFile, Particles, check_claim
+from cidflow.core.typing import Array
+from cidflow.readers.frames import InputFile, Particles, check_header_count
 from cidflow.readers.text.cells import NumberParser, split_cells
 from cidflow.readers.text.lines import Line, LineReader, normalize
 
@@ -75,7 +75,7 @@ def read_trajectory(
             if reader.is_truncated:
                 raise EOFError
         except EOFError:
-            source.cut_short(frame_count)
+            source.report_truncation(frame_count)
 
 
 def next_header_line(reader: LineReader, *, allow_blank: bool = False) -> Line:
@@ -91,7 +91,7 @@ def parse_atom_count(source: InputFile, line: Line) -> int:
     number, text = line
     if not text.isdecimal():
         raise InputError(f'line {number}: expected the number of atoms, got "{text[:40]}"')
-    check_claim(int(text), "atoms", source.most_bytes)
+    check_header_count(int(text), "atoms", source.max_data_bytes)
     return int(text)
 
 

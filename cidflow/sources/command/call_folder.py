@@ -63,7 +63,7 @@ def prepare_call_folder(
                 raise
             is_intact = False
         if not is_intact:
-            if files.legs.last() != previous:
+            if files.segments.last() != previous:
                 return False
             raise CidflowError(
                 f"{stored.path} is missing or damaged, so this run cannot go on; "
@@ -128,7 +128,7 @@ def _stored_restart_files(
                 f"the stored restart file {name} is not used, so this run cannot go on: {reason}"
             )
         stored_files[name] = _StoredFile(
-            path=files.legs.restart_file(segment, stored_name),
+            path=files.segments.restart_file(segment, stored_name),
             digest=digest,
             may_stay_executable=rules.names_exactly(name),
         )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from cidflow.core.errors import CidflowError, InputError
 from cidflow.readers.frames import Frame
-from cidflow.readers.series import Quantized, Series
+from cidflow.readers.series import QuantizedFrame, Series
 from cidflow.sources.command.call import Call
 from cidflow.sources.command.program import NEW_LABEL_ADVICE, Program
 from cidflow.sources.frames import schema_of, snapshot_arrays, warn_if_bin_size_differs
@@ -50,7 +50,7 @@ def read_snapshot(
     warn_if_bin_size_differs(quantized, program.read, context.warn)
 
     is_already_stored = context.snapshots.path(context.index(moment), "grid").exists()
-    if is_already_stored and context.files.legs.last() is None:
+    if is_already_stored and context.files.segments.last() is None:
         raise CidflowError(
             f"this run has snapshots, but its restart files are gone; {NEW_LABEL_ADVICE}"
         )
@@ -75,8 +75,8 @@ def load_schema(context: SliceContext) -> SnapshotSchema | None:
 
     If the driver does not know the schema, it is also put into the slice's output.
     """
-    if context.files.form is not None:
-        return context.files.form
+    if context.files.schema is not None:
+        return context.files.schema
     table = read_proposal(schema_folder(context.files.source_folder))
     if table:
         context.output.schema = SnapshotSchema.from_table(table)
@@ -85,7 +85,7 @@ def load_schema(context: SliceContext) -> SnapshotSchema | None:
 
 def _quantize_with_shared_schema(
     program: Program, context: SliceContext, output: Path, warn: Callable[[str], None]
-) -> tuple[Quantized, SnapshotSchema]:
+) -> tuple[QuantizedFrame, SnapshotSchema]:
     """Return the output's last frame, quantized by the label's schema, and that schema."""
     schema = load_schema(context)
     if schema is None:
@@ -105,7 +105,7 @@ def _quantize_with_shared_schema(
 
 def _quantize_last_frame(
     output: Path, options: dict[str, Any], warn: Callable[[str], None]
-) -> Quantized:
+) -> QuantizedFrame:
     series = Series(output, options, warn=warn, whole=True)
     path = series.paths[-1]
     [(index, frame)] = collections.deque(enumerate(series.read(path)), maxlen=1)

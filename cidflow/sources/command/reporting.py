@@ -55,7 +55,7 @@ class SnapshotReporter:
     def _report_discarded(self, moment: float, last: Segment) -> None:
         """Report what its segment recorded of a discarded snapshot, even if it is incomplete."""
         context = self._context
-        segments = [last] if last.stop == moment else context.files.legs.readable()
+        segments = [last] if last.stop == moment else context.files.segments.readable()
         record = next((segment.measured for segment in segments if segment.stop == moment), {})
         report = context.recall(moment, record)
         if report is not None:

@@ -55,7 +55,7 @@ class SegmentRunner:
     def __init__(self, program: Program, context: SliceContext) -> None:
         self._program = program
         self._context = context
-        self._segments = context.files.legs
+        self._segments = context.files.segments
         self._reporter = SnapshotReporter(context)
         self._history: list[Segment] = []
         """The run's committed segments in their order, without any whose record is unreadable."""

@@ -133,7 +133,7 @@ class Command(Source):
                 "read": read_options(self.definition.read),
                 "positions": self.definition.positions,
             },
-            rules=CodeRecord(digests),
+            code_record=CodeRecord(digests),
             rebuildable=False,
         )
         return stored.with_request(axes)

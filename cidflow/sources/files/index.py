@@ -119,7 +119,7 @@ class FileDiscovery(Discovery):
 
         # There is a probe for each file to scan, and a last one for the schema if that is unknown.
         probes = [self._scan_probe(key) for key in self._keys_to_scan]
-        if stored.form is None:
+        if stored.schema is None:
             probes.append(self._schema_probe(family_paths, family_entries))
         self.probes = probes
 
@@ -150,7 +150,7 @@ class FileDiscovery(Discovery):
                     changed_paths.append(self._paths[key])
             withdrawn.setdefault(run, set()).update(outdated_times)
 
-        schema = self._stored.form or answers[-1]
+        schema = self._stored.schema or answers[-1]
         if isinstance(schema, CidflowError):  # No file can be used without a schema.
             self._failed = set(self._paths)
             failures = {run_of(key): str(schema) for key in self._paths} | failures
@@ -193,8 +193,8 @@ class FileDiscovery(Discovery):
         settings = self._stored.settings
         options = dict(settings["read"])
         for entry in family_entries:
-            if entry.form is not None and entry.settings == settings:
-                inherited = entry.form.options
+            if entry.schema is not None and entry.settings == settings:
+                inherited = entry.schema.options
                 options |= {name: inherited[name] for name in _FAMILY_OPTIONS if name in inherited}
                 break
         return functools.partial(

@@ -129,7 +129,7 @@ def _run_slice(files: list[_IndexedFile], options: dict[str, Any], context: Slic
 def _store_frames(file: _IndexedFile, options: dict[str, Any], context: SliceContext) -> None:
     """Store a file's wanted frames, and report them once the file is known to be unchanged."""
     path, record = file
-    schema = context.files.form
+    schema = context.files.schema
     assert schema is not None
     reports: dict[float, SnapshotReport] = {}
     # Each frame goes to its own time, so their order in the file does not matter.

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cidflow.core.clock import working_time
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.temporal.samples import measuring_bytes, measuring_seconds
 from cidflow.models.base import State
 from cidflow.models.fields import Field

@@ -18,7 +18,7 @@ import numpy as np
 
 from cidflow.core.axes import round_significant
 from cidflow.core.filesystem import make_folder
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.base import State
 from cidflow.models.fields import Field
 from cidflow.models.protocol import Dynamics

@@ -12,7 +12,7 @@ from cidflow.core.fingerprint import INTERPRETER_TAG, CodeFingerprint
 from cidflow.core.user_code import pickle_with_code
 from cidflow.models.base import Model
 from cidflow.models.fields import Field
-from cidflow.models.protocol import Dynamics, given_parameters, is_built_in, model_fingerprint
+from cidflow.models.protocol import Dynamics, explicit_parameters, is_built_in, model_fingerprint
 from cidflow.sources.base import Cost, MeasureFunction, SliceFunction, Source
 from cidflow.sources.model.cost import forecast_cost, forecast_memory
 from cidflow.sources.model.film import FILM, Film
@@ -67,7 +67,7 @@ class Simulation(Source):
         """Return the dynamics and the model's own control, for a value of the sweep's control."""
         if self.fixed is None:
             return self._dynamics, value
-        parameters = {**given_parameters(self.model), self.control: value}
+        parameters = {**explicit_parameters(self.model), self.control: value}
         return Dynamics(type(self.model)(**parameters)), self.fixed
 
     def check(self, values: tuple[float, ...]) -> None:
@@ -107,7 +107,7 @@ class Simulation(Source):
             observables=self.model.observables,
             time_unit=self._dynamics.time_unit,
             settings=self._settings,
-            rules=code_record,
+            code_record=code_record,
         )
         return stored.with_request(axes)
 

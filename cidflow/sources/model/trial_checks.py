@@ -18,8 +18,8 @@ from cidflow.sources.model.simulation import Simulation
 from cidflow.sources.model.trial_run import StoredRun, Trial, TrialOutcome, run_in_subprocess
 from cidflow.store.format.code_record import CodeRecord
 from cidflow.store.format.manifest import Manifest
-from cidflow.store.format.points import discarded_points, table_index
 from cidflow.store.results import read_variable
+from cidflow.store.retention import Retention
 from cidflow.store.run_files import RunFiles
 
 _GLOBAL_GENERATOR_MODULES = ("numpy.random.", "random.")
@@ -80,7 +80,7 @@ def run_trials(
             )
         record = _code_record(source.fingerprint, trial, outcome, is_pure=impurity is None)
         sources[label] = dataclasses.replace(source, trial_record=record)
-        old_record = manifest.models[label].rules if label in manifest.models else None
+        old_record = manifest.models[label].code_record if label in manifest.models else None
         if label not in accept and _may_have_changed(record, old_record, outcome):
             _warn(
                 f'"{label}" does not give the numbers that it gave for this store. Another '
@@ -108,9 +108,9 @@ def _plan_trial(
     stored = manifest.models.get(label)
     if stored is None or root is None or stored.parameters != source.parameters:
         return Trial(source.pickled, middle_value)
-    if stored.rules is None:
+    if stored.code_record is None:
         return Trial(source.pickled, middle_value, replay=_run_to_replay(label, root, manifest))
-    recorded_value = stored.rules.value
+    recorded_value = stored.code_record.value
     return Trial(source.pickled, middle_value if recorded_value is None else recorded_value)
 
 
@@ -119,7 +119,7 @@ def _run_to_replay(label: str, root: Path, manifest: Manifest) -> StoredRun:
     stored = manifest.models[label]
     axes = stored.axes
     done = read_variable(root, "done", manifest.shape)[0]
-    is_kept = done[table_index(manifest, label)] & ~discarded_points(stored)
+    is_kept = Retention.of(manifest, label, done).kept
     snapshot_counts = is_kept.sum(axis=1)  # The axes of `is_kept` are control, time and seed.
     fullest_runs = np.argwhere(snapshot_counts == snapshot_counts.max()).tolist()
     value_index, seed_index = fullest_runs[len(fullest_runs) // 2]

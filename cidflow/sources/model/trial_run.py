@@ -28,7 +28,7 @@ from llvmlite import binding
 from cidflow.core.clock import working_time
 from cidflow.core.errors import ScratchSpaceError
 from cidflow.core.fingerprint import array_summary
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.models.base import State
 from cidflow.models.custom import CustomModel
 from cidflow.models.protocol import Dynamics

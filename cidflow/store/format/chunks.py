@@ -16,7 +16,7 @@ from numcodecs import Blosc, blosc
 
 from cidflow.core.errors import CidflowError
 from cidflow.core.filesystem import atomic_write, read_bytes
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.location import StoreLocation, writable
 
 blosc.use_threads = False  # Threads would write blocks in a varying order. Zarr sets this too.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cidflow.core.axes import Axes, Control, control_attrs
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import StoredModel
 
@@ -60,8 +60,8 @@ def _describe_model(model: StoredModel) -> dict[str, Any]:
     """Return one model's value of each coordinate along ``model``."""
     sites = math.prod(model.fields["grid"].shape) if model.fields else None
     description = {"kind": model.kind, "sites": sites, **model.parameters}
-    if model.form:
-        description["quantization"] = model.form.quantization
+    if model.schema:
+        description["quantization"] = model.schema.quantization
     return description
 
 

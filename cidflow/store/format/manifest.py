@@ -80,7 +80,7 @@ class Manifest:
         check_point_count(len(all_models), axes)
         return dataclasses.replace(self, models=all_models, axes=axes)
 
-    def in_use(self) -> "Manifest":
+    def without_removed_models(self) -> "Manifest":
         """Return this manifest without its removed models, or the axis values that only they had.
 
         Its indices are not those of the stored chunks.

@@ -77,11 +77,11 @@ class StoredModel:
     time_unit: str
     settings: dict[str, Any] = field(default_factory=dict)
     """Values that may not change, like the parameters, but that do not become coordinates."""
-    rules: CodeRecord | None = None
+    code_record: CodeRecord | None = None
     """The fingerprint of the user's model or program."""
     rebuildable: bool = True
     """Whether a lost snapshot can be made again. That of a program cannot."""
-    form: SnapshotSchema | None = None
+    schema: SnapshotSchema | None = None
     """The schema of a program or of files, once it is known."""
     particles: int = 0
     """The largest number of particles in any snapshot so far. Format 1 does not count them."""
@@ -130,9 +130,9 @@ class StoredModel:
             self, axes=self.axes.extended(needed_axes), requests=runs_to_blocks(runs)
         )
 
-    def with_form(self, schema: SnapshotSchema) -> "StoredModel":
+    def with_schema(self, schema: SnapshotSchema) -> "StoredModel":
         """Return this entry with a schema, and with the fields that the schema gives."""
-        return dataclasses.replace(self, fields=schema.fields, form=schema)
+        return dataclasses.replace(self, fields=schema.fields, schema=schema)
 
     def without_point_lists(self) -> "StoredModel":
         """Return this entry without its lists of points, which no file but the manifest shows."""
@@ -156,9 +156,9 @@ class StoredModel:
             "observables": self.observables,
             "time_unit": self.time_unit,
             "settings": self.settings,
-            "rules": self.rules.to_table() if self.rules else None,
+            "rules": self.code_record.to_table() if self.code_record else None,
             "rebuildable": self.rebuildable,
-            "form": self.form.to_table() if self.form else None,
+            "form": self.schema.to_table() if self.schema else None,
             # On disk, the lack of a count marks a model of format 1.
             "particles": None if self.is_format_1 else self.particles,
             "requests": _blocks_to_tables(self.requests, control),
@@ -193,9 +193,9 @@ class StoredModel:
             observables=layout["observables"],
             time_unit=layout["time_unit"],
             settings=layout.get("settings", {}),
-            rules=CodeRecord.from_table(layout["rules"]) if layout.get("rules") else None,
+            code_record=CodeRecord.from_table(layout["rules"]) if layout.get("rules") else None,
             rebuildable=layout.get("rebuildable", True),
-            form=SnapshotSchema.from_table(layout["form"]) if layout.get("form") else None,
+            schema=SnapshotSchema.from_table(layout["form"]) if layout.get("form") else None,
             particles=layout.get("particles") or 0,
             axes=Axes.from_named(sweep, control),
             requests=_blocks_from_tables(layout["requests"], control),

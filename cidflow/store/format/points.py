@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cidflow.core.axes import Axes
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.manifest import Manifest
 from cidflow.store.format.model_entry import StoredModel
 
@@ -90,9 +90,3 @@ def requested_points(manifest: Manifest) -> Array:
 def requested_points_of_model(model: StoredModel, axes: Axes) -> Array:
     """Return the mask over `axes` of one model's points that are requested and not skipped."""
     return blocks_to_mask(axes, model.requests) & ~blocks_to_mask(axes, model.skipped)
-
-
-def discarded_points(model: StoredModel) -> Array:
-    """Return the mask over the model's own axes of the snapshots that are absent on purpose."""
-    blocks = [block for blocks in model.discarded.values() for block in blocks]
-    return blocks_to_mask(model.axes, blocks)

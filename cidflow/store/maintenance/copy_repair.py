@@ -51,7 +51,7 @@ def repair_copy(root: Path, manifest: Manifest, request: Request) -> list[str]:
 
     state.repaired_labels = sorted({*state.repaired_labels, *request.models})
     state.replaced_variables = sorted(set(state.replaced_variables) - request.variables.keys())
-    remaining_labels = manifest.in_use().models.keys() - set(state.repaired_labels)
+    remaining_labels = manifest.without_removed_models().models.keys() - set(state.repaired_labels)
     COPY_REPAIR.write(root, state if remaining_labels or state.replaced_variables else None)
     return warnings
 
@@ -138,7 +138,7 @@ def _repair_program(root: Path, manifest: Manifest, table: ResultsTable, label: 
     except FileNotFoundError:  # The schema's folder was copied before its record.
         Inventory().add_segment(schema_folder(source)).delete()
     for value, seed in runs:
-        segments = RunFiles.of(root, label, model, value, seed).legs
+        segments = RunFiles.of(root, label, model, value, seed).segments
         for segment in segments.readable():
             segments.place_snapshot(segment)
 

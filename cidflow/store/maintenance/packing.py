@@ -17,8 +17,8 @@ import numpy as np
 
 from cidflow.core.errors import CidflowError, InputError, StoreUnreachableError
 from cidflow.core.filesystem import PARTIAL_SUFFIX, list_folder, read_bytes, refuse_url
-from cidflow.core.jit import Array
 from cidflow.core.lease import InUseError, live_lease
+from cidflow.core.typing import Array
 from cidflow.store import status_files
 from cidflow.store.checkpoints import checkpoint_paths
 from cidflow.store.cleanup import check_links
@@ -61,7 +61,7 @@ def pack(root: Path, target: Path, *, snapshots: bool = True) -> PackSummary:
     A file that is a link may lead to anything. So it is left out, unless it is a finished snapshot
     of a model, whose checksum is verified.
     """
-    labels = list(Manifest.read(root).in_use().models)
+    labels = list(Manifest.read(root).without_removed_models().models)
     check_links(root, labels)
     _check_target(root, target)
     if live_lease(driver_folder(root)):
@@ -130,7 +130,7 @@ def _members(root: Path, *, include_snapshots: bool) -> Iterator[_Member]:
     """Yield all the members of a store's pack."""
     stored = Manifest.read(root)
     table = ResultsTable(root, stored)
-    packed = stored.in_use()
+    packed = stored.without_removed_models()
     if not packed.models:
         raise InputError(f"{root} holds no sweep yet")
     retentions = {}

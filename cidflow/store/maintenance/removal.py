@@ -15,7 +15,7 @@ import numpy as np
 
 from cidflow.core.errors import CidflowError, InputError, unknown_name_message
 from cidflow.core.filesystem import DISK_FULL_ERRNOS
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store import status_files
 from cidflow.store.cleanup import check_links
 from cidflow.store.extension import Request
@@ -90,9 +90,11 @@ class Removal:
         losses = []
         files = []
         rewinds = []
-        for label in dict.fromkeys(labels or before.in_use().models):
+        for label in dict.fromkeys(labels or before.without_removed_models().models):
             if label not in before.models:
-                message = unknown_name_message("model", label, before.in_use().models)
+                message = unknown_name_message(
+                    "model", label, before.without_removed_models().models
+                )
                 raise InputError(f"{root}: {message}")
             retention = Retention.of(before, label, table.done)
             model = retention.model

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.store.format.chunks import DamagedChunkError
 from cidflow.store.format.inventory import Inventory
 from cidflow.store.format.layout import schema_folder, source_folder
@@ -66,10 +66,12 @@ class Rewind:
                 continue
             points[run] = is_later
             later_numbers = [
-                number for number in files.legs.numbers() if last is None or number > last.number
+                number
+                for number in files.segments.numbers()
+                if last is None or number > last.number
             ]
             for number in reversed(later_numbers):
-                segments.add_segment(files.legs.segment_folder(number))
+                segments.add_segment(files.segments.segment_folder(number))
             if later_numbers or loses_results:
                 run_count += 1
         return cls(root, label, run_count=run_count, points=points, segments=segments)
@@ -88,13 +90,13 @@ class Rewind:
 
 def _with_stored_schema(root: Path, label: str, model: StoredModel) -> StoredModel:
     """Add the schema that a task has stored, if the manifest is older than the first snapshot."""
-    if model.form:
+    if model.schema:
         return model
     try:
         table = read_proposal(schema_folder(source_folder(root, label)))
     except FileNotFoundError:
         return model
-    return model.with_form(SnapshotSchema.from_table(table)) if table else model
+    return model.with_schema(SnapshotSchema.from_table(table)) if table else model
 
 
 def _last_complete_segment(
@@ -105,13 +107,13 @@ def _last_complete_segment(
     Each time up to that segment must have a result, or something to compute one from. Its restart
     files must be intact if the run has further to go. The three masks are over the run's `times`.
     """
-    segments = files.legs.readable()
+    segments = files.segments.readable()
     available_times = set(times[done])
     measured_times = {segment.stop for segment in segments if segment.measured}
     available_times |= measured_times & set(times[discarded])
     if files.snapshots.fields:
         for segment in segments:
-            if files.legs.holds_snapshot(segment):
+            if files.segments.holds_snapshot(segment):
                 available_times.add(segment.stop)
         for time_index in np.flatnonzero(~done).tolist():
             with contextlib.suppress(DamagedChunkError):
@@ -121,6 +123,6 @@ def _last_complete_segment(
         if not available_times.issuperset(segment.taken):
             continue
         needs_restart = (times[pending] > segment.stop).any()
-        if not (needs_restart and files.legs.damaged_restart(segment)):
+        if not (needs_restart and files.segments.damaged_restart_files(segment)):
             return segment
     return None

@@ -183,11 +183,11 @@ def _check_checkpoints(run: _Run) -> list[Damage]:
 def _check_last_segment(files: RunFiles) -> list[Damage]:
     """Check the record and the restart files from which a program's run would go on."""
     try:
-        last = files.legs.last()
+        last = files.segments.last()
     except DamagedRecordError as error:
         return [Damage(error.path, error.problem, final=True)]
-    paths = files.legs.damaged_restart(last) if last else []
-    if files.legs.last() != last:  # A running task has just superseded the restart files.
+    paths = files.segments.damaged_restart_files(last) if last else []
+    if files.segments.last() != last:  # A running task has just superseded the restart files.
         return []
     return [Damage(path, "corrupt" if path.exists() else "missing", final=True) for path in paths]
 
@@ -208,7 +208,7 @@ def _gaps_in_program_runs(
     damage = []
     for control, seed in np.argwhere(needs_snapshot.any(axis=1)).tolist():
         files = RunFiles.of(root, label, model, axes.controls[control], axes.seeds[seed])
-        for segment in files.legs.readable():
+        for segment in files.segments.readable():
             took_snapshot = segment.stop in segment.taken and segment.stop in axes.times
             if not took_snapshot:
                 continue
@@ -216,7 +216,7 @@ def _gaps_in_program_runs(
             if not needs_snapshot[control, time_index, seed]:
                 continue
             path = files.snapshots.path(files.index(time_index), "grid")
-            if not (segment.measured or files.legs.holds_snapshot(segment) or path.exists()):
+            if not (segment.measured or files.segments.holds_snapshot(segment) or path.exists()):
                 damage.append(Damage(path, "missing, so its run must go back"))
     return damage
 

@@ -158,7 +158,7 @@ for name, keys in cases.items():
     table = {"kind": "command", "output": "out.txt", **keys}
     driver = Driver(Sweep({"sim": table}, control="x", x=[1], time=[0])._plan, folder / name)
     task = driver.schedule.next_task()
-    task.function(task.order)
+    task.function(task.spec)
     driver.close()
 """
 

@@ -88,14 +88,14 @@ def test_duplicates_at_once_and_late_keep_to_one_trajectory(tmp_path):
     with contextlib.closing(driver), ThreadPoolExecutor(3) as threads:
         while not driver.schedule.finished:
             history.append(task := wait_for(driver.schedule.next_task))
-            reports = list(threads.map(task.function, [task.order] * 3))
+            reports = list(threads.map(task.function, [task.spec] * 3))
             assert [report.error for report in reports] == [None] * 3
-            driver.schedule.on_report(task, reports[-1])
+            driver.schedule.on_result(task, reports[-1])
         driver.save(driver.schedule.progress())
         before = files_of(tmp_path / "snapshots")
         for task in history:
-            if isinstance(task.order, SliceSpec):
-                late = as_if_damaged(task.order)
+            if isinstance(task.spec, SliceSpec):
+                late = as_if_damaged(task.spec)
                 assert simulate(late).error is None
     assert files_of(tmp_path / "snapshots") == before
     assert_one_trajectory(tmp_path, "toy")
@@ -110,9 +110,9 @@ def test_a_duplicate_that_finishes_after_the_whole_run_changes_nothing(tmp_path)
     driver = Driver(shell(script, restart="out.txt")._plan, tmp_path / "out")
     with contextlib.closing(driver), ThreadPoolExecutor(1) as threads:
         task = driver.schedule.next_task()
-        late = threads.submit(task.function, task.order)
+        late = threads.submit(task.function, task.spec)
         wait_for((tmp_path / "first").exists)
-        assert task.function(task.order).output.snapshots.keys() == {0, 5}
+        assert task.function(task.spec).output.snapshots.keys() == {0, 5}
         before = files_of(tmp_path / "out/snapshots")
         (tmp_path / "gate").touch()
         assert late.result().error is None

@@ -85,7 +85,7 @@ def test_new_grown_and_touched_files_cost_only_what_is_new(tree):
     os.utime(tree / "runs/eta0.40/seed1.dump")
     tasks = drive(sweep, store)
     assert sorted(
-        t for task in tasks if "simulate" in task.name[0] for t in task.order.request.times
+        t for task in tasks if "simulate" in task.name[0] for t in task.spec.request.times
     ) == [
         50,
         100,

@@ -73,7 +73,7 @@ def test_a_long_film_survives_kills(tmp_path):
             Driver(validate_against_store(sweep, store, trial=False), store, 0.005)
         ) as driver:
             task = driver.schedule.next_task()
-            task.function(task.order)  # Its report is lost with the driver.
+            task.function(task.spec)  # Its report is lost with the driver.
         saved = list(store.glob("checkpoints/*/*/film-3*/*.npz"))
         assert len(saved) <= 1
         taken += [frames_in(path) for path in saved]

@@ -192,7 +192,7 @@ def test_a_wider_grid_or_a_run_that_has_only_begun_is_a_clash(tmp_path):
         Driver(Sweep(model("int16"), density=[1], time=[1e9])._plan, tmp_path, 0.01)
     ) as driver:
         task = driver.schedule.next_task()
-        task.function(task.order)
+        task.function(task.spec)
     with pytest.raises(InputError, match=r"int16.* there and .*int32"):
         drive(Sweep(model("int32"), density=[1], time=[1]), tmp_path)
 
@@ -330,8 +330,8 @@ def test_compiling_is_no_part_of_an_estimate(tmp_path, monkeypatch):
     started = time.thread_time()
     while not driver.schedule.finished:
         task = driver.schedule.next_task()
-        reports.append(task.function(task.order))
-        driver.schedule.on_report(task, reports[-1])
+        reports.append(task.function(task.spec))
+        driver.schedule.on_result(task, reports[-1])
         assert driver.schedule.progress().core_seconds_left < 10 * (time.thread_time() - started)
     driver.close()
     assert len(reports) > 3

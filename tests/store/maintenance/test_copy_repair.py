@@ -41,7 +41,7 @@ def history(sweeps, root, slice_seconds=1e-9, **changes):
         )
         while not driver.schedule.finished:
             task = driver.schedule.next_task()
-            driver.schedule.on_report(task, task.function(task.order))
+            driver.schedule.on_result(task, task.function(task.spec))
             driver.save(driver.schedule.progress())
             files = (path for path in root.rglob("*") if path.is_file())
             moments.append({path.relative_to(root): path.read_bytes() for path in files})

@@ -117,7 +117,7 @@ def test_unpacked_it_resumes_and_extends(command, small, tmp_path, flag):
     driver = Driver(small._plan, tmp_path / "half", 1e-9)
     for _ in range(45):
         task = driver.schedule.next_task()
-        driver.schedule.on_report(task, task.function(task.order))
+        driver.schedule.on_result(task, task.function(task.spec))
     assert "in use" in command("pack", tmp_path / "half", "-o", tmp_path / "out.zip")[2]
     driver.close()
     assert command("pack", tmp_path / "half", "-o", tmp_path / "out.zip", flag)[0] == 0

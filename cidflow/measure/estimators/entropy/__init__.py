@@ -25,7 +25,7 @@ import numpy as np
 from cidflow.core import portable_math
 from cidflow.core.correctly_rounded import LN2
 from cidflow.core.errors import InputError
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators import lz77
 from cidflow.measure.estimators.base import Estimate, relabel_by_first_appearance
 from cidflow.measure.estimators.entropy.mixing import block_code_lengths

@@ -25,8 +25,9 @@ from typing import Any
 import numpy as np
 
 from cidflow.core.correctly_rounded import LN2
-from cidflow.core.jit import Array, i64, inline, kernel, leading_zeros, prefetch, u64
+from cidflow.core.jit import i64, inline, kernel, leading_zeros, prefetch, u64
 from cidflow.core.portable_math import scalar_exp, scalar_log
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.entropy.padded_lattice import (
     FRONT_NEIGHBOURS,
     NEAREST_NEIGHBOURS,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 from cidflow.measure.estimators.neighbourhoods import earlier_offsets
 
 NEAREST_NEIGHBOURS = 40

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft  # noqa: TID251 (its results are rounded to exact counts)
 
-from cidflow.core.jit import Array
+from cidflow.core.typing import Array
 
 # The period of an axis that shows none. It still lets the model tell two sublattices apart.
 _DEFAULT_PERIOD = 2

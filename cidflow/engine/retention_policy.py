@@ -7,14 +7,14 @@ words the warnings about them.
 from collections.abc import Sequence
 
 from cidflow.core.axes import Axes
-from cidflow.core.jit import Array
-from cidflow.progress.tally import format_count
+from cidflow.core.formatting import format_count
+from cidflow.core.typing import Array
 from cidflow.store.format.points import blocks_to_mask, table_index
 from cidflow.store.retention import Keep
 from cidflow.store.writer import StoreWriter
 
 
-class Thinning:
+class RetentionPolicy:
     """The effect of one sweep's ``keep`` on a store. `keep` is None if the sweep sets none."""
 
     def __init__(self, store: StoreWriter, keep: str | None) -> None:
@@ -42,9 +42,9 @@ class Thinning:
             return
         for label in self._labels:
             store.update(label, store.retention(label).after_sweep(self._keep).model)
-        store.tidy()
+        store.delete_discarded_snapshots()
 
-    def remarks(
+    def warnings(
         self, label: str, blocks: Sequence[Axes], variables: list[str], has_source: bool
     ) -> list[str]:
         """Return warnings about snapshots that stay against ``keep``, or are needed but discarded.
