@@ -1,5 +1,7 @@
 """Parsing the user's batch directives, so that they can replace the generated ones.
 
+The memory and the walltime that they request are read here too.
+
 A directive is a line of a job script's header without its prefix, such as ``--time=5``.
 """
 

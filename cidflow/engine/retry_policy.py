@@ -11,7 +11,15 @@ MAX_ATTEMPTS = 3
 FIRST_SLICE_SECONDS = 2.0
 """A run's first slice is short, so that the cost of every run is known early."""
 
+MAX_RETRY_DELAY_SECONDS = 0.5
+"""A retry waits for a random time up to this. That separates a run that kills workers from the runs
+that died with it."""
+
+# Work is given up once both of these limits are reached, with no progress in between.
 _MAX_WORKER_DEATHS = 8
+_MAX_LOST_TASKS = 3
+
+_MAX_REBUILDS = 3
 _MIN_SLICE_SECONDS = 0.05
 _SLICE_GROWTH_AFTER_SUCCESS = 4
 _SLICE_REDUCTION_AFTER_DEATH = 8
@@ -46,7 +54,7 @@ class RetryState:
         """
         self.lost_tasks += 1
         self.worker_deaths += worker_deaths
-        return self.worker_deaths < _MAX_WORKER_DEATHS or self.lost_tasks < MAX_ATTEMPTS
+        return self.worker_deaths < _MAX_WORKER_DEATHS or self.lost_tasks < _MAX_LOST_TASKS
 
     def clear(self) -> None:
         """Forget the failures, because the work has made progress."""
@@ -65,4 +73,4 @@ def slice_after_death(seconds: float) -> float:
 
 def allows_rebuild(times_damaged: int) -> bool:
     """Return whether to rebuild a snapshot that has been found damaged this many times."""
-    return times_damaged <= MAX_ATTEMPTS
+    return times_damaged <= _MAX_REBUILDS

@@ -10,7 +10,7 @@ from cidflow.engine.handlers.compress import CompressHandler
 from cidflow.engine.handlers.discovery import DiscoveryHandler
 from cidflow.engine.handlers.simulate import SimulateHandler
 from cidflow.engine.journal import Journal
-from cidflow.engine.retention_policy import RetentionPolicy
+from cidflow.engine.retention_applier import RetentionApplier
 from cidflow.engine.retry_policy import FIRST_SLICE_SECONDS
 from cidflow.engine.run_state import RunTracker
 from cidflow.engine.task_queue import AnyTask, TaskQueue
@@ -35,7 +35,7 @@ class Schedule(TaskQueue):
         self._store, self._journal = store, journal
         self._runs = RunTracker(store, journal)
         self._sweep = SweepState(plan, store, journal, self._runs)
-        self._retention = RetentionPolicy(store, plan.keep)
+        self._retention = RetentionApplier(store, plan.keep)
         self._first_slice_seconds = min(FIRST_SLICE_SECONDS, slice_seconds)
         self._discovery = DiscoveryHandler(self._sweep, on_complete=self._after_discovery)
         self._compress = CompressHandler(self._sweep)

@@ -15,13 +15,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from cidflow.engine.retry_policy import RetryState
+from cidflow.engine.retry_policy import MAX_RETRY_DELAY_SECONDS, RetryState
 from cidflow.engine.tasks import TaskResult, TaskSpec
 from cidflow.progress.tally import Progress
 
 logger = logging.getLogger(__name__)
-
-_MAX_RETRY_DELAY_SECONDS = 0.5
 
 Spec = TypeVar("Spec", bound=TaskSpec)
 Subject = TypeVar("Subject")
@@ -175,6 +173,5 @@ class TaskQueue(ABC):
         task.handler.on_return(task)
 
     def _retry(self, task: AnyTask) -> None:
-        # A random delay separates a run that kills workers from the runs that died with it.
-        due = time.monotonic() + self._random.uniform(0, _MAX_RETRY_DELAY_SECONDS)
+        due = time.monotonic() + self._random.uniform(0, MAX_RETRY_DELAY_SECONDS)
         heapq.heappush(self._delayed, (due, next(self._tiebreaker), task))

@@ -1,7 +1,7 @@
 """The table of built-in models, and the lookup of a model's class from a sweep's ``kind``.
 
 To add a built-in model, write it in a new file of this folder, list it here, and export it from
-``__init__.py``.
+``__init__.py``. Describe and cite it in ``report/methods.py`` too.
 """
 
 from pathlib import Path

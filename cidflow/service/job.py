@@ -52,11 +52,6 @@ class Job:
     store : str or os.PathLike
         The folder of an existing store.
 
-    Attributes
-    ----------
-    store : pathlib.Path
-        The absolute path of the store.
-
     Raises
     ------
     InputError

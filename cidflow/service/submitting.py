@@ -45,7 +45,7 @@ def submit(
     precision: float | None = None,
     budget: float | str | None = None,
 ) -> Job:
-    """Start a sweep in the background, and return a `Job` at once.
+    """Start a sweep in the background, and return a `Job` as soon as the sweep is checked.
 
     The work is the same as that of `run`, and a sweep that `run` would refuse is refused before
     this function returns.
@@ -123,6 +123,7 @@ def submit(
             budget=budget,
         )
         # A short-lived driver checks the sweep and lays out the store, which can then be opened.
+        # It also applies `replace` and `accept_change`, which the ticket does not carry.
         with contextlib.closing(create_driver(plan, root, slice_seconds, goal)) as driver:
             if not driver.schedule.finished:
                 write_ticket(ticket)

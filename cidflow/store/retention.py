@@ -13,6 +13,7 @@ import enum
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import assert_never
 
 import numpy as np
 
@@ -53,8 +54,10 @@ class Keep(enum.StrEnum):
             return points.copy()
         if self is Keep.NONE:
             return np.zeros_like(points)
-        times = np.where(points, np.array(axes.times)[:, None], -np.inf)
-        return points & (times == times.max(axis=1, keepdims=True, initial=-np.inf))
+        if self is Keep.LAST:
+            times = np.where(points, np.array(axes.times)[:, None], -np.inf)
+            return points & (times == times.max(axis=1, keepdims=True, initial=-np.inf))
+        assert_never(self)
 
 
 _REASON_FOR_CHOICE = {Keep.LAST: DiscardReason.KEEP_LAST, Keep.NONE: DiscardReason.KEEP_NONE}

@@ -25,7 +25,10 @@ class Part:
     family: str
     """The label of the table that it came from. A table with lists of values yields many parts."""
     unrounded: "Part | None" = None
-    """The same part with its parameters exactly as given, if that differs. See `format1`."""
+    """The same part with its parameters exactly as given, if that differs.
+
+    It serves only to match the labels of a format 1 store; see `sweep/format1.py`.
+    """
     due: tuple[Axes, ...] | None = None
     """In a round of a steered sweep, the points to compute in place of `axes`."""
     skipped: tuple[Axes, ...] = ()

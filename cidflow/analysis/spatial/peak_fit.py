@@ -59,7 +59,8 @@ def spectral_length(labels: Array) -> tuple[float, float]:
     """Return the correlation length of a lattice of integer labels, and its error, in sites.
 
     The length is NaN if the spectrum has no Ornstein–Zernike peak, and infinite if its peak is too
-    narrow to resolve. The error is infinite if the spectrum shows a longer length as well.
+    narrow to resolve. The error is infinite if the spectrum shows a longer length as well, and NaN
+    if the length is not finite.
     """
     power = _power_spectrum(labels)
     if _has_bragg_peak(power):

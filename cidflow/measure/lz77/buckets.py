@@ -46,7 +46,7 @@ class ArithmeticCode:
 
     @classmethod
     def fit(cls, labels: Array, packed: Array, bits: int, alphabet: int) -> "ArithmeticCode":
-        """Fit the model to a sequence, which is given both as labels and as `pack` returns it."""
+        """Fit the model to a sequence, given as symbol numbers and as `packing.pack` gives it."""
         # A short sequence gets a low order, so that there are at least 256 sites for each gram.
         gram_bits = min(_MAX_GRAM_BITS, len(labels).bit_length() - 9)
         order = max(gram_bits // bits - 1, 0)

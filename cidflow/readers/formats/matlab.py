@@ -4,7 +4,8 @@ SciPy reads versions 5 to 7. An array inside a struct or a cell array is named b
 ``run/spins`` or ``frames/1``. Version 7.3 is an HDF5 file that stores the axes in reverse order.
 
 --key chooses among the numeric arrays of more than one element. Axes of length 1 are dropped.
-MATLAB users stack frames along the last axis, so that is the default; see `_move_frames_first`.
+MATLAB users stack frames along the last axis, so that is the default for particles, and when the
+number of dimensions is given; see `_move_frames_first`.
 """
 
 from collections.abc import Iterator, Mapping

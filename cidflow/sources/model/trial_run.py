@@ -89,13 +89,17 @@ class TrialOutcome:
     differs_from_stored: bool
     """Whether the replay of a stored run gave another grid."""
     has_integer_state: bool
-    """Whether no array in the state holds floats, so that every processor computes it alike."""
+    """Whether no array in the state holds floats, so that every processor computes it alike.
+
+    Scalars in the state are not looked at.
+    """
 
 
 def run_in_subprocess(trials: Sequence[Trial]) -> list[TrialOutcome | None]:
     """Run the trials in one new process, and return their outcomes.
 
-    The outcome of a trial that failed is None. The real run will then report the cause.
+    The outcome of a trial that failed is None. The real run will then report the cause. If a
+    trial crashes or hangs, the outcomes of all later trials are None too.
     """
     if not trials:
         return []
@@ -184,7 +188,8 @@ def _code_digests(simulation: Simulation) -> dict[str, str]:
 def _find_aliased_arrays(state: dict[str, Any]) -> tuple[str, str] | None:
     """Return the names of two arrays in a state of which one is a view of the other, if any.
 
-    The same array under two names does not count, since that is taken to be meant as a copy.
+    Two arrays of equal shape and strides do not count. They are usually one array under two names,
+    which is taken to be meant as a copy.
     """
     arrays = [(name, array) for name, array in state.items() if isinstance(array, np.ndarray)]
     for (first_name, first), (second_name, second) in itertools.combinations(arrays, 2):

@@ -1,7 +1,7 @@
-"""Applying a sweep's ``keep`` to its store, at the start and at the end of the sweep.
+"""Applying a sweep's ``keep`` to its store, at the start and at the end of a plan.
 
-`Retention` makes the decisions. This module commits them through the driver's `StoreWriter`, and
-words the warnings about them.
+A plan is a whole sweep, or one round of a steered sweep. `Retention` makes the decisions. This
+module commits them through the driver's `StoreWriter`, and words the warnings about them.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from cidflow.store.retention import Keep
 from cidflow.store.writer import StoreWriter
 
 
-class RetentionPolicy:
+class RetentionApplier:
     """The effect of one sweep's ``keep`` on a store. `keep` is None if the sweep sets none."""
 
     def __init__(self, store: StoreWriter, keep: str | None) -> None:
