@@ -46,6 +46,7 @@ def start_scheduler(
     """
     security = make_keys(key_folder)
     _raise_open_file_limit()
+    _silence_closed_connections()
     with dask.config.set(LOW_OVERHEAD_CONFIG), warnings.catch_warnings(), using_scratch_space():
         # `contact_address` deals with the situation that this warning reports.
         warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")
@@ -89,6 +90,16 @@ def max_connected_workers() -> int:
     if limit <= 0:  # unlimited
         limit = _MAX_OPEN_FILES
     return max(1, (limit - _RESERVED_FILES) // _FILES_PER_WORKER)
+
+
+def _silence_closed_connections() -> None:
+    """Keep Dask from printing a traceback for a connection that closes during an orderly stop.
+
+    Dask logs that as information, and may do so after the cluster's `silence_logs` has ended.
+    """
+    batched_logger = logging.getLogger("distributed.batched")
+    if batched_logger.level == logging.NOTSET:
+        batched_logger.setLevel(logging.WARNING)
 
 
 def _raise_open_file_limit() -> None:
